@@ -1,0 +1,1 @@
+"""Gap-free daily maps with uncertainty from cloudy satellite granules."""

@@ -1,0 +1,78 @@
+"""What every engine is given and what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.geometry.grid import Grid
+
+Effort = Literal["quick", "standard", "thorough"]
+
+# Called with a stage's name and the share of the whole fit that is done, from 0 to 1.
+Progress = Callable[[str, float], None]
+
+DEFAULT_SEED = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """Screened observations in the output grid's coordinates and the product's units."""
+
+    x: np.ndarray
+    y: np.ndarray
+    value: np.ndarray
+    error: np.ndarray  # The producer's SD, NaN where none is stated.
+
+
+# Loads up to a few million pixels. It is pickled and called on a worker.
+PixelBatch = Callable[[], Pixels]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A raster on the output grid: floats with NaN in its holes, whole numbers if categorical."""
+
+    name: str
+    values: np.ndarray
+    categorical: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One day to fill. Pixels outside the grid or the mask are ignored."""
+
+    grid: Grid
+    mask: np.ndarray  # True in the cells to estimate.
+    batches: Sequence[PixelBatch]  # Their order is part of the seed.
+    barrier: bool = False  # Whether cells outside the mask block correlation, as land does at sea.
+    covariates: Sequence[Covariate] = ()
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    engine: str = "multiscale"
+    effort: Effort = "standard"
+    seed: int = DEFAULT_SEED
+    model: Mapping[str, Any] = field(default_factory=dict)  # The engine's own settings.
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One day's result. Maps have the grid's shape; floats are NaN outside the mask."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    noise_sd: np.ndarray
+    n_obs: np.ndarray
+    # Parameter maps on the dimensions ("y", "x"), which carry no coordinates, and traces on
+    # dimensions whose lengths may differ from day to day.
+    diagnostics: xr.Dataset
+    # JSON-ready. Holds at least `converged` (bool) and `summary` (plain sentences).
+    convergence: dict[str, Any]
+    settings: dict[str, Any]  # JSON-ready: the meshes, priors and run length that were chosen.
+    timings: dict[str, float]  # Seconds.
+    backend: str  # The sparse Cholesky library.
+    notes: tuple[str, ...] = ()  # Things done to the input that the user should be told.

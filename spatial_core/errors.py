@@ -1,0 +1,9 @@
+"""What the package raises and warns with."""
+
+
+class InputError(ValueError):
+    """Bad input or settings. The message names the file, the cause and the remedy."""
+
+
+class SpatialCoreWarning(UserWarning):
+    """The run goes on, but the user should know something about it."""

@@ -1,0 +1,1 @@
+"""Grids, meshes, tilings and colourings."""

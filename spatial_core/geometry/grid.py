@@ -1,0 +1,109 @@
+"""A regular raster grid, and where its cells lie on the Earth."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from pyproj import CRS, Transformer
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Evenly spaced cell centres, each axis in its own direction and at least two cells long.
+
+    With a geographic `crs`, `x` is longitude and may run past 180°. With no `crs` the grid is a
+    plane in its own units.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    crs: CRS | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y.size, self.x.size
+
+    @property
+    def dx(self) -> float:
+        return (float(self.x[-1]) - float(self.x[0])) / (self.x.size - 1)
+
+    @property
+    def dy(self) -> float:
+        return (float(self.y[-1]) - float(self.y[0])) / (self.y.size - 1)
+
+    @property
+    def is_geographic(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the first and last columns are neighbours across a meridian."""
+        return self.is_geographic and abs(self.dx) * (self.x.size + 0.5) >= 360
+
+    def index(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fractional (column, row) of points in the grid's coordinates; centres are whole."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        if self.is_geographic:
+            middle = (float(self.x[0]) + float(self.x[-1])) / 2
+            x = x - 360 * np.floor((x - middle + 180) / 360)
+        return (x - float(self.x[0])) / self.dx, (y - float(self.y[0])) / self.dy
+
+    def coordinates(self, column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `index`, also beyond the grid's edges."""
+        return float(self.x[0]) + column * self.dx, float(self.y[0]) + row * self.dy
+
+    def cell(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Flat index of the cell that holds each point, or -1 outside the grid."""
+        column, row = self.index(x, y)
+        rows, columns = self.shape
+        inside = (column >= -0.5) & (column <= columns - 0.5) & (row >= -0.5) & (row <= rows - 0.5)
+        column = np.minimum(np.floor(column[inside] + 0.5), columns - 1)
+        row = np.minimum(np.floor(row[inside] + 0.5), rows - 1)
+        flat = np.full(inside.shape, -1, np.int64)
+        flat[inside] = row * columns + column
+        return flat
+
+    def to_lonlat(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Longitude and latitude of points in the grid's coordinates; NaN off the globe."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        if self.is_geographic:
+            lon, lat, on_globe = x, y, np.abs(y) <= 90
+        else:
+            lon, lat = _transformer(self.crs, to_lonlat=True).transform(x, y)
+            # Some inverse projections wrap a point beyond the map's edge onto the far side.
+            back_x, back_y = self.from_lonlat(lon, lat)
+            on_globe = np.hypot(back_x - x, back_y - y) < 0.1 * abs(self.dx)
+        return np.where(on_globe, lon, np.nan), np.where(on_globe, lat, np.nan)
+
+    def from_lonlat(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The grid's coordinates of points on the Earth."""
+        if self.is_geographic:
+            return np.asarray(lon, float), np.asarray(lat, float)
+        return _transformer(self.crs, to_lonlat=False).transform(lon, lat)
+
+    def positions(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """True positions, shape (..., 3): km from the Earth's centre, or (x, y, 0) on a plane."""
+        if self.crs is None:
+            return np.stack([x, y, np.zeros_like(x)], axis=-1).astype(float)
+        return EARTH_RADIUS_KM * unit_vectors(*self.to_lonlat(x, y))
+
+
+def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def lonlat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+@lru_cache(maxsize=16)
+def _transformer(crs: CRS | None, to_lonlat: bool) -> Transformer:
+    if crs is None:
+        raise ValueError("a grid with no CRS has no longitudes or latitudes")
+    # The CRS's own datum: MODIS latitudes belong to its sphere and must not be shifted.
+    ends = (crs, crs.geodetic_crs) if to_lonlat else (crs.geodetic_crs, crs)
+    return Transformer.from_crs(*ends, always_xy=True)

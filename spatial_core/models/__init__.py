@@ -1,0 +1,1 @@
+"""SPDE precisions, priors, trends and observation errors."""
