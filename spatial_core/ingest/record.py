@@ -1,7 +1,8 @@
 """The one record that every reader returns."""
 
-from dataclasses import dataclass
-from typing import Literal
+import datetime
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 from pyproj import CRS
@@ -9,6 +10,11 @@ from pyproj import CRS
 from spatial_core.geometry.grid import Grid
 
 Quantity = Literal["sst", "lst", "other"]
+Period = Literal["day", "night"]
+Bounds = tuple[float, float, float, float]  # West, south, east, north.
+
+# The time given to pixels whose input states none.
+UNDATED = np.datetime64("1970-01-01T00:00:00", "s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +27,48 @@ class Observations:
     value: np.ndarray
     error: np.ndarray  # The producer's SD, NaN where none is stated.
 
+    def select(self, index: np.ndarray | slice) -> "Observations":
+        return Observations(**{name: column[index] for name, column in vars(self).items()})
 
-@dataclass(frozen=True, eq=False)
-class Granule:
-    """One variable of one input: its observations, and what is known about them."""
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Description:
+    """What a reader knows of an input before it counts the pixels."""
 
     name: str
     sha256: str
     reader: str
     source: str  # Platform and instrument or product, safe as a folder name.
     variable: str
-    units: str
+    units: str  # "K" or "degC" for those temperatures, else as stated; empty if not stated.
     quantity: Quantity
     crs: CRS | None  # None on a plane.
-    observations: Observations
+    grid: Grid | None = None  # The input's own cells, if it is gridded.
+    spacing: float | None = None  # Between pixels, if not gridded: degrees of arc or CRS units.
+    period: Period | None = None  # For land temperatures, whose days and nights must not mix.
+    screen: dict[str, Any] = field(default_factory=dict)  # The settings that applied.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GranuleHeader(Description):
+    """Everything about a granule but its large arrays."""
+
     n_valid: int
     mean_valid: float | None
-    dropped: dict[str, int]
-    grid: Grid | None = None  # The input's own cells, if it is gridded.
+    dropped: dict[str, int]  # Valid pixels that were not kept, each under its first reason.
+    bounds: Bounds | None = None  # Of the valid pixels: degrees, or a plane's own units.
+    time_start: str | None = None  # ISO 8601, UTC. None if the input states no time.
+    time_end: str | None = None
+    days: tuple[datetime.date, ...] = ()  # The days it covers, wholly cloudy ones included.
+
+    @property
+    def n_kept(self) -> int:
+        return self.n_valid - sum(self.dropped.values())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Granule(GranuleHeader):
+    """One variable of one input: its observations, and what is known about them."""
+
+    observations: Observations
     domain: np.ndarray | None = None  # On `grid`: cells that QC marks as retrieved or cloudy.

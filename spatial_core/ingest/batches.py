@@ -1,0 +1,46 @@
+"""Chunks of observations as the engines take them: on the output grid, in one unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from spatial_core.engines.interface import Pixels
+from spatial_core.geometry.grid import Grid
+from spatial_core.ingest.chunks import Chunk
+from spatial_core.ingest.places import convert, same_crs
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Called on a worker, gives those of a chunk's pixels that lie on the grid."""
+
+    chunk: Chunk
+    crs: CRS | None  # The chunk's.
+    grid: Grid
+    offset: float  # Added to the values, between kelvin and Celsius.
+
+    def __call__(self) -> Pixels:
+        pixels, grid = self.chunk.load(), self.grid
+        x, y = convert(pixels.x.astype(float), pixels.y.astype(float), self.crs, grid.crs)
+        inside = grid.cell(x, y) >= 0
+        x = x[inside]
+        if grid.is_geographic:
+            x -= 360 * np.floor((x - (grid.x[0] + grid.x[-1]) / 2 + 180) / 360)
+        value = pixels.value[inside].astype(float) + self.offset
+        return Pixels(x, y[inside], value, pixels.error[inside].astype(float))
+
+    def may_touch_grid(self) -> bool:
+        """False only if the chunk's bounds show, without loading it, that it lies elsewhere."""
+        grid = self.grid
+        if not same_crs(self.crs, grid.crs):
+            return True
+        west, south, east, north = self.chunk.bounds
+        across = abs((west + east) - (grid.x[0] + grid.x[-1])) / 2
+        along = abs((south + north) - (grid.y[0] + grid.y[-1])) / 2
+        if grid.is_geographic:
+            across = abs((across + 180) % 360 - 180)
+        return bool(
+            across <= (east - west + abs(grid.dx) * (grid.x.size + 1)) / 2
+            and along <= (north - south + abs(grid.dy) * (grid.y.size + 1)) / 2
+        )

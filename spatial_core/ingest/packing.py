@@ -1,0 +1,138 @@
+"""Stored numbers to physical values: fills, valid ranges, scale and offset."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Attributes = Mapping[Any, Any]
+
+# What netCDF leaves in the unwritten cells of a variable that declares no fill.
+_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
+_DEFAULT_FILLS["f8"] = _DEFAULT_FILLS["f4"]
+
+
+def text(attribute: Any) -> str:
+    """An attribute as a string, whether stored as text, bytes or an array of one."""
+    if isinstance(attribute, np.ndarray) and attribute.size == 1:
+        attribute = attribute.item()
+    if isinstance(attribute, bytes):
+        attribute = attribute.decode(errors="replace")
+    return "" if attribute is None else str(attribute).strip("\0 \n")
+
+
+def numbers(attribute: Any) -> np.ndarray:
+    """An attribute's numbers, also if stored as text. Empty for None and for words like "n/a"."""
+    array = np.ravel(attribute)
+    if array.dtype.kind in "iuf":
+        return array
+    words = " ".join(text(item) for item in array).replace(",", " ").split()
+    for kind in (int, float):
+        try:
+            return np.array([kind(word) for word in words])
+        except ValueError:
+            continue
+    return np.array([])
+
+
+def _scalar(attribute: Any, default: float) -> float:
+    found = numbers(attribute)
+    # Through text, so that a float32 0.01 means 0.01 and not 0.0099999998.
+    return float(str(found[0])) if found.size else default
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """An array as it is stored, with its attributes."""
+
+    raw: np.ndarray
+    attributes: Attributes
+
+    @property
+    def scale(self) -> float:
+        return _scalar(self.attributes.get("scale_factor"), 1.0)
+
+    @property
+    def offset(self) -> float:
+        return _scalar(self.attributes.get("add_offset"), 0.0)
+
+    def valid(self) -> np.ndarray:
+        """Where the array is not fill and is inside its valid range. Not for flags."""
+        raw = self._unsigned(self.raw)
+        present = np.isfinite(raw)
+        for fill in self._fills():
+            present &= raw != fill
+        limits = self._limits()
+        packed = self.raw.dtype.kind in "iu" and (self.scale, self.offset) != (1, 0)
+        if packed and any(limit.dtype.kind == "f" for limit in limits.values()):
+            # Float limits on packed integers are in physical units, unless a converter merely
+            # widened their type, in which case no physical value would lie inside them.
+            inside = present & _within(raw * self.scale + self.offset, limits, abs(self.scale) / 2)
+            if inside.any() or any(limit % 1 for limit in limits.values()):
+                return inside
+        return present & _within(raw, limits)
+
+    def decoded(self, where: np.ndarray | None = None) -> np.ndarray:
+        """Physical values, NaN where invalid: all of them, or those that `where` selects."""
+        part = self if where is None else Layer(self.raw[where], self.attributes)
+        values = part._unsigned(part.raw).astype(float)
+        values *= self.scale
+        values += self.offset
+        values[~part.valid()] = np.nan
+        return values
+
+    def _unsigned(self, array: np.ndarray) -> np.ndarray:
+        """netCDF-3 has no unsigned types, and marks them with an attribute."""
+        if array.dtype.kind == "i" and text(self.attributes.get("_Unsigned")).lower() == "true":
+            return array.astype(f"u{self.raw.dtype.itemsize}")
+        return array
+
+    def _fills(self) -> list[Any]:
+        keys = ("_FillValue", "_Fillvalue", "missing_value")
+        fills = [fill for key in keys for fill in self._stored(key)]
+        default = _DEFAULT_FILLS.get(self.raw.dtype.str[1:])
+        return fills or ([] if default is None else [default])
+
+    def _limits(self) -> dict[str, Any]:
+        limits = dict(zip(("min", "max"), self._stored("valid_range"), strict=False))
+        for end in ("min", "max"):
+            if (stated := self._stored(f"valid_{end}")).size:
+                limits[end] = stated[0]
+        return limits
+
+    def _stored(self, key: str) -> np.ndarray:
+        found = self._unsigned(numbers(self.attributes.get(key)))
+        if self.raw.dtype.kind != "f":
+            return found
+        with np.errstate(over="ignore"):  # A float64 -999.9 must match its float32 copy.
+            return found.astype(self.raw.dtype)
+
+
+def _within(values: np.ndarray, limits: Mapping[str, Any], slack: float = 0) -> np.ndarray:
+    inside = np.ones(values.shape, bool)
+    if "min" in limits:
+        inside &= values >= limits["min"] - slack
+    if "max" in limits:
+        inside &= values <= limits["max"] + slack
+    return inside
+
+
+def unpacked_layer(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> Layer:
+    """A layer of values that xarray may have unpacked, leaving their valid range packed."""
+    if not {"scale_factor", "add_offset"} & set(encoding):
+        return Layer(values, attributes)
+    packing = Layer(values, encoding)
+    stored = np.dtype(encoding.get("dtype", values.dtype))
+    raw = (values.astype(float) - packing.offset) / packing.scale
+    if stored.kind in "iu":
+        raw = np.rint(raw)
+    finite = np.isfinite(raw)
+    valid = (
+        finite
+        & Layer(
+            np.where(finite, raw, 0).astype(np.int64 if stored.kind in "iu" else float),
+            {**attributes, "scale_factor": packing.scale, "add_offset": packing.offset},
+        ).valid()
+    )
+    return Layer(np.where(valid, values, np.nan), {})

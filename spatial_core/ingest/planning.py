@@ -1,0 +1,186 @@
+"""From granules and the user's options to one problem a day."""
+
+import datetime
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatial_core.engines.interface import Covariate, Problem
+from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.geometry.grid import Grid
+from spatial_core.ingest.assembly import file_sha256
+from spatial_core.ingest.batches import Batch
+from spatial_core.ingest.masks import MaskChoice, choose_mask, on_globe
+from spatial_core.ingest.output_grid import choose_grid
+from spatial_core.ingest.places import parse_crs
+from spatial_core.ingest.quantities import unit_offset
+from spatial_core.ingest.record import Bounds, Granule, Quantity
+from spatial_core.ingest.resampling import resample
+from spatial_core.ingest.selection import Input, names_of, select_inputs
+from spatial_core.ingest.stored import StoredGranule
+
+_INPUT_KEYS = ("name", "sha256", "reader", "source", "n_valid", "n_kept", "dropped")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    grid: Grid
+    mask: np.ndarray
+    variable: str
+    units: str
+    quantity: Quantity
+    inputs: list[dict[str, Any]]  # JSON-ready, like `settings`.
+    settings: dict[str, Any]
+    barrier: bool
+    covariates: tuple[Covariate, ...]
+    batches: Mapping[datetime.date, Sequence[Batch]]
+
+    @property
+    def days(self) -> tuple[datetime.date, ...]:
+        """The days with an observation inside the mask."""
+        return tuple(sorted(self.batches))
+
+    def problem(self, day: datetime.date) -> Problem:
+        if day not in self.batches:
+            raise InputError(f"There is no observation on {day}. Choose one of the plan's days.")
+        return Problem(self.grid, self.mask, self.batches[day], self.barrier, self.covariates)
+
+
+def plan(
+    granules: Sequence[Granule | StoredGranule],
+    *,
+    date: datetime.date | None = None,
+    bbox: Bounds | None = None,
+    resolution: float | None = None,
+    crs: str | None = None,
+    mask: str | Path | None = None,
+    covariates: Mapping[str, str | Path] | None = None,
+    categories: Mapping[str, str | Path] | None = None,
+) -> Plan:
+    """Settle the grid, mask, units and covariates. The order of `granules` has no effect."""
+    output_crs = None if crs is None else parse_crs(crs)
+    inputs = select_inputs(granules, date, output_crs)
+    first = inputs[0].granule
+    grid = choose_grid(inputs, bbox, resolution, output_crs)
+    choice = choose_mask(inputs, grid, mask)
+    cells, batches = _survey(inputs, grid, choice)
+    rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells)
+    barrier = first.quantity == "sst" or choice.kind == "sea"
+    return Plan(
+        grid=grid,
+        mask=cells,
+        variable=first.variable,
+        units=first.units,
+        quantity=first.quantity,
+        inputs=[{key: getattr(entry.granule, key) for key in _INPUT_KEYS} for entry in inputs],
+        settings={
+            "date": None if date is None else date.isoformat(),
+            "bbox": None if bbox is None else [float(edge) for edge in bbox],
+            "resolution": None if resolution is None else float(resolution),
+            "grid": _grid_settings(grid),
+            "mask": choice.settings() | {"cells": int(cells.sum()), "barrier": barrier},
+            "covariates": raster_settings,
+            "screens": _screen_settings(inputs),
+        },
+        barrier=barrier,
+        covariates=rasters,
+        batches=batches,
+    )
+
+
+def _survey(
+    inputs: Sequence[Input], grid: Grid, choice: MaskChoice
+) -> tuple[np.ndarray, dict[datetime.date, list[Batch]]]:
+    """The final mask, and each day's batches that reach it. Holds one chunk at a time."""
+    possible = on_globe(grid).ravel()
+    mask = choice.cells.ravel() & possible
+    batches: dict[datetime.date, list[Batch]] = {}
+    on_grid = 0
+    for entry in inputs:
+        offset = unit_offset(entry.granule.units, inputs[0].granule.units)
+        # A granule's other days shape a default mask too, so --date does not move the coast.
+        for chunk in entry.chunks if choice.is_default else entry.chunks_wanted:
+            batch = Batch(chunk, entry.crs, grid, offset)
+            if not batch.may_touch_grid():
+                continue
+            pixels = batch()
+            cells = grid.cell(pixels.x, pixels.y)
+            cells = cells[cells >= 0]
+            if choice.is_default:
+                mask[cells] = possible[cells]
+            if entry.wants(chunk):
+                on_grid += cells.size
+                if mask[cells].any():
+                    batches.setdefault(entry.day_of(chunk.day), []).append(batch)
+
+    date = inputs[0].date
+    when = "" if date is None else f" on {date}"
+    if not on_grid:
+        raise InputError(
+            f"{names_of(inputs)}: no kept pixel lies inside the bbox{when}. Check --bbox, whose "
+            "order is west, south, east, north; `spatial-core inspect` gives an input's bounds."
+        )
+    if not batches:
+        raise InputError(
+            f"{names_of(inputs)}: none of the {on_grid:,} kept pixels{when} lies inside the mask "
+            f"({choice.file or choice.kind}). Choose another --mask."
+        )
+    if date is None and (empty := {day for e in inputs for day in e.days} - set(batches)):
+        listed = ", ".join(map(str, sorted(empty)[:10])) + (" and more" if len(empty) > 10 else "")
+        warnings.warn(
+            f"No map is made for days with no kept pixel in the area: {listed}.",
+            SpatialCoreWarning,
+            stacklevel=3,
+        )
+    return mask.reshape(grid.shape), batches
+
+
+def _covariates(
+    numbers: Mapping[str, str | Path],
+    classes: Mapping[str, str | Path],
+    grid: Grid,
+    mask: np.ndarray,
+) -> tuple[tuple[Covariate, ...], dict[str, Any]]:
+    if both := set(numbers) & set(classes):
+        raise InputError(f"{min(both)} names both a covariate and a category. Rename one of them.")
+    covariates, settings = [], {}
+    for name, file in sorted({**numbers, **classes}.items()):
+        path, categorical = Path(file).expanduser(), name in classes
+        values = resample(path, name, grid, "classes" if categorical else "numbers")
+        holes = np.isnan(values[mask])
+        if holes.all():
+            raise InputError(
+                f"{path} has no value for {name} in any cell to be estimated. Check its extent "
+                "and CRS."
+            )
+        covariates.append(Covariate(name, values, categorical))
+        settings[name] = {
+            "name": path.name,
+            "sha256": file_sha256(path),
+            "categorical": categorical,
+            "holes": int(holes.sum()),
+        }
+    return tuple(covariates), settings
+
+
+def _grid_settings(grid: Grid) -> dict[str, Any]:
+    authority = None if grid.crs is None else grid.crs.to_authority(min_confidence=100)
+    return {
+        "crs": ":".join(authority) if authority else grid.crs and grid.crs.to_wkt(),
+        "shape": list(grid.shape),
+        "first_centre": [float(grid.x[0]), float(grid.y[0])],
+        "step": [grid.dx, grid.dy],
+    }
+
+
+def _screen_settings(inputs: Sequence[Input]) -> list[dict[str, Any]]:
+    screens: list[dict[str, Any]] = []
+    for entry in inputs:
+        screen = {"source": entry.granule.source, **entry.granule.screen}
+        if screen not in screens:
+            screens.append(screen)
+    return screens

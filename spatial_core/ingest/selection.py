@@ -1,0 +1,125 @@
+"""Which of the given granules take part, and in what order."""
+
+import datetime
+import json
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from pyproj import CRS
+
+from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.geometry.grid import Grid
+from spatial_core.ingest.chunks import Chunk, sorted_days, split_day
+from spatial_core.ingest.quantities import require_one_quantity
+from spatial_core.ingest.record import UNDATED, Granule, GranuleHeader
+from spatial_core.ingest.stored import StoredGranule
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A granule, with the CRS and date that the user declared where it states none."""
+
+    granule: Granule | StoredGranule
+    crs: CRS | None
+    grid: Grid | None
+    chunks: Sequence[Chunk]
+    date: datetime.date | None  # The only day wanted, if there is one.
+
+    def day_of(self, day: datetime.date) -> datetime.date:
+        undated = self.granule.time_start is None and day == UNDATED.item().date()
+        return self.date if undated and self.date is not None else day
+
+    @property
+    def days(self) -> set[datetime.date]:
+        return {self.day_of(day) for day in (*self.granule.days, *(c.day for c in self.chunks))}
+
+    def wants(self, chunk: Chunk) -> bool:
+        return self.date is None or self.day_of(chunk.day) == self.date
+
+    @property
+    def chunks_wanted(self) -> list[Chunk]:
+        return [chunk for chunk in self.chunks if self.wants(chunk)]
+
+
+def select_inputs(
+    granules: Sequence[Granule | StoredGranule], date: datetime.date | None, crs: CRS | None
+) -> list[Input]:
+    """The distinct granules that cover `date`, in an order that depends only on their content."""
+    if not granules:
+        raise InputError("No input was given. Name at least one file, folder or pattern.")
+    distinct: dict[tuple[str, str], Granule | StoredGranule] = {}
+    for granule in sorted(granules, key=_canonical_order):
+        used = distinct.setdefault((granule.sha256, granule.variable), granule)
+        if used is not granule:
+            _warn(f"{granule.name} has the same content as {used.name}, and is used once.")
+
+    given = [_as_input(granule, date, crs) for granule in distinct.values()]
+    inputs = [entry for entry in given if date is None or date in entry.days]
+    if not inputs:
+        days = sorted({day for entry in given for day in entry.days})
+        held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
+        raise InputError(
+            f"{names_of(given)}: there is no pixel on {date}; the input covers {held} (UTC). "
+            "Choose another --date, or leave it out."
+        )
+    require_one_quantity([entry.granule for entry in inputs])
+    planes = [entry for entry in inputs if entry.crs is None]
+    if 0 < len(planes) < len(inputs):
+        raise InputError(
+            f"{names_of(planes)}: there is no CRS, unlike the other inputs. Declare it with --crs."
+        )
+    if not any(entry.chunks_wanted for entry in inputs):
+        raise InputError(_nothing_kept(inputs, date))
+    if date is None and (undated := [e for e in inputs if e.granule.time_start is None]):
+        _warn(f"{names_of(undated)}: there is no date, so 1970-01-01 is used. Set one with --date.")
+    return inputs
+
+
+def names_of(inputs: Iterable[Input], limit: int = 5) -> str:
+    names = [entry.granule.name for entry in inputs]
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest
+
+
+def _canonical_order(granule: GranuleHeader) -> tuple[str, ...]:
+    screen = json.dumps(granule.screen, sort_keys=True)
+    return granule.time_start or "", granule.sha256, granule.variable, screen, granule.name
+
+
+def _as_input(
+    granule: Granule | StoredGranule, date: datetime.date | None, declared: CRS | None
+) -> Input:
+    chunks: Sequence[Chunk]
+    if isinstance(granule, StoredGranule):
+        chunks = granule.chunks
+    else:
+        chunks = [chunk for day in sorted_days(granule.observations) for chunk in split_day(*day)]
+    crs = granule.crs or declared
+    latitudes = [abs(edge) for chunk in chunks for edge in chunk.bounds[1::2]]
+    if granule.crs is None and crs and crs.is_geographic and max(latitudes, default=0) > 90:
+        raise InputError(
+            f"{granule.name} has y beyond ±90, so --crs cannot declare it to be in degrees. Give "
+            "the CRS that its coordinates are in."
+        )
+    grid = None if granule.grid is None else Grid(granule.grid.x, granule.grid.y, crs)
+    return Input(granule, crs, grid, chunks, date)
+
+
+def _nothing_kept(inputs: Sequence[Input], date: datetime.date | None) -> str:
+    dropped = sum((Counter(entry.granule.dropped) for entry in inputs), Counter())
+    if dropped and not any(entry.chunks for entry in inputs):
+        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        return (
+            f"{names_of(inputs)}: every pixel is cloudy, missing or screened out ({reasons}). Add "
+            "clearer granules, or loosen the screen in a recipe."
+        )
+    return (
+        f"{names_of(inputs)}: there is no valid pixel{f' on {date}' if date else ''}; all are "
+        "cloudy or missing. Add clearer granules, or choose another day."
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SpatialCoreWarning, stacklevel=2)

@@ -1,0 +1,204 @@
+"""The observation store: screened pixels as Zarr, by source, day and granule.
+
+A granule is one Zarr group for each of its days, at `<source>/<day>/<id>.zarr`. The group of
+its first day, the head, describes the whole granule. The head's `zarr.json` is written last, in
+one step, and nothing counts as stored without it. That needs no renaming of folders, so it holds
+on object stores too; and as the id is a digest of the content, racing writers write the same.
+"""
+
+import datetime
+import json
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+from fsspec.implementations.local import LocalFileSystem
+
+from spatial_core.errors import InputError
+from spatial_core.ingest.assembly import content_sha256, folder_name
+from spatial_core.ingest.chunks import CHUNK_PIXELS, sorted_days, split_day
+from spatial_core.ingest.record import UNDATED, Granule, Observations
+from spatial_core.ingest.stored import (
+    StoredChunk,
+    StoredGranule,
+    header_from_json,
+    header_to_json,
+    reporting_damage,
+)
+
+__all__ = ["FORMAT_VERSION", "ObservationStore", "StoredGranule"]
+
+FORMAT_VERSION = 1
+
+
+class ObservationStore:
+    """The `observations/` folder at a path or an fsspec URL."""
+
+    def __init__(self, root: str) -> None:
+        self._files, self._path = fsspec.core.url_to_fs(str(root))
+        self._local = isinstance(self._files, LocalFileSystem)
+        # Absolute, since workers have other working directories.
+        self.root: str = (self._path if self._local else str(root)).rstrip("/")
+
+    def write(self, granule: Granule, source: str | None = None) -> StoredGranule:
+        """Store a granule, under `source` if given, unless it is there already."""
+        granule = replace(granule, source=folder_name(source or granule.source))
+        header = header_to_json(granule)
+        identifier = _identifier(granule, header)
+        pixel_days = np.unique(granule.observations.time.astype("datetime64[D]")).tolist()
+        days = sorted({*granule.days, *pixel_days}) or [UNDATED.item().date()]
+        keys = {day: f"{granule.source}/{day}/{identifier}.zarr" for day in days}
+        head = keys[days[0]]
+        if not all(self._attributes(key) for key in keys.values()):
+            self._write_days(granule, header, keys)
+        return replace(self.open(head), name=granule.name)
+
+    def open(self, key: str) -> StoredGranule:
+        """The granule with this `StoredGranule.key`."""
+        attributes = self._attributes(key)
+        if attributes is None:
+            raise InputError(f"{self.root} holds no granule {key}. Ingest it again.")
+        with reporting_damage(f"{self.root}/{key}"):
+            if attributes["head"] != key:
+                return self.open(attributes["head"])
+            source, _, leaf = key.split("/")
+            chunks = tuple(
+                StoredChunk(
+                    day=datetime.date.fromisoformat(chunk["day"]),
+                    bounds=tuple(chunk["bounds"]),
+                    url=f"{self.root}/{source}/{chunk['day']}/{leaf}",
+                    start=chunk["start"],
+                    stop=chunk["stop"],
+                )
+                for chunk in attributes["chunks"]
+            )
+            return StoredGranule(
+                **vars(header_from_json(attributes["granule"])),
+                root=self.root,
+                key=key,
+                chunks=chunks,
+                has_domain=attributes["has_domain"],
+            )
+
+    def granules(
+        self, source: str | None = None, day: datetime.date | None = None
+    ) -> list[StoredGranule]:
+        """The wholly written granules, of one source or covering one day if those are given."""
+        self._files.invalidate_cache()
+        folder = "*" if source is None else folder_name(source)
+        heads = set()
+        for path in self._files.glob(f"{self._path}/{folder}/{day or '*'}/*.zarr/zarr.json"):
+            if attributes := self._attributes("/".join(path.split("/")[-4:-1])):
+                heads.add(attributes["head"])
+        return [self.open(head) for head in sorted(heads) if self._attributes(head)]
+
+    def _attributes(self, key: str) -> dict[str, Any] | None:
+        try:
+            content = self._files.cat_file(f"{self._path}/{key}/zarr.json")
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        with reporting_damage(f"{self.root}/{key}"):
+            attributes = json.loads(content)["attributes"]
+            version = attributes["format_version"]
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.root}/{key} has format version {version}, and this spatial-core reads up "
+                f"to {FORMAT_VERSION}. Upgrade spatial-core, or use another root."
+            )
+        return attributes
+
+    def _write_days(
+        self, granule: Granule, header: dict[str, Any], keys: dict[datetime.date, str]
+    ) -> None:
+        head = keys[min(keys)]
+        index: list[dict[str, Any]] = []
+        for day, pixels in sorted_days(granule.observations):
+            self._write_pixels(keys[day], pixels)
+            for number, chunk in enumerate(split_day(day, pixels)):
+                start = number * CHUNK_PIXELS
+                stop = start + chunk.observations.value.size
+                index.append(
+                    {"day": str(day), "start": start, "stop": stop, "bounds": chunk.bounds}
+                )
+        if granule.domain is not None:
+            domain = granule.domain.astype(np.uint8)
+            self._write_array(head, "domain", domain, ("row", "column"), domain.shape, 0)
+
+        common = {"format_version": FORMAT_VERSION, "head": head}
+        for key in keys.values():
+            if key != head:
+                self._write_group(key, common)
+        whole = {"granule": header, "chunks": index, "has_domain": granule.domain is not None}
+        self._write_group(head, common | whole)
+
+    def _write_pixels(self, key: str, pixels: Observations) -> None:
+        chunks = (min(CHUNK_PIXELS, pixels.value.size),)
+        for name, column in vars(pixels).items():
+            if name == "time":
+                seconds = column.astype("datetime64[s]").astype(np.int64)
+                units = {"units": "seconds since 1970-01-01"}
+                self._write_array(key, name, seconds, ("pixel",), chunks, -(2**63), units)
+            else:
+                floats = column if column.dtype.kind == "f" else column.astype(float)
+                self._write_array(key, name, floats, ("pixel",), chunks, np.nan)
+
+    def _write_array(
+        self,
+        key: str,
+        name: str,
+        values: np.ndarray,
+        dimensions: tuple[str, ...],
+        chunks: tuple[int, ...],
+        fill: float,
+        attributes: dict[str, Any] | None = None,
+    ) -> None:
+        import zarr
+
+        # Encoded in memory, so that each object can be put in place in one step.
+        objects: dict[str, Any] = {}
+        array = zarr.create_array(
+            zarr.storage.MemoryStore(objects),
+            shape=values.shape,
+            dtype=values.dtype,
+            chunks=chunks,
+            fill_value=fill,
+            compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            dimension_names=dimensions,
+            attributes=attributes,
+            zarr_format=3,
+        )
+        array[...] = values
+        for path, content in objects.items():
+            self._put(f"{key}/{name}/{path}", content.to_bytes())
+
+    def _write_group(self, key: str, attributes: dict[str, Any]) -> None:
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        self._put(f"{key}/zarr.json", json.dumps(group).encode())
+
+    def _put(self, key: str, content: bytes) -> None:
+        if not self._local:
+            self._files.pipe_file(f"{self._path}/{key}", content)
+            return
+        target = Path(self._path, key)
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+        except (PermissionError, NotADirectoryError, FileExistsError) as error:
+            raise InputError(
+                f"{self.root} cannot be written ({error.strerror}). Choose another root."
+            ) from error
+        aside = target.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            aside.write_bytes(content)
+            aside.replace(target)
+        finally:
+            aside.unlink(missing_ok=True)
+
+
+def _identifier(granule: Granule, header: dict[str, Any]) -> str:
+    """The input's digest, then one of what was read from it. A file's name plays no part."""
+    label = json.dumps(header | {"name": None}, sort_keys=True)
+    content = content_sha256(label, *vars(granule.observations).values())
+    return f"{granule.sha256[:16]}-{content[:16]}"
