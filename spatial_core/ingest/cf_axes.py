@@ -92,6 +92,8 @@ def place(dataset: xr.Dataset, variable: str, name: str) -> Placement:
     assert x is not None and y is not None
     if crs is not None:
         require_map_crs(crs, name)
+    if text(x.attrs.get("units")).startswith("rad"):
+        raise InputError(f"{name}: {x.name} is in radians. Convert the axes to degrees or metres.")
 
     east, north = _decoded(x, crs), _decoded(y, crs)
     grid = None

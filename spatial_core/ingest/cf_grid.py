@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from spatial_core.ingest.cf_axes import Placement, find_coordinate, mappable_var
 from spatial_core.ingest.cf_quality import assess, is_quality_layer
 from spatial_core.ingest.ghrsst_l2p import source_of
 from spatial_core.ingest.netcdf import decode_times, layer_of
-from spatial_core.ingest.packing import Layer, text
+from spatial_core.ingest.packing import RANGE_KEYS, Layer, has_stale_range, text
 from spatial_core.ingest.places import point_spacing
 from spatial_core.ingest.quantities import (
     canonical_units,
@@ -26,12 +27,16 @@ from spatial_core.ingest.screens import Screen
 
 
 def read_array(array: xr.DataArray, variable: str | None, screen: Screen) -> Granule:
-    variable = str(array.name if array.name is not None else variable or "value")
-    dataset = array.drop_vars(variable, errors="ignore").to_dataset(name=variable)
-    granule = read(dataset, f"DataArray {variable!r}", "", variable, screen, reader="xarray")
-    label = f"{variable} {granule.units} {granule.crs} {array.shape} {granule.days}"
-    sha256 = content_sha256(label, *vars(granule.observations).values())
-    return Granule(**vars(granule) | {"sha256": sha256})
+    own_name = str(array.name if array.name is not None else variable or "value")
+    name = f"DataArray {own_name!r}"
+    if has_stale_range(array.to_numpy(), array.attrs, array.encoding):
+        _warn(f"{name}: its valid range is in packed units that no longer apply, and is ignored.")
+        array = array.copy(deep=False)
+        array.attrs = {key: item for key, item in array.attrs.items() if key not in RANGE_KEYS}
+    dataset = array.drop_vars(own_name, errors="ignore").to_dataset(name=own_name)
+    granule = read(dataset, name, "", variable, screen, reader="xarray")
+    label = f"{own_name} {granule.units} {granule.crs} {array.shape} {granule.days}"
+    return replace(granule, sha256=content_sha256(label, *vars(granule.observations).values()))
 
 
 def read(
@@ -69,7 +74,7 @@ def read(
     grid, crs = placement.grid, placement.crs
     domain = None
     if quality.domain is not None and grid is not None:
-        domain = quality.domain.reshape(-1, *grid.shape).any(axis=0)
+        domain = np.logical_or.reduce(quality.domain.reshape(-1, *grid.shape))
     if grid is None and placement.x.dims != placement.y.dims and x.size > 1:
         _warn(f"{name}: the axes are not evenly spaced, so its cells are treated as points.")
 

@@ -30,7 +30,7 @@ def read(
     fields = [
         str(key)
         for key, array in dataset.data_vars.items()
-        if array.dims[-2:] == swath and key not in ("lon", "lat")
+        if set(array.dims) - {"time"} == set(swath) and key not in ("lon", "lat")
     ]
     variable = choose_variable(name, variable, fields)
     require_readable_size(name, dataset[variable].size)

@@ -24,20 +24,31 @@ def require_workable_size(rows: float, columns: float) -> None:
 def join(grids: Sequence[Grid]) -> Grid | None:
     """The smallest grid that has all their cells, or None if they share no lattice."""
     first = grids[0]
-    columns, rows = [], []
-    for grid in grids:
+    columns, rows = [np.arange(first.x.size)], [np.arange(first.y.size)]
+    wrapped = columns.copy()
+    for grid in grids[1:]:
         if not same_crs(grid.crs, first.crs):
             return None
-        for found, index in zip((columns, rows), first.index(grid.x, grid.y), strict=True):
-            whole = np.rint(index)
-            if np.abs(index - whole).max() > _TOLERANCE or np.median(np.abs(np.diff(whole))) != 1:
-                return None
-            found.append(whole)
-    x = _extended(first.x, first.dx, np.concatenate(columns))
-    y = _extended(first.y, first.dy, np.concatenate(rows))
-    if first.is_geographic and x.min() < -180 <= first.x.min():
-        x = x + 360  # Across the antimeridian, longitudes run on past 180.
-    return Grid(x, y, first.crs)
+        if np.array_equal(grid.x, first.x) and np.array_equal(grid.y, first.y):
+            continue
+        column, row = first.index(grid.x, grid.y)
+        if not (_on_lattice(column, grid.dx / first.dx) and _on_lattice(row, grid.dy / first.dy)):
+            return None
+        wrapped.append(np.rint(column))
+        columns.append(np.rint((grid.x - first.x[0]) / first.dx))
+        rows.append(np.rint(row))
+    # Longitudes stay as stated unless the way across the antimeridian is shorter.
+    stated, shortest = np.concatenate(columns), np.concatenate(wrapped)
+    x = _extended(first.x, first.dx, shortest if np.ptp(shortest) < np.ptp(stated) else stated)
+    if first.is_geographic:
+        x = x[: round(360 / abs(first.dx))]  # Some global grids repeat their first column.
+        if x.min() < -180 <= first.x.min():
+            x = x + 360
+    return Grid(x, _extended(first.y, first.dy, np.concatenate(rows)), first.crs)
+
+
+def _on_lattice(index: np.ndarray, step: float) -> bool:
+    return max(abs(abs(step) - 1), float(np.abs(index - np.rint(index)).max())) <= _TOLERANCE
 
 
 def _extended(axis: np.ndarray, step: float, indices: np.ndarray) -> np.ndarray:

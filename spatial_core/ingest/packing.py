@@ -8,6 +8,8 @@ import numpy as np
 
 Attributes = Mapping[Any, Any]
 
+RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+
 # What netCDF leaves in the unwritten cells of a variable that declares no fill.
 _DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
 _DEFAULT_FILLS["f8"] = _DEFAULT_FILLS["f4"]
@@ -64,10 +66,7 @@ class Layer:
         for fill in self._fills():
             present &= raw != fill
         limits = self._limits()
-        packed = self.raw.dtype.kind in "iu" and (self.scale, self.offset) != (1, 0)
-        if packed and any(limit.dtype.kind == "f" for limit in limits.values()):
-            # Float limits on packed integers are in physical units, unless a converter merely
-            # widened their type, in which case no physical value would lie inside them.
+        if self._may_be_physical(limits):
             inside = present & _within(raw * self.scale + self.offset, limits, abs(self.scale) / 2)
             if inside.any() or any(limit % 1 for limit in limits.values()):
                 return inside
@@ -81,6 +80,17 @@ class Layer:
         values += self.offset
         values[~part.valid()] = np.nan
         return values
+
+    def _may_be_physical(self, limits: Mapping[str, Any]) -> bool:
+        """Float limits on packed integers are in physical units, unless a converter only changed
+        their type. Then they span more than the packing can express, or hold no value.
+        """
+        if self.raw.dtype.kind not in "iu" or (self.scale, self.offset) == (1, 0):
+            return False
+        if not any(limit.dtype.kind == "f" for limit in limits.values()):
+            return False
+        width = float(limits["max"]) - float(limits["min"]) if len(limits) == 2 else 0
+        return width <= 2 * abs(self.scale) * 256**self.raw.dtype.itemsize
 
     def _unsigned(self, array: np.ndarray) -> np.ndarray:
         """netCDF-3 has no unsigned types, and marks them with an attribute."""
@@ -120,19 +130,30 @@ def _within(values: np.ndarray, limits: Mapping[str, Any], slack: float = 0) -> 
 
 def unpacked_layer(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> Layer:
     """A layer of values that xarray may have unpacked, leaving their valid range packed."""
-    if not {"scale_factor", "add_offset"} & set(encoding):
+    if not _is_packing(encoding):
         return Layer(values, attributes)
-    packing = Layer(values, encoding)
-    stored = np.dtype(encoding.get("dtype", values.dtype))
-    raw = (values.astype(float) - packing.offset) / packing.scale
-    if stored.kind in "iu":
-        raw = np.rint(raw)
-    finite = np.isfinite(raw)
-    valid = (
-        finite
-        & Layer(
-            np.where(finite, raw, 0).astype(np.int64 if stored.kind in "iu" else float),
-            {**attributes, "scale_factor": packing.scale, "add_offset": packing.offset},
-        ).valid()
-    )
+    valid = np.isfinite(values)
+    if limits := {key: attributes[key] for key in RANGE_KEYS if key in attributes}:
+        packing = Layer(values, encoding)
+        raw = (values[valid].astype(float) - packing.offset) / packing.scale
+        stored = np.dtype(encoding.get("dtype", float))
+        if stored.kind in "iu":
+            raw = np.rint(raw).astype(np.int64).astype(stored)
+        valid[valid] = Layer(raw, {**encoding, **limits}).valid()
     return Layer(np.where(valid, values, np.nan), {})
+
+
+def has_stale_range(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> bool:
+    """Whether arithmetic in xarray has dropped the packing but kept its range of integers."""
+    limits = [numbers(attributes[key]) for key in RANGE_KEYS if key in attributes]
+    return (
+        values.dtype.kind == "f"
+        and any(limit.dtype.kind in "iu" for limit in limits)
+        and not (_is_packing(encoding) or _is_packing(attributes))
+        and bool(np.isfinite(values).any())
+        and not Layer(values, attributes).valid().any()
+    )
+
+
+def _is_packing(attributes: Attributes) -> bool:
+    return "scale_factor" in attributes or "add_offset" in attributes

@@ -32,12 +32,10 @@ def canonical_units(units: str) -> str:
 
 
 def quantity_of(variable: str, standard_name: str = "", long_name: str = "") -> Quantity:
-    for label in (standard_name, variable, long_name):
-        if re.search(_SST, label.lower()):
-            return "sst"
-        if re.search(_LST, label.lower()):
-            return "lst"
-    return "other"
+    labels = [label.lower() for label in (variable, standard_name, long_name)]
+    if any(re.search(_SST, label) for label in labels):
+        return "sst"
+    return "lst" if any(re.search(_LST, label) for label in labels) else "other"
 
 
 def period_of(variable: str) -> Period | None:

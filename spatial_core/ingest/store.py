@@ -7,6 +7,7 @@ on object stores too; and as the id is a digest of the content, racing writers w
 """
 
 import datetime
+import glob
 import json
 import uuid
 from dataclasses import replace
@@ -90,7 +91,8 @@ class ObservationStore:
         self._files.invalidate_cache()
         folder = "*" if source is None else folder_name(source)
         heads = set()
-        for path in self._files.glob(f"{self._path}/{folder}/{day or '*'}/*.zarr/zarr.json"):
+        pattern = f"{glob.escape(self._path)}/{folder}/{day or '*'}/*.zarr/zarr.json"
+        for path in self._files.glob(pattern):
             if attributes := self._attributes("/".join(path.split("/")[-4:-1])):
                 heads.add(attributes["head"])
         return [self.open(head) for head in sorted(heads) if self._attributes(head)]
@@ -156,16 +158,18 @@ class ObservationStore:
         attributes: dict[str, Any] | None = None,
     ) -> None:
         import zarr
+        from zarr.codecs import BloscCodec
+        from zarr.storage import MemoryStore
 
         # Encoded in memory, so that each object can be put in place in one step.
         objects: dict[str, Any] = {}
         array = zarr.create_array(
-            zarr.storage.MemoryStore(objects),
+            MemoryStore(objects),
             shape=values.shape,
             dtype=values.dtype,
             chunks=chunks,
             fill_value=fill,
-            compressors=zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
             dimension_names=dimensions,
             attributes=attributes,
             zarr_format=3,
