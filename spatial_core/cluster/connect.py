@@ -1,0 +1,113 @@
+"""Choosing where the work runs: the user's Dask cluster, a local one, or this process."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+from spatial_core.cluster.workers import InProcessWorkers, Workers
+from spatial_core.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Beyond this, rounds on one machine are bound by the driver. More can be asked for.
+_MOST_DEFAULT_WORKERS = 16
+
+
+@contextmanager
+def open_workers(
+    workers: int | None = None, scheduler: str | None = None, client: "Client | None" = None
+) -> Iterator[Workers]:
+    """Workers on `client`, on `scheduler`, or else in local processes (none: in this one)."""
+    if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
+        raise InputError("Give only one of workers, scheduler and client: each says where to run.")
+    if workers is not None and workers < 0:
+        raise InputError(f"workers is {workers}. Give 1 or more, or 0 to use this process alone.")
+    if workers == 0:
+        yield InProcessWorkers()
+        return
+
+    from dask.system import CPU_COUNT
+
+    from spatial_core.cluster.futures import DaskWorkers
+
+    with ExitStack() as stack:
+        if client is not None:
+            yield DaskWorkers(client)
+        elif scheduler is not None:
+            yield DaskWorkers(stack.enter_context(_connect(scheduler)))
+        else:
+            count = workers or min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
+            yield DaskWorkers(stack.enter_context(_local_cluster(count)), count)
+
+
+def _connect(address: str) -> "Client":
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address.rpartition('@')[2]}. Start one with "
+            "`dask scheduler` and give the address that it prints, or leave the option out."
+        ) from error
+
+
+@contextmanager
+def _local_cluster(count: int) -> Iterator["Client"]:
+    """A scheduler in this process, and workers started as commands.
+
+    Dask's own process workers import the caller's script again, which breaks any script that
+    lacks a `__main__` guard.
+    """
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="spatial-core-"))
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
+        command = [
+            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", cluster.scheduler_address),
+            *("--host", "127.0.0.1", "--nworkers", str(count), "--nthreads", "1"),
+            *("--memory-limit", "0", "--death-timeout", "30", "--local-directory", scratch),
+            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        ]
+        environment = os.environ | {
+            "OMP_THREAD_LIMIT": "1",
+            "PYTHONPATH": os.pathsep.join(filter(None, sys.path[1:])),
+            "DASK_LOGGING__DISTRIBUTED": "critical",
+            "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+            # Dask's default hands freed memory back at once, and factors then fault it in again.
+            "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": str(2**28),
+            "MALLOC_MMAP_THRESHOLD_": str(2**25),
+        }
+        process = subprocess.Popen(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        stack.callback(_stop, process)
+        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+
+
+def _stop(process: "subprocess.Popen[bytes]") -> None:
+    process.terminate()
+    try:
+        process.wait(10)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

@@ -1,0 +1,138 @@
+"""One Markov chain: the sweep, the parameter updates and their adaptation."""
+
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from spatial_core.engines.multiscale.evidence import LOG_NOISE
+from spatial_core.engines.multiscale.moments import Moments
+from spatial_core.engines.multiscale.noise import NoiseUpdate
+from spatial_core.engines.multiscale.state import Given, State
+from spatial_core.engines.multiscale.tasks import Stream, draw_tile, update_node
+from spatial_core.models.priors import Prior
+
+_COARSE_ACCEPTANCE = 0.35
+_NODE_ACCEPTANCE = 0.55
+
+
+class _Step(IntEnum):
+    COARSE = 0
+    TILE = 1
+    NODE = 2
+    NOISE = 3
+    COVARIATES = 4
+
+
+class Chain:
+    def __init__(
+        self, state: State, priors: list[Prior], seed: int, number: int, interweave: bool
+    ) -> None:
+        self.state, self.priors = state, priors
+        self.givens = list(Given) if interweave else [Given.OTHER_SCALES]
+        self.adapting = True
+        # Roots of the covariances of the coarse parameters' random-walk proposals.
+        self.coarse_proposals = {given: 0.1 * np.eye(priors[0].free.size) for given in Given}
+        self.node_acceptance: list[float] = []
+        self._seed, self._number = seed, number
+        self._sweeps = self._updates = 0
+        self._strides = {k: np.ones(len(nodes)) for k, nodes in state.nodes.items()}
+
+    def sweep(self, walk: bool = False, moments: Moments | None = None) -> None:
+        """Redraw every field once, and with `walk` the coarse parameters too."""
+        finest = self.state.model.finest
+        self._draw_coarse(Given.OTHER_SCALES, walk)
+        for k in range(1, finest + 1):
+            self._draw_tiles(k, Given.OTHER_SCALES, moments if k == finest else None)
+        if Given.NEXT_TOTAL in self.givens:
+            if finest > 1 and self.state.model.covariates:
+                self.state.redraw_covariates(self._rng(_Step.COVARIATES))
+            for k in range(finest - 1, 0, -1):
+                self._draw_tiles(k, Given.NEXT_TOTAL)
+            self._draw_coarse(Given.NEXT_TOTAL, walk)
+        self._sweeps += 1
+
+    def update_parameters(self, climb: bool = False) -> None:
+        """Update every fine scale's nodes with their footprints, then the noise given the field.
+
+        A sweep must come between one call and the next, since it renews the random streams.
+        """
+        state, finest = self.state, self.state.model.finest
+        for k in range(1, finest + 1):
+            if self.priors[k].free.size:
+                turn = self.givens[self._updates % len(self.givens)]
+                self._update_nodes(k, turn if k < finest else Given.OTHER_SCALES, climb)
+                state.nodes_changed()
+        prior, nodes = self.priors[finest], state.nodes[finest]
+        if LOG_NOISE in prior.free:
+            mean, sd, rng = prior.mean[LOG_NOISE], prior.sd[LOG_NOISE], self._rng(_Step.NOISE)
+            nodes[:, LOG_NOISE] = self._noise(state.total(), nodes[:, LOG_NOISE], mean, sd, rng)
+            state.nodes_changed()
+        self._updates += 1
+
+    def _draw_coarse(self, given: Given, walk: bool) -> None:
+        state, rng = self.state, self._rng(_Step.COARSE, given)
+        conditional = state.coarse_conditional(given)
+        if walk and self.priors[0].free.size:
+            root = self.coarse_proposals[given]
+            state.coarse, acceptance = conditional.metropolis(
+                state.coarse, self.priors[0], root, rng
+            )
+            if self.adapting:
+                root *= np.exp(0.2 * (acceptance - _COARSE_ACCEPTANCE))
+        state.move_coarse(given, *conditional.draw(state.coarse, rng))
+
+    def _draw_tiles(self, k: int, given: Given, moments: Moments | None = None) -> None:
+        scale, version = self.state.scales[k], self.state.version
+        turn = self._sweeps % len(scale.tilings)
+        tiling, current = scale.tilings[turn], self.state.scale_state(k, given)
+        with_variance = moments is not None and moments.needs_variance(turn, version)
+        means, variances = np.empty((2, scale.mesh.size))
+
+        def arguments(tile: int) -> tuple[object, ...]:
+            return (given, version), self._stream(_Step.TILE, given, k, tile), with_variance
+
+        for group in tiling.colours:
+            tiles = {tile: tiling.tiles[tile] for tile in group}
+            for tile, result in scale.run(draw_tile, turn, tiles, current, arguments):
+                inner = tiles[tile].inner
+                current.field[inner], means[inner] = result.draw, result.mean
+                if with_variance:
+                    variances[inner] = result.variance
+        self.state.settle(k, given, current.field)
+        if moments is not None:
+            if with_variance:
+                moments.set_variance(turn, version, variances)
+            moments.add(turn, means + current.vector)
+
+    def _update_nodes(self, k: int, given: Given, climb: bool) -> None:
+        scale, strides = self.state.scales[k], self._strides[k]
+        current = self.state.scale_state(k, given)
+
+        def arguments(node: int) -> tuple[object, ...]:
+            local = int(np.searchsorted(scale.nodes_of(scale.footprints[node]), node))
+            stream = self._stream(_Step.NODE, given, k, node)
+            return local, self.priors[k], strides[node], climb, stream
+
+        for group in scale.footprint_colours:
+            blocks = {node: scale.footprints[node] for node in group}
+            for node, result in scale.run(update_node, "footprint", blocks, current, arguments):
+                current.nodes[node], current.field[blocks[node].inner] = result.values, result.draw
+                if self.adapting:
+                    change = np.exp(result.acceptance - _NODE_ACCEPTANCE)
+                    strides[node] = np.clip(strides[node] * change, 0.02, 1)
+                else:
+                    self.node_acceptance.append(result.acceptance)
+        self.state.settle(k, given, current.field)
+
+    @cached_property
+    def _noise(self) -> NoiseUpdate:
+        model = self.state.model
+        scale = self.state.scales[model.finest]
+        return NoiseUpdate(scale.mesh, scale.basis, model.observed.sums)
+
+    def _stream(self, step: _Step, given: int = 0, k: int = 0, block: int = 0) -> Stream:
+        return self._seed, self._number, self._sweeps, int(step), int(given), k, block
+
+    def _rng(self, step: _Step, given: int = 0) -> np.random.Generator:
+        return np.random.default_rng(self._stream(step, given))

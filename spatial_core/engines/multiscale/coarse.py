@@ -1,0 +1,141 @@
+"""The coarse field and the trend, drawn together, and their parameters with both integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+
+from spatial_core.engines.multiscale.tasks import LONGEST_STEP
+from spatial_core.linalg.cholesky import Factor, factorise
+from spatial_core.models.priors import Prior
+from spatial_core.models.spde import FIELD_PARAMETERS, Spde
+
+_DIFFERENCE_STEP = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class CoarsePrior:
+    """The coarse field's precision at one log SD and log range."""
+
+    values: np.ndarray
+    precision: sp.csr_matrix
+    log_determinant: float
+
+    @classmethod
+    def at(cls, spde: Spde, values: np.ndarray) -> "CoarsePrior":
+        parameters = np.zeros((spde.elements.size, FIELD_PARAMETERS))
+        parameters[:, : values.size] = values
+        precision = spde.stencil.wide(spde.precision(parameters))
+        return cls(values, precision, spde.log_determinant(parameters))
+
+
+@dataclass(frozen=True, eq=False)
+class _Factorised:
+    """The Cholesky factor [[L, 0], [Wᵀ, R]] of the joint precision of field and coefficients."""
+
+    prior: CoarsePrior
+    field: Factor
+    cross: np.ndarray
+    trend: np.ndarray
+
+
+class CoarseSystem:
+    """Field η and coefficients β, under a Gaussian likelihood whose curvature is given in blocks."""
+
+    def __init__(
+        self,
+        spde: Spde,
+        field: sp.csr_matrix,
+        cross: np.ndarray,
+        trend: np.ndarray,
+        trend_precision: np.ndarray,
+    ) -> None:
+        self.spde = spde
+        self._field, self._cross = spde.stencil.widen(field), cross
+        self._trend, self.trend_precision = trend + np.diag(trend_precision), trend_precision
+        self._kept: list[_Factorised] = []
+
+    def factorised(self, prior: CoarsePrior) -> _Factorised:
+        # The two latest serve a Metropolis step, whichever way it goes.
+        found = next((kept for kept in self._kept if kept.prior is prior), None)
+        if found is None:
+            lower = self.spde.stencil.lower(prior.precision.data + self._field)
+            factor = self._kept[0].field.refactorise(lower) if self._kept else factorise(lower)
+            cross = factor.whiten(self._cross)
+            trend = np.linalg.cholesky(self._trend - cross.T @ cross)
+            found = _Factorised(prior, factor, cross, trend)
+        self._kept = [found, *(kept for kept in self._kept if kept is not found)][:2]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseConditional:
+    """A system with the log likelihood's slope at the present field and coefficients.
+
+    Working in increments from them keeps the sums small when the noise is tiny.
+    """
+
+    system: CoarseSystem
+    field: np.ndarray
+    coefficients: np.ndarray
+    field_slope: np.ndarray
+    trend_slope: np.ndarray
+
+    def draw(self, prior: CoarsePrior, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Increments to the field and the coefficients."""
+        factors, white_field, white_trend = self._whitened(prior)
+        white_trend = white_trend + rng.standard_normal(white_trend.size)
+        trend = solve_triangular(factors.trend, white_trend, lower=True, trans="T")
+        white_field = white_field + rng.standard_normal(white_field.size) - factors.cross @ trend
+        return factors.field.unwhiten(white_field), trend
+
+    def log_marginal(self, prior: CoarsePrior) -> float:
+        factors, white_field, white_trend = self._whitened(prior)
+        posterior = factors.field.log_determinant + 2 * np.log(np.diag(factors.trend)).sum()
+        gain = white_field @ white_field + white_trend @ white_trend
+        energy = self.field @ (prior.precision @ self.field)
+        return 0.5 * float(prior.log_determinant - posterior + gain - energy)
+
+    def metropolis(
+        self, current: CoarsePrior, prior: Prior, root: np.ndarray, rng: np.random.Generator
+    ) -> tuple[CoarsePrior, float]:
+        """A random-walk step with covariance root rootᵀ, and its chance of acceptance."""
+        values = current.values.copy()
+        values[prior.free] += root @ rng.standard_normal(prior.free.size)
+        before = self.log_marginal(current) + prior.log_density(current.values)
+        try:
+            proposed = CoarsePrior.at(self.system.spde, values)
+            gain = self.log_marginal(proposed) + prior.log_density(values) - before
+        except np.linalg.LinAlgError:
+            return current, 0.0
+        acceptance = float(np.exp(min(gain, 0)))
+        return (proposed if rng.random() < acceptance else current), acceptance
+
+    def newton(self, current: CoarsePrior, prior: Prior) -> tuple[CoarsePrior, np.ndarray]:
+        """A step towards the parameters' mode, and a root of the covariance there."""
+        free, spde = prior.free, self.system.spde
+        moves = _DIFFERENCE_STEP * np.eye(current.values.size)[free]
+        level = self.log_marginal(current)
+
+        def rise(move: np.ndarray) -> float:
+            return self.log_marginal(CoarsePrior.at(spde, current.values + move)) - level
+
+        up, down = (np.array([rise(sign * move) for move in moves]) for sign in (1, -1))
+        curvature = np.diag(-(up + down))
+        if free.size == 2:
+            both = moves.sum(axis=0)
+            curvature[0, 1] = curvature[1, 0] = ((up + down).sum() - rise(both) - rise(-both)) / 2
+        sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE_STEP**2)
+        covariance = np.linalg.inv(axes * np.abs(sizes) @ axes.T + prior.precision)
+        step = covariance @ ((up - down) / (2 * _DIFFERENCE_STEP) + prior.gradient(current.values))
+        values = current.values.copy()
+        values[free] += step * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        return CoarsePrior.at(spde, values), np.linalg.cholesky(covariance)
+
+    def _whitened(self, prior: CoarsePrior) -> tuple[_Factorised, np.ndarray, np.ndarray]:
+        factors = self.system.factorised(prior)
+        field = factors.field.whiten(self.field_slope - prior.precision @ self.field)
+        slope = self.trend_slope - self.system.trend_precision * self.coefficients
+        trend = solve_triangular(factors.trend, slope - factors.cross.T @ field, lower=True)
+        return factors, field, trend

@@ -1,0 +1,122 @@
+"""What the product says about the fit: parameter maps, traces and convergence."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.engines.interface import Problem
+from spatial_core.engines.multiscale.sampling import Draws
+from spatial_core.models.spde import LOG_RANGE, LOG_SD, SHEAR, STRETCH
+from spatial_core.models.trend import Term
+from spatial_core.validation.convergence import Mixing
+
+PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
+
+# At an ESS of 50 the Monte Carlo error is 14% of the SD in the mean, and 10% in the SD.
+_ENOUGH_ESS, _HIGHEST_RHAT = 50, 1.1
+_ENOUGH_PARAMETER_ESS = 20
+
+
+def diagnose(
+    problem: Problem,
+    draws: Draws,
+    terms: list[Term],
+    node_map: Callable[[int, np.ndarray], np.ndarray],
+    monitored: tuple[np.ndarray, np.ndarray],
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The diagnostics group and its summary. `node_map` grids values at a scale's nodes."""
+    cells, deep = monitored
+    field = Mixing.of(draws.field)
+    names, parameters = _parameter_mixing(draws)
+    row, column = (index[cells] for index in np.nonzero(problem.mask))
+    coefficients = draws.coefficients / np.array([term.scale for term in terms])
+    length = {"units": "km"} if problem.grid.crs else {}
+    trace = ("chain", "sweep")
+
+    def described(dims: Any, values: Any, long_name: str, **attributes: str) -> tuple[Any, ...]:
+        return dims, values, {"long_name": long_name, **attributes}
+
+    variables = {
+        "field_rhat": described("monitor", field.rhat, "split R-hat of the field"),
+        "field_ess": described("monitor", field.ess, "effective sample size of the field"),
+        "monitor_x": described("monitor", problem.grid.x[column], "x of the monitored cell"),
+        "monitor_y": described("monitor", problem.grid.y[row], "y of the monitored cell"),
+        "monitor_in_deep_gap": described(
+            "monitor", deep.astype(np.int8), "1 if picked from the deepest fifth of the gaps"
+        ),
+        "parameter_name": described("parameter", np.array(names, str), "parameter, by scale"),
+        "parameter_rhat": described("parameter", parameters.rhat, "split R-hat"),
+        "parameter_ess": described("parameter", parameters.ess, "effective sample size"),
+        "sd_0": described(trace, np.exp(draws.coarse[..., LOG_SD]), "SD of the coarse field"),
+        "range_0": described(
+            trace, np.exp(draws.coarse[..., LOG_RANGE]), "range of the coarse field", **length
+        ),
+        "term_name": described("term", np.array([term.name for term in terms]), "trend term"),
+        "coefficient": described(
+            (*trace, "term"), coefficients, "trend coefficient, per unit of its centred term"
+        ),
+    }
+    for k, nodes in draws.nodes.items():
+        mean = nodes.mean(axis=(0, 1))
+        sd, reach, stretch, shear = (
+            node_map(k, mean[:, which]) for which in (LOG_SD, LOG_RANGE, STRETCH, SHEAR)
+        )
+        elongation = np.hypot(stretch, shear)
+        maps = {
+            "sd": (np.exp(sd), "SD", {}),
+            "range": (np.exp(reach), "range", length),
+            "axis_ratio": (elongation + np.hypot(1, elongation), "longest over shortest range", {}),
+            "axis_angle": (
+                np.degrees(np.arctan2(shear, stretch)) / 2,
+                "direction of the longest range, anticlockwise from east,",
+                {"units": "degree"},
+            ),
+        }
+        for name, (values, meaning, units) in maps.items():
+            long_name = f"{meaning} of the field at scale {k}"
+            variables[f"{name}_{k}"] = described(("y", "x"), values, long_name, **units)
+    return xr.Dataset(variables), _verdict(field, deep, parameters, draws)
+
+
+def _parameter_mixing(draws: Draws) -> tuple[list[str], Mixing]:
+    traces = {0: draws.coarse[:, :, None], **draws.nodes}
+    names, parts = [], []
+    for k, trace in traces.items():
+        free = draws.priors[k].free
+        parts.append(Mixing.of(trace[..., free].reshape(*trace.shape[:2], -1)))
+        names += [f"{PARAMETER_NAMES[which]}_{k}" for which in free] * trace.shape[2]
+    rhat, ess = np.concatenate([[part.rhat, part.ess] for part in parts], axis=1)
+    return names, Mixing(rhat, ess)
+
+
+def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) -> dict[str, Any]:
+    parts = {"field": field[~deep], "deepest_gaps": field[deep], "parameters": parameters}
+    figures = {name: part.summary() for name, part in parts.items()}
+    judged = [part for part in (parts["field"], parts["deepest_gaps"]) if part.ess.size]
+    ess = min(np.median(part.ess) for part in judged)
+    rhat = max(np.quantile(part.rhat, 0.95, method="nearest") for part in judged)
+    converged = bool(ess >= _ENOUGH_ESS and rhat <= _HIGHEST_RHAT)
+    evidence = f"{ess:.0f} effective draws where it mixes worst, R-hat up to {rhat:.2f}"
+    if converged:
+        summary = f"The map has converged ({evidence})."
+    else:
+        summary = (
+            f"The map has NOT converged ({evidence}; wanted {_ENOUGH_ESS} and {_HIGHEST_RHAT}). "
+            "Its mean and SD may be off, most of all in large gaps. Run with a higher effort."
+        )
+    settled = not parameters.ess.size or bool(np.median(parameters.ess) >= _ENOUGH_PARAMETER_ESS)
+    if not settled:
+        summary += (
+            " The parameter maps rest on few effective draws; use the effort 'thorough' before "
+            "reading meaning into them."
+        )
+    acceptance = round(float(np.mean(draws.node_acceptance)), 3) if draws.node_acceptance else None
+    return {
+        "converged": converged,
+        "parameters_converged": settled,
+        "summary": summary,
+        **figures,
+        "node_acceptance": acceptance,
+    }

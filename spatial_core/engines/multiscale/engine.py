@@ -1,0 +1,103 @@
+"""The multiscale engine, from a day's pixels to its maps."""
+
+import warnings
+from dataclasses import asdict
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.interface import Estimate, FitOptions, Problem, Progress
+from spatial_core.engines.multiscale.diagnostics import PARAMETER_NAMES, diagnose
+from spatial_core.engines.multiscale.evidence import LOG_NOISE
+from spatial_core.engines.multiscale.hierarchy import Hierarchy, build_hierarchy
+from spatial_core.engines.multiscale.sampling import sample
+from spatial_core.engines.multiscale.scale import Scale
+from spatial_core.engines.multiscale.schedule import choose_schedule
+from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.errors import SpatialCoreWarning
+from spatial_core.geometry.lattice import IcosahedralLattice
+from spatial_core.linalg.backend import FALLBACK_ADVICE, backend_name, one_thread
+from spatial_core.models.priors import Prior
+from spatial_core.models.spde import SHEAR, STRETCH
+from spatial_core.validation.convergence import monitored_cells
+
+
+def fit(
+    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
+) -> Estimate:
+    if backend_name() != "cholmod":
+        warnings.warn(FALLBACK_ADVICE, SpatialCoreWarning, stacklevel=1)
+    try:
+        with one_thread():
+            return _fit(problem, options, settings, workers, progress)
+    finally:
+        workers.release()
+
+
+def _fit(
+    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
+) -> Estimate:
+    began = perf_counter()
+    progress("meshing", 0.0)
+    model = build_hierarchy(problem, settings, workers)
+    observed, finest = model.observed, model.finest
+    scales = {
+        k: Scale(k, model.meshes[k], observed.sums if k == finest else None, settings, workers)
+        for k in range(1, finest + 1)
+    }
+    schedule = choose_schedule(model, options.effort, settings)
+    monitored = monitored_cells(problem.mask, observed.n_obs)
+    meshing = perf_counter() - began
+    tracer = model.to_cells[monitored[0]]
+    draws = sample(model, scales, settings, schedule, options.seed, tracer, progress)
+
+    def on_grid(at_vertices: np.ndarray) -> np.ndarray:
+        values = np.full(problem.mask.shape, np.nan)
+        values[problem.mask] = model.to_cells @ at_vertices
+        return values
+
+    def node_map(k: int, at_nodes: np.ndarray) -> np.ndarray:
+        return on_grid(model.lift(scales[k].basis @ at_nodes, k))
+
+    mean, variance = draws.moments.mean_and_variance()
+    noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
+    noise_variance = sum(np.exp(2 * (scales[finest].basis @ draw)) for draw in noise_draws)
+    diagnostics, convergence = diagnose(problem, draws, model.terms, node_map, monitored)
+    chosen = _describe(model, scales, draws.priors)
+    return Estimate(
+        mean=on_grid(mean) + observed.sums.centre,
+        sd=np.sqrt(on_grid(variance)),
+        noise_sd=np.sqrt(on_grid(noise_variance / len(noise_draws))),
+        n_obs=observed.n_obs,
+        diagnostics=diagnostics,
+        convergence=convergence,
+        settings=settings.model_dump(mode="json") | asdict(schedule) | chosen,
+        timings={"meshing": meshing, **draws.seconds, "total": perf_counter() - began},
+        backend=backend_name(),
+        notes=tuple(model.notes),
+    )
+
+
+def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -> dict[str, Any]:
+    described = []
+    for k, (mesh, prior) in enumerate(zip(model.meshes, priors, strict=True)):
+        quantiles = {
+            name: (points if which in (STRETCH, SHEAR) else np.exp(points)).tolist()
+            for which, (name, points) in enumerate(
+                zip(PARAMETER_NAMES, prior.quantiles, strict=False)
+            )
+        }
+        entry = {"vertices": mesh.size, "spacing": mesh.spacing, "prior_quantiles": quantiles}
+        if k:
+            tiles = [len(tiling.tiles) for tiling in scales[k].tilings]
+            entry |= {"nodes": scales[k].basis.shape[1], "tiles": tiles}
+        described.append(entry)
+    on_sphere = isinstance(model.meshes[0].lattice, IcosahedralLattice)
+    return {
+        "mesh": "icosahedral" if on_sphere else "lattice",
+        "fine_scales": model.finest,
+        "scale_ratio": model.meshes[-2].stride,
+        "scales": described,
+    }

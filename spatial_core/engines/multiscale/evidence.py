@@ -1,0 +1,95 @@
+"""What the rest of the model says about a block's field η: a likelihood exp(bᵀη − ½ηᵀMη)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.models.spde import FIELD_PARAMETERS, Spde
+from spatial_core.models.sums import TriangleSums
+
+# The finest scale has one more parameter than its field does.
+LOG_NOISE = FIELD_PARAMETERS
+
+
+class NoiseScore(NamedTuple):
+    """Pieces of the derivative in a log noise SD that acts with weight φ."""
+
+    slope: float  # Of the log likelihood, with the field held still.
+    matrix: np.ndarray  # AᵀφN⁻¹A on the wide pattern.
+    residual: np.ndarray  # AᵀφN⁻¹r
+    square: float  # rᵀφ²N⁻¹r
+
+
+class PixelEvidence:
+    """Pixels, which see the finest field plus `offset`, the sum of everything coarser."""
+
+    def __init__(
+        self, spde: Spde, sums: TriangleSums, parameters: np.ndarray, offset: np.ndarray
+    ) -> None:
+        self._stencil, self._sums, self._offset = spde.stencil, sums, offset
+        self._corners = spde.elements.triangles[sums.triangle]
+        self._log_noise = self._in_triangles(parameters[:, LOG_NOISE])
+        self._precision = np.exp(-2 * self._log_noise)
+        # Before the offset is taken away.
+        self.matrix = self._assemble(self._precision)
+        self.linear = self._scatter(self._precision[:, None] * sums.linear)
+
+    def quadratic(self) -> tuple[np.ndarray, np.ndarray]:
+        """M on the wide pattern, and b at the inner vertices."""
+        linear = self.linear - self.matrix @ self._offset
+        return self._stencil.widen(self.matrix), linear[: self._stencil.inner]
+
+    def log_likelihood(self, field: np.ndarray) -> float:
+        _, squares = self._sums.residuals((field + self._offset)[self._corners])
+        return float(-self._sums.count @ self._log_noise - 0.5 * self._precision @ squares)
+
+    def noise_score(self, field: np.ndarray, tent: np.ndarray) -> NoiseScore:
+        residuals, squares = self._sums.residuals((field + self._offset)[self._corners])
+        phi = self._in_triangles(tent)
+        weight = phi * self._precision
+        return NoiseScore(
+            float(weight @ squares - phi @ self._sums.count),
+            self._stencil.widen(self._assemble(weight)),
+            self._scatter(weight[:, None] * residuals)[: self._stencil.inner],
+            float((phi * weight) @ squares),
+        )
+
+    def _in_triangles(self, values: np.ndarray) -> np.ndarray:
+        first, second, third = self._corners.T
+        return (values[first] + values[second] + values[third]) / 3
+
+    def _assemble(self, weight: np.ndarray) -> sp.csr_matrix:
+        stencil = self._stencil
+        slots = stencil.slots[self._sums.triangle].ravel()
+        entries = (weight[:, None, None] * self._sums.gram).ravel()
+        return stencil.narrow(
+            np.bincount(slots, entries, stencil.narrow_indices.size).astype(float)
+        )
+
+    def _scatter(self, corner_values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._corners.ravel(), corner_values.ravel(), self._stencil.size)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianEvidence:
+    """M's rows and b at the inner vertices, worked out by the driver for a middle scale."""
+
+    spde: Spde
+    matrix: sp.csr_matrix
+    linear: np.ndarray
+
+    def quadratic(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.spde.stencil.widen(self.matrix), self.linear
+
+    def log_likelihood(self, field: np.ndarray) -> float:
+        inner = self.linear.size
+        return float(self.linear @ field[:inner]) - 0.5 * energy(self.matrix, field)
+
+
+def energy(rows: sp.csr_matrix, field: np.ndarray) -> float:
+    """The terms of ηᵀAη that involve the inner vertices, whose rows of A are given."""
+    inner = rows.shape[0]
+    doubled = np.concatenate([field[:inner], 2 * field[inner:]])
+    return float(field[:inner] @ (rows @ doubled))

@@ -1,0 +1,119 @@
+"""One fine scale as the driver sees it: its blocks, and the rounds that update them."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.cluster.workers import Job, Workers
+from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.multiscale.tasks import BlockData, Surroundings
+from spatial_core.geometry.blocks import Block, colour, footprint
+from spatial_core.geometry.mesh import Mesh
+from spatial_core.geometry.meshing import tent_basis
+from spatial_core.geometry.tiling import shifted_tilings
+from spatial_core.models.spde import Spde
+from spatial_core.models.sums import TriangleSums
+
+
+@dataclass(eq=False)
+class BlockRows:
+    """A matrix over a scale's vertices, which remembers the rows that each block has asked for."""
+
+    matrix: sp.csr_matrix
+    _cut: dict[Block, sp.csr_matrix] = field(default_factory=dict)
+
+    def of(self, block: Block) -> sp.csr_matrix:
+        if block not in self._cut:
+            self._cut[block] = self.matrix[block.inner][:, block.region]
+        return self._cut[block]
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleState:
+    """A scale's field and nodes, which updates change in place, and what it is conditioned on."""
+
+    field: np.ndarray
+    nodes: np.ndarray
+    vector: np.ndarray  # As in `Surroundings`, over the whole scale.
+    rows: BlockRows | None
+
+
+class Scale:
+    def __init__(
+        self,
+        number: int,
+        mesh: Mesh,
+        sums: TriangleSums | None,
+        settings: Settings,
+        workers: Workers,
+    ) -> None:
+        self.number, self.mesh, self.sums = number, mesh, sums
+        self._workers, self._halo = workers, settings.footprint_halo
+        self.basis = tent_basis(mesh, settings.node_spacing)
+        self.tilings = shifted_tilings(mesh, settings.tile_vertices)
+        self.spde = Spde(mesh.elements)
+        self._nodes: dict[Block, np.ndarray] = {}
+
+    @cached_property
+    def footprints(self) -> list[Block]:
+        tents = self.basis.tocsc()
+        supports = np.split(tents.indices, tents.indptr[1:-1])
+        return [footprint(self.mesh, support, self._halo) for support in supports]
+
+    @cached_property
+    def footprint_colours(self) -> list[list[int]]:
+        return colour(self.footprints, self.mesh.size)
+
+    def precision(self, nodes: np.ndarray) -> sp.csr_matrix:
+        return self.spde.stencil.wide(self.spde.precision(self.basis @ nodes))
+
+    def nodes_of(self, block: Block) -> np.ndarray:
+        if block not in self._nodes:
+            self._nodes[block] = np.unique(self.basis[block.region].indices)
+        return self._nodes[block]
+
+    def run(
+        self,
+        task: Callable[..., Any],
+        family: Hashable,
+        blocks: dict[int, Block],
+        state: ScaleState,
+        arguments: Callable[[int], tuple[Any, ...]],
+    ) -> Iterator[tuple[int, Any]]:
+        """One round of `task(data, surroundings, *arguments(number))` over numbered blocks."""
+        jobs = [
+            Job(
+                (self.number, family, number),
+                block.size,
+                partial(self._data, block),
+                (self._surroundings(block, state), *arguments(number)),
+            )
+            for number, block in blocks.items()
+        ]
+        return zip(blocks, self._workers.run(task, jobs), strict=True)
+
+    def _surroundings(self, block: Block, state: ScaleState) -> Surroundings:
+        halo, nodes = state.field[block.region[block.size :]], state.nodes[self.nodes_of(block)]
+        if state.rows is None:
+            return Surroundings(halo, nodes, state.vector[block.region], None)
+        return Surroundings(halo, nodes, state.vector[block.inner], state.rows.of(block))
+
+    def _data(self, block: Block) -> BlockData:
+        sums = None
+        if self.sums is not None:
+            rows = self._row_of_triangle[block.triangles]
+            observed = np.flatnonzero(rows >= 0)
+            sums = self.sums.take(rows[observed], observed.astype(np.int32))
+        basis = self.basis[block.region][:, self.nodes_of(block)]
+        return BlockData(block.elements(self.mesh), block.size, basis, sums)
+
+    @cached_property
+    def _row_of_triangle(self) -> np.ndarray:
+        assert self.sums is not None
+        rows = np.full(self.mesh.keys.size, -1, np.int32)
+        rows[self.sums.triangle] = np.arange(self.sums.triangle.size)
+        return rows

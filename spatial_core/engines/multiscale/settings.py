@@ -1,0 +1,37 @@
+"""What a user may set. Whatever is left out is chosen from the data."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat
+
+
+def _rising(quantiles: tuple[float, float]) -> tuple[float, float]:
+    if quantiles[0] > quantiles[1]:
+        raise ValueError("give the 2.5% point first, then the 97.5% point")
+    return quantiles
+
+
+# The 2.5% and 97.5% points of a lognormal prior. Equal points fix the parameter.
+Quantiles = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_rising)]
+Scale = Annotated[int, Field(ge=0)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    mesh: Literal["auto", "lattice", "icosahedral"] = "auto"
+    fine_scales: int | None = Field(None, ge=1, le=12)
+    scale_ratio: int | None = Field(None, ge=2, le=64)
+    node_spacing: int = Field(48, ge=4, le=512)
+    footprint_halo: int = Field(0, ge=0, le=512)
+    tile_vertices: int = Field(4096, ge=16, le=250_000)
+
+    sd_priors: dict[Scale, Quantiles] = {}
+    range_priors: dict[Scale, Quantiles] = {}
+    noise_prior: Quantiles | None = None
+    anisotropy: bool = True
+
+    interweave: bool = True
+    chains: int | None = Field(None, ge=1, le=16)
+    sweeps: int | None = Field(None, ge=12, le=1_000_000)
+    sweeps_per_update: int | None = Field(None, ge=1)

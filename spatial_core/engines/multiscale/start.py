@@ -1,0 +1,107 @@
+"""Bringing a chain to the posterior's mode, and settling the default priors on the way.
+
+Each tile with data is a patch with constant parameters. Newton steps on the patches alternate
+with sweeps, and a random-effects model pools the patches. Its centre and spread become the nodes'
+prior, so that a region with no data borrows the texture of those that have some.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.priors import ScalePrior
+from spatial_core.engines.multiscale.state import Given, State
+from spatial_core.engines.multiscale.tasks import LONGEST_STEP, score_patch
+from spatial_core.models.priors import Prior
+
+# Before any evidence, patches differ by about this much, with the weight of this many patches.
+_USUAL_SPREAD, _USUAL_SPREAD_WEIGHT = 0.3, 2.0
+# A patch averages several independent nodes, so nodes vary more than patches do.
+_NODE_TO_PATCH_SPREAD = 1.5
+_FEWEST_PATCH_PIXELS = 10
+_SWEEPS_PER_STEP = 2
+# The random-walk scale that is best for a Gaussian in two dimensions.
+_WALK_SCALE = 1.7
+
+
+def start_at_mode(
+    chain: Chain, broad: list[ScalePrior], steps: int, tick: Callable[[], None]
+) -> None:
+    state = chain.state
+    patches = [_Patches(state, k, broad[k]) for k in state.scales if broad[k].prior.free.size]
+    for step in range(steps):
+        for _ in range(_SWEEPS_PER_STEP):
+            chain.sweep()
+        for scale in patches:
+            chain.priors[scale.k] = scale.step()
+        if chain.priors[0].free.size:
+            # Until the fine field has taken up the detail, pixels would push it on the coarse one.
+            for given in chain.givens if step else chain.givens[1:]:
+                conditional = state.coarse_conditional(given)
+                state.coarse, root = conditional.newton(state.coarse, chain.priors[0])
+                chain.coarse_proposals[given] = _WALK_SCALE * root
+        tick()
+
+
+class _Patches:
+    def __init__(self, state: State, k: int, broad: ScalePrior) -> None:
+        self.k, self._state, self._broad = k, state, broad
+        self._scale = state.scales[k]
+        model, sums = state.model, state.model.observed.sums
+        fine = model.meshes[-1]
+        at_vertices = np.bincount(fine.elements.triangles[sums.triangle, 0], sums.count, fine.size)
+        pixels = model.restrict(at_vertices, k, model.finest)
+        tiles = self._scale.tilings[0].tiles
+        counts = np.array([pixels[tile.inner].sum() for tile in tiles])
+        chosen = np.flatnonzero(counts >= min(_FEWEST_PATCH_PIXELS, counts.max()))
+        self._tiles = {int(number): tiles[number] for number in chosen}
+        self._values = np.tile(broad.prior.mean, (chosen.size, 1))
+
+    def step(self) -> Prior:
+        """Move the patches and the nodes, and return the nodes' prior."""
+        state, scale, free = self._state, self._scale, self._broad.prior.free
+        given = Given.OTHER_SCALES if self.k == state.model.finest else Given.NEXT_TOTAL
+        values = dict(zip(self._tiles, self._values, strict=True))
+        current = state.scale_state(self.k, given)
+        scored = scale.run(score_patch, 0, self._tiles, current, lambda tile: (values[tile], free))
+        gradients, curvatures = map(np.array, zip(*(score for _, score in scored), strict=True))
+        prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)
+        steps = modes - self._values[:, free]
+        lengths = np.abs(steps).max(axis=1, keepdims=True)
+        self._values[:, free] += steps * LONGEST_STEP / np.maximum(lengths, LONGEST_STEP)
+
+        at_vertices = np.tile(prior.mean, (scale.mesh.size, 1))
+        for tile, value in zip(self._tiles.values(), self._values, strict=True):
+            at_vertices[tile.inner] = value
+        totals = scale.basis.T @ np.ones((scale.mesh.size, 1))
+        state.nodes[self.k][:, free] = scale.basis.T @ at_vertices[:, free] / totals
+        state.nodes_changed()
+        return prior
+
+
+def _pool(
+    broad: ScalePrior, values: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray
+) -> tuple[Prior, np.ndarray]:
+    """Fit patch ~ N(centre, spread²) to quadratic likelihoods by EM: (node prior, patch modes)."""
+    prior, free = broad.prior, broad.prior.free
+    stated = broad.stated[free]
+    chosen = np.flatnonzero(~stated)
+    linear = gradients + np.einsum("pij,pj->pi", curvatures, values)
+    centre, spread = prior.mean[free], np.where(stated, prior.sd[free], _USUAL_SPREAD)
+    for _ in range(30):
+        precision = spread**-2
+        covariances = np.linalg.inv(curvatures + np.diag(precision))
+        shrink = precision[:, None] * covariances
+        information = (shrink @ curvatures).sum(axis=0) + prior.precision
+        pull = np.einsum("pij,pj->i", shrink, linear) + prior.precision @ prior.mean[free]
+        pull -= information @ centre
+        centre[chosen] += np.linalg.solve(information[np.ix_(chosen, chosen)], pull[chosen])
+        modes = np.einsum("pij,pj->pi", covariances, linear + precision * centre)
+        scatter = ((modes - centre) ** 2 + np.einsum("pii->pi", covariances)).sum(axis=0)
+        scatter += _USUAL_SPREAD_WEIGHT * _USUAL_SPREAD**2
+        spread[chosen] = np.sqrt(scatter / (len(values) + _USUAL_SPREAD_WEIGHT))[chosen]
+    mean, sd = prior.mean.copy(), prior.sd.copy()
+    mean[free] = centre
+    sd[free[chosen]] = np.minimum(_NODE_TO_PATCH_SPREAD * spread, prior.sd[free])[chosen]
+    return Prior(mean, sd), modes

@@ -1,0 +1,192 @@
+"""What runs on a worker: drawing a tile, updating a parameter node, scoring a patch."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.engines.multiscale.conditional import Conditional
+from spatial_core.engines.multiscale.evidence import GaussianEvidence, PixelEvidence
+from spatial_core.geometry.mesh import Elements
+from spatial_core.linalg.cholesky import Factor
+from spatial_core.models.priors import Prior
+from spatial_core.models.spde import Spde
+from spatial_core.models.sums import TriangleSums
+
+# A Newton step trusts the curvature only this far, in the logarithm of a parameter.
+LONGEST_STEP = 0.7
+
+Stream = tuple[int, ...]
+
+
+class Surroundings(NamedTuple):
+    """The part of the chain's state that a block reads."""
+
+    halo: np.ndarray  # The field there.
+    nodes: np.ndarray  # Parameters at the block's nodes.
+    # At the finest scale, all that is coarser, on the block's region. Else b, on its vertices.
+    vector: np.ndarray
+    matrix: sp.csr_matrix | None  # M's rows, above the finest scale.
+
+
+@dataclass(eq=False)
+class _Factorised:
+    version: Hashable
+    factor: Factor
+    coupling: sp.csr_matrix
+    pixels: tuple[sp.csr_matrix, np.ndarray] | None
+
+
+@dataclass(eq=False)
+class BlockData:
+    """What stays on the worker."""
+
+    elements: Elements
+    inner: int
+    basis: sp.csr_matrix  # From the block's nodes to its region.
+    sums: TriangleSums | None  # At the finest scale.
+    factors: dict[Hashable, _Factorised] = field(default_factory=dict)
+
+    def evidence(
+        self, spde: Spde, parameters: np.ndarray, around: Surroundings
+    ) -> PixelEvidence | GaussianEvidence:
+        if self.sums is None:
+            return GaussianEvidence(spde, around.matrix, around.vector)
+        return PixelEvidence(spde, self.sums, parameters, around.vector)
+
+    def conditional(
+        self, spde: Spde, parameters: np.ndarray, around: Surroundings, like: Factor | None = None
+    ) -> Conditional:
+        evidence = self.evidence(spde, parameters, around)
+        return Conditional(spde, parameters, evidence, around.halo, like)
+
+
+class TileDraw(NamedTuple):
+    draw: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray | None
+
+
+def draw_tile(
+    block: BlockData,
+    around: Surroundings,
+    version: tuple[Hashable, Hashable],
+    stream: Stream,
+    with_variance: bool,
+) -> TileDraw:
+    """Draw a tile's field. `version` names the kind of update and the parameters' state."""
+    kind, state = version
+    if kind not in block.factors or block.factors[kind].version != state:
+        block.factors[kind] = _factorise_tile(block, around, state, block.factors.pop(kind, None))
+    cached = block.factors[kind]
+    linear = around.vector
+    if cached.pixels:
+        matrix, data = cached.pixels
+        linear = data - matrix @ around.vector
+    white = cached.factor.whiten(linear - cached.coupling @ around.halo)
+    noise = np.random.default_rng(stream).standard_normal(white.size)
+    draw, mean = cached.factor.unwhiten(np.array([white + noise, white]).T).T
+    variance = cached.factor.inverse_diagonal() if with_variance else None
+    return TileDraw(draw.copy(), mean.copy(), variance)
+
+
+def _factorise_tile(
+    block: BlockData, around: Surroundings, state: Hashable, stale: _Factorised | None
+) -> _Factorised:
+    spde, parameters = Spde(block.elements, block.inner), block.basis @ around.nodes
+    evidence = block.evidence(spde, parameters, around)
+    conditional = Conditional(spde, parameters, evidence, around.halo, stale and stale.factor)
+    pixels = None
+    if isinstance(evidence, PixelEvidence):
+        matrix = evidence.matrix[: block.inner]
+        matrix.eliminate_zeros()
+        pixels = matrix.copy(), evidence.linear[: block.inner]
+    coupling = spde.stencil.coupling(conditional.precision)
+    return _Factorised(state, conditional.factor, coupling, pixels)
+
+
+def score_patch(
+    block: BlockData, around: Surroundings, values: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gradient and curvature of the likelihood of parameters that are constant over the block."""
+    everywhere = np.ones(block.elements.size)
+    spde = Spde(block.elements, block.inner)
+    return block.conditional(spde, np.outer(everywhere, values), around).score(everywhere, free)
+
+
+class NodeUpdate(NamedTuple):
+    values: np.ndarray
+    draw: np.ndarray
+    acceptance: float
+
+
+class _Visit:
+    """A node's posterior at one value, with the Newton-Langevin proposal from there.
+
+    The proposal N(θ + hF⁻¹g, h(2 − h)F⁻¹) leaves a Gaussian target unchanged for any stride h,
+    and at h = 1 is an independent draw from it.
+    """
+
+    def __init__(
+        self, conditional: Conditional, values: np.ndarray, tent: np.ndarray, prior: Prior, h: float
+    ) -> None:
+        self.log_posterior = conditional.log_marginal() + prior.log_density(values)
+        gradient, information = conditional.score(tent, prior.free)
+        information = information + prior.precision
+        step = h * np.linalg.solve(information, gradient + prior.gradient(values))
+        longest = max(LONGEST_STEP, prior.sd.max())
+        self._centre = values[prior.free] + step * longest / max(np.abs(step).max(), longest)
+        self._root = np.linalg.cholesky(information / (h * (2 - h))).T
+
+    def propose(self, rng: np.random.Generator) -> np.ndarray:
+        return self._centre + np.linalg.solve(self._root, rng.standard_normal(self._centre.size))
+
+    def log_proposal(self, free_values: np.ndarray) -> float:
+        white = self._root @ (free_values - self._centre)
+        return float(np.log(np.diag(self._root)).sum() - 0.5 * white @ white)
+
+
+def update_node(
+    block: BlockData,
+    around: Surroundings,
+    node: int,
+    prior: Prior,
+    stride: float,
+    climb: bool,
+    stream: Stream,
+) -> NodeUpdate:
+    """Update one node's parameters with its footprint integrated out, then redraw the footprint.
+
+    With `climb`, which is for warm-up alone, any move uphill is taken.
+    """
+    rng = np.random.default_rng(stream)
+    spde = Spde(block.elements, block.inner)
+    tent = block.basis[:, [node]].toarray().ravel()
+    values, parameters = around.nodes[node], block.basis @ around.nodes
+
+    def conditional_at(moved: np.ndarray, like: Factor | None = None) -> Conditional:
+        return block.conditional(spde, parameters + np.outer(tent, moved - values), around, like)
+
+    if block.sums is not None and not block.sums.count.size:
+        proposed = prior.draw(rng)  # With no pixel the likelihood is flat.
+        return NodeUpdate(proposed, conditional_at(proposed).draw(rng), 1.0)
+
+    current = conditional_at(values)
+    proposed = values.copy()
+    try:
+        here = _Visit(current, values, tent, prior, stride)
+        proposed[prior.free] = here.propose(rng)
+        candidate = conditional_at(proposed, current.factor)
+        if climb and candidate.log_marginal() + prior.log_density(proposed) > here.log_posterior:
+            return NodeUpdate(proposed, candidate.draw(rng), 1.0)
+        there = _Visit(candidate, proposed, tent, prior, stride)
+    except np.linalg.LinAlgError:
+        return NodeUpdate(values, current.draw(rng), 0.0)
+    forward = here.log_posterior + here.log_proposal(proposed[prior.free])
+    backward = there.log_posterior + there.log_proposal(values[prior.free])
+    acceptance = float(np.nan_to_num(np.exp(np.minimum(backward - forward, 0))))
+    if rng.random() < acceptance:
+        return NodeUpdate(proposed, candidate.draw(rng), acceptance)
+    return NodeUpdate(values, current.draw(rng), acceptance)

@@ -1,0 +1,172 @@
+"""Meshes that cover a mask, and the coarser meshes nested over them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
+from scipy.sparse.csgraph import connected_components
+
+from spatial_core.geometry.lattice import (
+    Lattice,
+    Points,
+    barycentric,
+    centroids,
+    corners,
+    squares,
+    triangle_keys,
+)
+from spatial_core.geometry.mesh import Mesh, any_corner, interpolation_matrix, sorted_edges
+
+# Holes of up to this many cells block nothing worth a coast of their own.
+_SMALL_HOLE_CELLS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The cells to cover. With `barrier`, the field does not reach across the other cells."""
+
+    lattice: Lattice
+    mask: np.ndarray
+    barrier: bool
+
+    @cached_property
+    def cells(self) -> Points:
+        grid = self.lattice.grid
+        row, column = np.nonzero(self.mask)
+        return self.lattice.points(*grid.coordinates(column, row))
+
+    @cached_property
+    def _without_small_holes(self) -> np.ndarray:
+        labels, _ = ndimage.label(~self.mask, np.ones((3, 3)))
+        small = np.bincount(labels.ravel()) <= _SMALL_HOLE_CELLS
+        for edge in (labels[0], labels[-1], labels[:, 0], labels[:, -1]):
+            small[edge] = False
+        return self.mask | small[labels]
+
+    def lookup(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each point's nearest cell is open, and how many cells off the grid it lies."""
+        cell, beyond = self.lattice.nearest_cell(points)
+        return self._without_small_holes[cell], beyond
+
+
+def fine_mesh(domain: Domain, observed: np.ndarray, margin: int) -> Mesh:
+    """The finest mesh: over the mask, `margin` cells beyond it, and the `observed` triangles."""
+    lattice = domain.lattice
+    required = np.concatenate([lattice.locate(domain.cells, 1), observed])
+    candidates = _grow(lattice, required, 1, margin + 1)
+    labels, vertices = _number_vertices(lattice, candidates, 1)
+    is_open, beyond = domain.lookup(vertices)
+    is_open = is_open & (beyond <= margin) if domain.barrier else np.ones_like(is_open)
+    needed = labels[np.searchsorted(candidates, required)]
+    is_open[needed[~is_open[needed].any(axis=1)]] = True
+    kept = is_open[labels].any(axis=1)
+    keys, triangles = candidates[kept], labels[kept]
+    if domain.barrier:
+        # A vertex on land may serve two seas. Each gets its own copy of it.
+        triangles = _split_vertices(triangles, _neighbours(triangles, is_open))
+    return Mesh.from_triangles(lattice, 1, keys, triangles)
+
+
+def coarsen(domain: Domain, fine: Mesh, ratio: int, margin: int = 0) -> tuple[Mesh, sp.csr_matrix]:
+    """A mesh `ratio` times coarser, and the matrix that interpolates it to the fine vertices.
+
+    It reaches `margin` of its own cells beyond the fine mesh.
+    """
+    lattice, stride = fine.lattice, fine.stride * ratio
+    parents = lattice.locate(centroids(fine.keys, fine.stride), stride)
+    covering, parent_of = np.unique(parents, return_inverse=True)
+    keys = _grow(lattice, covering, stride, margin) if margin else covering
+    if domain.barrier:
+        is_open, beyond = domain.lookup(centroids(keys, stride))
+        keys = keys[np.isin(keys, covering) | (is_open & (beyond > 0))]
+    triangles, _ = _number_vertices(lattice, keys, stride)
+    covered = np.searchsorted(keys, covering)
+    above = triangles[covered[parent_of]]
+    if domain.barrier:
+        # A coarse triangle may span an isthmus: copy it for each water body that it covers.
+        copies = _split_vertices(above, _neighbours(fine.elements.triangles))
+        outer = np.setdiff1d(np.arange(keys.size), covered)
+        main_copy = _main_copies(above, copies, int(triangles.max()) + 1)
+        distinct = _distinct_triangles(copies)
+        keys = np.concatenate([parents[distinct], keys[outer]])
+        order = np.argsort(keys, kind="stable")
+        triangles = np.concatenate([copies[distinct], main_copy[triangles[outer]]])[order]
+        keys, above = keys[order], copies
+    mesh = Mesh.from_triangles(lattice, stride, keys, triangles)
+    child, _ = any_corner(fine.elements.triangles)
+    weights = barycentric(parents[child], fine.vertices, stride)
+    return mesh, interpolation_matrix(above[child], weights, mesh.size)
+
+
+def tent_basis(mesh: Mesh, spacing: float) -> sp.csr_matrix:
+    """Tent functions about `spacing` vertices apart, at the mesh's vertices: (vertices, nodes)."""
+    lattice = mesh.lattice
+    stride = lattice.nearest_stride(spacing * mesh.stride)
+    located = lattice.locate(mesh.vertices, stride)
+    keys, triangle = np.unique(located, return_inverse=True)
+    nodes, _ = _number_vertices(lattice, keys, stride)
+    weights = barycentric(located, mesh.vertices, stride)
+    basis = interpolation_matrix(nodes[triangle], weights, int(nodes.max()) + 1)
+    return basis[:, np.flatnonzero(basis.getnnz(axis=0))]
+
+
+def _grow(lattice: Lattice, keys: np.ndarray, stride: int, rings: int) -> np.ndarray:
+    """Sorted keys of all triangles within `rings` squares of these, chart by chart."""
+    charts, i, j = squares(keys)
+    grown = []
+    for chart in np.flatnonzero(np.bincount(charts)):
+        here = charts == chart
+        left, top = i[here].min() - rings, j[here].min() - rings
+        marked = np.zeros((j[here].max() + rings + 1 - top, i[here].max() + rings + 1 - left), bool)
+        marked[j[here] - top, i[here] - left] = True
+        row, column = np.nonzero(ndimage.maximum_filter(marked, 2 * rings + 1))
+        pairs = triangle_keys(chart, (column + left)[:, None], (row + top)[:, None], np.arange(2))
+        grown.append(pairs.ravel()[lattice.in_chart(centroids(pairs.ravel(), stride))])
+    return np.concatenate(grown)
+
+
+def _number_vertices(
+    lattice: Lattice, keys: np.ndarray, stride: float
+) -> tuple[np.ndarray, Points]:
+    places = corners(keys, stride)
+    names = lattice.vertex_keys(places, stride).ravel()
+    _, first, numbers = np.unique(names, return_index=True, return_inverse=True)
+    return numbers.reshape(-1, 3), places.take(first)
+
+
+def _neighbours(triangles: np.ndarray, is_open: np.ndarray | None = None) -> np.ndarray:
+    """Pairs of triangles that share an edge, with an open end if `is_open` is given."""
+    order, repeated = sorted_edges(triangles)
+    first, k = np.divmod(order[:-1][repeated], 3)
+    pairs = np.stack([first, order[1:][repeated] // 3])
+    if is_open is None:
+        return pairs
+    return pairs[:, is_open[triangles[first, k]] | is_open[triangles[first, (k + 1) % 3]]]
+
+
+def _split_vertices(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Relabel corners so that two share a label only if a chain of neighbours joins them."""
+    first, second = neighbours.astype(np.int32)
+    pair, own, other = np.nonzero(labels[first][:, :, None] == labels[second][:, None, :])
+    links = (np.ones(pair.size, bool), (3 * first[pair] + own, 3 * second[pair] + other))
+    graph = sp.coo_matrix(links, (labels.size,) * 2)
+    return connected_components(graph, directed=False)[1].reshape(-1, 3)
+
+
+def _main_copies(originals: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
+    """Each original vertex's most used copy, or a new number if it has none."""
+    uses = np.bincount(copies.ravel())
+    original_of = np.empty(uses.size, np.int64)
+    original_of[copies.ravel()] = originals.ravel()
+    main = np.full(count, -1)
+    by_use = np.argsort(uses, kind="stable")
+    main[original_of[by_use]] = by_use
+    main[main < 0] = uses.size + np.arange(np.count_nonzero(main < 0))
+    return main
+
+
+def _distinct_triangles(triangles: np.ndarray) -> np.ndarray:
+    order = np.lexsort(triangles.T)
+    return order[np.append(True, np.diff(triangles[order], axis=0).any(axis=1))]

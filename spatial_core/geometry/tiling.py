@@ -1,0 +1,79 @@
+"""Three shifted tilings of a mesh, and the weights that blend results across them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from spatial_core.geometry.blocks import Block, colour, make_block
+from spatial_core.geometry.lattice import Points, centroids, corners, squares, triangle_keys
+from spatial_core.geometry.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    tiles: list[Block]
+    colours: list[list[int]]
+    weight: np.ndarray  # By vertex: near 0 at a tile's edge, rising smoothly to 1 inside.
+
+
+def shifted_tilings(mesh: Mesh, tile_vertices: int) -> list[Tiling]:
+    """Hexagonal tilings, each with its centres on the corners of the other two."""
+    if mesh.size <= 1.5 * tile_vertices:
+        return [_tiling(mesh, np.zeros(mesh.size, np.intp), 1)]
+    lattice, side = mesh.lattice, np.sqrt(tile_vertices)
+    stride = lattice.nearest_stride(side * mesh.stride)
+    chart, i, j = (
+        part[:, None] for part in squares(np.unique(lattice.locate(mesh.vertices, stride)))
+    )
+    across, down = np.mgrid[-1:2, -1:2].reshape(2, -1)
+    keys = np.unique(triangle_keys(chart, i + across, j + down, np.arange(2)[:, None, None]))
+    keys = keys[lattice.in_chart(centroids(keys, stride))]
+    places = corners(keys, stride)
+    _, first = np.unique(lattice.vertex_keys(places, stride), return_index=True)
+    centres = [
+        places.take(first),
+        *(centroids(keys[keys & 1 == upper], stride) for upper in (0, 1)),
+    ]
+    layout = lattice.layout(mesh.vertices)
+
+    def around(points: Points) -> Tiling:
+        labels = KDTree(lattice.layout(points)).query(layout)[1]
+        merged = _merge_small(mesh.adjacency, labels, tile_vertices // 4)
+        return _tiling(mesh, merged, max(round(side / 5), 1))
+
+    return [around(points) for points in centres if points.a.size]
+
+
+def _tiling(mesh: Mesh, labels: np.ndarray, blend_depth: int) -> Tiling:
+    members = np.argsort(labels, kind="stable").astype(np.int32)
+    groups = np.split(members, np.cumsum(np.bincount(labels))[:-1])
+    tiles = [make_block(mesh, group) for group in groups]
+    reached = np.zeros(mesh.size, bool)
+    for tile in tiles:
+        reached[tile.region[tile.size :]] = True
+    front = np.flatnonzero(reached)
+    depth = np.ones(mesh.size)
+    for ring in range(1, blend_depth):
+        depth[front] = ring / blend_depth
+        front = mesh.adjacency[front].indices
+        front = np.unique(front[~reached[front]])
+        reached[front] = True
+    return Tiling(tiles, colour(tiles, mesh.size), depth**2 * (3 - 2 * depth))
+
+
+def _merge_small(adjacency: sp.csr_matrix, labels: np.ndarray, smallest: int) -> np.ndarray:
+    """Join each tile of fewer than `smallest` vertices to its smallest neighbour."""
+    sizes = np.bincount(labels)
+    member = sp.csr_matrix((np.ones(labels.size, bool), labels, np.arange(labels.size + 1)))
+    touching = (member.T.tocsr() @ adjacency @ member).tocsr()
+    joined = np.arange(sizes.size)
+    for tile in np.argsort(sizes, kind="stable"):
+        if 0 < sizes[tile] < smallest:
+            others = np.setdiff1d(joined[touching[np.flatnonzero(joined == tile)].indices], tile)
+            if others.size:
+                host = others[np.argmin(sizes[others])]
+                joined[joined == tile] = host
+                sizes[host], sizes[tile] = sizes[host] + sizes[tile], 0
+    return (np.cumsum(sizes > 0) - 1)[joined[labels]]

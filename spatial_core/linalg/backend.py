@@ -1,0 +1,70 @@
+"""Which sparse Cholesky library is in use, and whether it is set up to be fast."""
+
+import os
+from contextlib import AbstractContextManager
+from functools import cache
+from types import ModuleType
+from typing import Any, Literal
+
+from threadpoolctl import ThreadpoolController
+
+FALLBACK_ADVICE = (
+    "CHOLMOD is not installed, so SciPy's SuperLU is used, which is several times slower. "
+    "For the fast path, install SuiteSparse (Debian and Ubuntu: libsuitesparse-dev and "
+    "libopenblas-dev) and then this package's `cholmod` extra."
+)
+
+
+@cache
+def cholmod() -> ModuleType | None:
+    """scikit-sparse's CHOLMOD module, if it is installed."""
+    # CHOLMOD starts OpenMP threads whatever OMP_NUM_THREADS says, which triples the time of a
+    # small factorisation. Only this limit stops it, and only if set when the library loads.
+    inherited = "OMP_THREAD_LIMIT" in os.environ
+    os.environ.setdefault("OMP_THREAD_LIMIT", "1")
+    try:
+        from sksparse import cholmod as module
+    except ImportError:
+        return None
+    finally:
+        if not inherited:
+            del os.environ["OMP_THREAD_LIMIT"]
+    return module
+
+
+def backend_name() -> Literal["cholmod", "superlu"]:
+    return "cholmod" if cholmod() else "superlu"
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: threaded sums would make the bits depend on the machine."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def backend_problems() -> list[str]:
+    """What slows factorisations down on this machine, each with its remedy."""
+    if not cholmod():
+        return [FALLBACK_ADVICE]
+    problems = []
+    libraries = _libraries().lib_controllers
+    # The copies inside NumPy's and SciPy's wheels are not the BLAS that CHOLMOD calls.
+    tuned = [lib for lib in libraries if lib.user_api == "blas" and "scipy" not in lib.prefix]
+    if not tuned and os.uname().sysname == "Linux":
+        problems.append(
+            "CHOLMOD is using the reference BLAS, which is 2-3 times slower than a tuned one. "
+            "Install OpenBLAS (Debian and Ubuntu: libopenblas-dev)."
+        )
+    if any(lib.dynlib.omp_get_thread_limit() > 1 for lib in libraries if lib.user_api == "openmp"):
+        problems.append(
+            "CHOLMOD may start OpenMP threads, which makes small factorisations about 3 times "
+            "slower. Set OMP_THREAD_LIMIT=1 in the environment, on every Dask worker too."
+        )
+    return problems
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
+
+    cholmod()
+    return ThreadpoolController()

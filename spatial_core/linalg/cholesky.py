@@ -1,0 +1,130 @@
+"""Sparse Cholesky factors, P Q Pᵀ = L Lᵀ, from CHOLMOD or else SuperLU."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from spatial_core.linalg import triangular
+from spatial_core.linalg.backend import cholmod
+from spatial_core.linalg.selected_inverse import takahashi, trace_weights
+
+
+class Factor(ABC):
+    """The factor of a precision matrix Q. It cannot be pickled."""
+
+    order: np.ndarray  # Row i of L belongs to row order[i] of Q.
+    log_determinant: float
+
+    @abstractmethod
+    def refactorise(self, lower: sp.csc_matrix) -> "Factor":
+        """A new factor of a matrix with the same pattern, reusing the analysis."""
+
+    @abstractmethod
+    def _matrix(self) -> sp.csc_matrix:
+        """L with sorted rows and all its structural entries, zero or not."""
+
+    @abstractmethod
+    def _forward(self, columns: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _backward(self, columns: np.ndarray) -> np.ndarray: ...
+
+    def whiten(self, b: np.ndarray) -> np.ndarray:
+        """w = L⁻¹ P b, so that wᵀw = bᵀQ⁻¹b."""
+        return self._forward(b[self.order].reshape(len(b), -1)).reshape(b.shape)
+
+    def unwhiten(self, w: np.ndarray) -> np.ndarray:
+        """Pᵀ L⁻ᵀ w, which turns unit noise into a draw with covariance Q⁻¹."""
+        x = np.empty(w.shape)
+        x[self.order] = self._backward(w.reshape(len(w), -1)).reshape(w.shape)
+        return x
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self.unwhiten(self.whiten(b))
+
+    def inverse_diagonal(self) -> np.ndarray:
+        factor = self._matrix()
+        diagonal = np.empty(len(self.order))
+        diagonal[self.order] = takahashi(factor)[factor.indptr[:-1]]
+        return diagonal
+
+    def trace_weights(self, rows: sp.csr_matrix) -> np.ndarray:
+        """Weights w with trace(A Q⁻¹) = A.data @ w for any symmetric A stored like `rows`.
+
+        `rows` lies within Q's pattern, apart from any columns beyond Q's, which get weight 0.
+        """
+        return trace_weights(self._matrix(), self.order, rows)
+
+
+def factorise(lower: sp.csc_matrix) -> Factor:
+    """Factorise the matrix with this lower triangle; LinAlgError if not positive definite."""
+    library = cholmod()
+    if library is None:
+        return _SuperLUFactor(lower)
+    # AMD orders ten times faster than METIS, for much the same fill at the sizes of tiles.
+    analysis = library.analyze(lower, mode="supernodal", ordering_method="amd")
+    return _CholmodFactor(analysis, lower)
+
+
+class _CholmodFactor(Factor):
+    def __init__(self, analysis: object, lower: sp.csc_matrix) -> None:
+        library = cholmod()
+        assert library is not None
+        self._analysis = analysis
+        try:
+            self._factor = analysis.cholesky(lower)  # type: ignore[attr-defined]
+        except library.CholmodNotPositiveDefiniteError as error:
+            raise np.linalg.LinAlgError("the matrix is not positive definite") from error
+        self.order = np.asarray(self._factor.P(), np.intp)
+        self.log_determinant = float(self._factor.logdet())
+
+    def refactorise(self, lower: sp.csc_matrix) -> Factor:
+        return _CholmodFactor(self._analysis, lower)
+
+    def _matrix(self) -> sp.csc_matrix:
+        return self._factor.L()
+
+    def _forward(self, columns: np.ndarray) -> np.ndarray:
+        return self._factor.solve_L(columns, use_LDLt_decomposition=False)
+
+    def _backward(self, columns: np.ndarray) -> np.ndarray:
+        return self._factor.solve_Lt(columns, use_LDLt_decomposition=False)
+
+
+class _SuperLUFactor(Factor):
+    def __init__(self, lower: sp.csc_matrix) -> None:
+        entries = lower.tocoo()
+        below = entries.row > entries.col
+        rows = np.concatenate([entries.row, entries.col[below]])
+        columns = np.concatenate([entries.col, entries.row[below]])
+        values = np.concatenate([entries.data, entries.data[below]])
+        try:
+            lu = splu(
+                sp.csc_matrix((values, (rows, columns)), lower.shape),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError("the matrix is singular") from error
+        pivots = lu.U.diagonal()
+        if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c)):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self.order = np.argsort(lu.perm_c)
+        self.log_determinant = float(np.log(pivots).sum())
+        permuted = sp.csr_matrix((values, (lu.perm_c[rows], lu.perm_c[columns])), lower.shape)
+        self._lower = triangular.on_full_pattern(lu.L, np.sqrt(pivots), permuted)
+
+    def refactorise(self, lower: sp.csc_matrix) -> Factor:
+        return _SuperLUFactor(lower)
+
+    def _matrix(self) -> sp.csc_matrix:
+        return self._lower
+
+    def _forward(self, columns: np.ndarray) -> np.ndarray:
+        return triangular.solve(self._lower, columns, transposed=False)
+
+    def _backward(self, columns: np.ndarray) -> np.ndarray:
+        return triangular.solve(self._lower, columns, transposed=True)

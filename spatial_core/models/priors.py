@@ -1,0 +1,46 @@
+"""Independent Gaussian priors on a few parameters, stated as quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_Z_975 = 1.959963984540054
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """An SD of zero fixes that parameter at its mean."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def from_quantiles(cls, quantiles: Sequence[Sequence[float]]) -> "Prior":
+        """From each parameter's 2.5% and 97.5% points."""
+        low, high = np.array(quantiles, float).T
+        return cls((low + high) / 2, (high - low) / (2 * _Z_975))
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        return self.mean[:, None] + _Z_975 * self.sd[:, None] * np.array([-1, 1])
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(self.sd > 0)
+
+    @property
+    def precision(self) -> np.ndarray:
+        """The precision matrix of the free parameters."""
+        return np.diag(self.sd[self.free] ** -2)
+
+    def log_density(self, values: np.ndarray) -> float:
+        """Up to a constant."""
+        return float(0.5 * (values - self.mean)[self.free] @ self.gradient(values))
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """Of the log density, in the free parameters."""
+        return self.precision @ (self.mean - values)[self.free]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + self.sd * rng.standard_normal(self.sd.size)

@@ -1,0 +1,85 @@
+"""Observations reduced to sums in each triangle, so that a sweep never reads a pixel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatial_core.geometry.lattice import Lattice, barycentric
+
+# Stated errors act as relative weights. This bound stops a stated zero from taking them all.
+_MOST_RELATIVE_ERROR = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class TriangleSums:
+    """Sums over pixels with weight w, value y − `centre` and barycentric coordinates a."""
+
+    triangle: np.ndarray  # Sorted lattice keys, or numbers in a mesh.
+    count: np.ndarray
+    gram: np.ndarray  # Σ w a aᵀ
+    linear: np.ndarray  # Σ w a y
+    square: np.ndarray  # Σ w y²
+    centre: float
+
+    def take(self, rows: np.ndarray, triangle: np.ndarray) -> "TriangleSums":
+        """Some rows, with new numbers for their triangles."""
+        parts = (part[rows] for part in (self.count, self.gram, self.linear, self.square))
+        count, gram, linear, square = parts
+        return TriangleSums(triangle, count, gram, linear, square, self.centre)
+
+    def centred(self, centre: float) -> "TriangleSums":
+        shift, weights = centre - self.centre, self.gram.sum(axis=2)
+        linear = self.linear - shift * weights
+        square = self.square - shift * (self.linear + linear).sum(axis=1)
+        return replace(self, linear=linear, square=square, centre=centre)
+
+    def reweighted(self, factor: float) -> "TriangleSums":
+        gram, linear, square = (factor * part for part in (self.gram, self.linear, self.square))
+        return replace(self, gram=gram, linear=linear, square=square)
+
+    def __add__(self, other: "TriangleSums") -> "TriangleSums":
+        other = other.centred(self.centre)
+        triangles = np.union1d(self.triangle, other.triangle)
+        own, added = (np.searchsorted(triangles, part.triangle) for part in (self, other))
+        totals = {}
+        for name in ("count", "gram", "linear", "square"):
+            first = getattr(self, name)
+            totals[name] = np.zeros((triangles.size, *first.shape[1:]), first.dtype)
+            totals[name][own] = first
+            totals[name][added] += getattr(other, name)
+        return TriangleSums(triangles, centre=self.centre, **totals)
+
+    def residuals(self, corner_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ w a r and Σ w r² for the residuals r from a field with these corner values."""
+        weighted = self.linear - np.einsum("tij,tj->ti", self.gram, corner_values)
+        squares = self.square - np.einsum("ti,ti->t", corner_values, self.linear + weighted)
+        return weighted, np.maximum(squares, 0)
+
+
+def relative_errors(stated: np.ndarray) -> tuple[np.ndarray, float | None]:
+    """Each error as a multiple of the typical one, and that typical error if any is stated."""
+    known = stated[stated > 0]
+    if not known.size:
+        return np.ones(stated.size), None
+    typical = float(np.median(known))
+    relative = np.where(np.isfinite(stated), stated / typical, 1.0).astype(float)
+    return relative.clip(1 / _MOST_RELATIVE_ERROR, _MOST_RELATIVE_ERROR), typical
+
+
+def sum_by_triangle(
+    lattice: Lattice, x: np.ndarray, y: np.ndarray, value: np.ndarray, weight: np.ndarray
+) -> TriangleSums:
+    points = lattice.points(x, y)
+    keys = lattice.locate(points, 1)
+    a = np.ascontiguousarray(barycentric(keys, points, 1).T)
+    triangles, group = np.unique(keys, return_inverse=True)
+    centre = float(np.mean(value, dtype=float))
+    value = value.astype(float) - centre
+    gram, linear = np.empty((triangles.size, 3, 3)), np.empty((triangles.size, 3))
+    for i in range(3):
+        weighted = weight * a[i]
+        linear[:, i] = np.bincount(group, weighted * value)
+        for j in range(i + 1):
+            gram[:, i, j] = gram[:, j, i] = np.bincount(group, weighted * a[j])
+    square = np.bincount(group, weight * value**2)
+    return TriangleSums(triangles, np.bincount(group), gram, linear, square, centre)

@@ -1,0 +1,66 @@
+"""Split R-hat and effective sample sizes, and what they mean for a map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+_MONITORED_CELLS = 300
+# Below this many draws a chain's halves are too short for either figure to mean anything.
+_FEWEST_DRAWS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """One figure for each monitored quantity; NaN where there are too few draws."""
+
+    rhat: np.ndarray
+    ess: np.ndarray
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Mixing":
+        """From draws of shape (chain, draw, ...)."""
+        from arviz_stats.base import array_stats
+
+        if draws.shape[1] < _FEWEST_DRAWS or not draws.size:
+            return cls(*np.full((2, *draws.shape[2:]), np.nan))
+        half = draws.shape[1] // 2
+        halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+        stuck = np.ptp(halves, axis=1).max(axis=0) == 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rhat = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="identity")
+            ess = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="bulk")
+        return cls(np.where(stuck, np.inf, rhat), np.where(stuck, 1.0, ess))
+
+    def __getitem__(self, index: np.ndarray) -> "Mixing":
+        return Mixing(self.rhat[index], self.ess[index])
+
+    def summary(self) -> dict[str, float | None]:
+        """JSON-ready, with None for a figure that cannot be given."""
+        figures = {
+            "ess_median": (self.ess, 0.5),
+            "ess_min": (self.ess, 0.0),
+            "rhat_median": (self.rhat, 0.5),
+            "rhat_95th_percentile": (self.rhat, 0.95),
+        }
+        found = {
+            name: np.quantile(values, share, method="nearest") if values.size else np.nan
+            for name, (values, share) in figures.items()
+        }
+        return {k: round(float(v), 3) if np.isfinite(v) else None for k, v in found.items()}
+
+
+def monitored_cells(mask: np.ndarray, n_obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cells to trace, numbered among the mask's, and which were picked as deep in a gap.
+
+    Some are spread over the mask, and as many over the fifth of the gaps furthest from data.
+    """
+    rng = np.random.default_rng(0)
+    depth = ndimage.distance_transform_edt(n_obs == 0)[mask]
+    gaps = np.flatnonzero(depth > 0)
+    deepest = gaps[np.argsort(-depth[gaps], kind="stable")[: (gaps.size + 4) // 5]]
+    spread, deep = (
+        np.sort(rng.choice(pool, min(pool.size, _MONITORED_CELLS), replace=False))
+        for pool in (np.arange(depth.size), deepest)
+    )
+    return np.concatenate([spread, deep]), np.repeat([False, True], [spread.size, deep.size])
