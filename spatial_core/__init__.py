@@ -1,1 +1,26 @@
 """Gap-free daily maps with uncertainty from cloudy satellite granules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.version import __version__
+
+if TYPE_CHECKING:
+    from spatial_core.filling import fill
+    from spatial_core.products.reading import open_product
+
+__all__ = ["InputError", "SpatialCoreWarning", "__version__", "fill", "open_product"]
+
+# Imported on first use, so that `spatial-core --help` does not wait for xarray and numba.
+_LAZY = {"fill": "spatial_core.filling", "open_product": "spatial_core.products.reading"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,1 +1,1 @@
-"""Writing and reading products."""
+"""The product: its variables, provenance, store and quick look."""

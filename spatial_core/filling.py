@@ -1,0 +1,151 @@
+"""`spatial_core.fill`: observations in, a gap-free dataset out, with no recipe and no server."""
+
+import datetime
+import os
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+import xarray as xr
+
+from spatial_core.cluster.connect import open_workers
+from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Progress
+from spatial_core.engines.registry import check_options
+from spatial_core.errors import InputError
+from spatial_core.ingest.planning import plan
+from spatial_core.ingest.reading import expand_inputs, read_granule
+from spatial_core.ingest.record import Bounds, Granule
+from spatial_core.pipeline import fit_product, parse_date
+from spatial_core.products.location import Location
+from spatial_core.products.publishing import check_destination, publish
+from spatial_core.progress import progress_display
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+Input = str | os.PathLike[str] | xr.DataArray | pd.DataFrame
+
+
+def fill(
+    inputs: Input | Iterable[Input],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    variable: str | None = None,
+    date: str | datetime.date | None = None,
+    bbox: Sequence[float] | None = None,
+    resolution: float | None = None,
+    crs: "str | int | CRS | None" = None,
+    mask: str | Path | None = None,
+    covariates: Mapping[str, str | Path] | None = None,
+    categories: Mapping[str, str | Path] | None = None,
+    engine: str | None = None,
+    effort: str = "standard",
+    seed: int | None = None,
+    model: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Estimate a field and its uncertainty in every cell, for each day in the input.
+
+        ds = spatial_core.fill("granules/*.nc", bbox=(-65, 38, -60, 41), out="sst.zarr")
+        predictive_sd = numpy.hypot(ds.posterior_sd, ds.noise_sd)
+
+    Args:
+        inputs: Files, folders or globs; a gridded DataArray with NaN in its gaps; or a DataFrame
+            of points with the columns `lon`, `lat` and `value`.
+        out: Also write the product here as Zarr, with its diagnostics and a PNG beside it.
+        variable: What to read. By default the daytime LST, the SST or `chlor_a`.
+        date: Only this UTC day, as YYYY-MM-DD.
+        bbox: West, south, east and north, in degrees.
+        resolution: Cell size in degrees. By default the input's own cells or pixel spacing.
+        crs: The output's CRS.
+        mask: The cells to estimate: "land", "sea", "none", or a raster that is non-zero there.
+        covariates: Rasters of numbers for the trend, by name.
+        categories: Rasters of classes for the trend, by name.
+        engine: By default "multiscale".
+        effort: "quick", "standard" or "thorough".
+        seed: Fixed by default. A seed gives the same bits on any number of workers.
+        model: The engine's own settings.
+        workers: Local worker processes, by default one a core; 0 computes in this process.
+        scheduler: The address of a Dask scheduler to use instead.
+        client: A Dask client to use instead.
+        progress: Whether to show progress. By default only on a terminal.
+
+    Returns:
+        `posterior_mean`, `posterior_sd`, `noise_sd`, `n_obs` and `mask`, on (time, lat, lon) or
+        (time, y, x), in the input's units.
+
+    Raises:
+        InputError: The input or a setting cannot be used. Nothing has been written.
+
+    Warns:
+        SpatialCoreWarning: The sampler has not converged, or something was done to the input.
+    """
+    options = _fit_options(engine, effort, seed, model)
+    day, box = parse_date(date), _box(bbox)
+    store = None if out is None else Location.parse(out)
+    if store is not None:
+        check_destination(store)
+    shown = sys.stderr.isatty() if progress is None else progress
+
+    started = time.perf_counter()
+    with progress_display(shown) as report:
+        planned = plan(
+            _read(inputs, variable, report),
+            date=day,
+            bbox=box,
+            resolution=resolution,
+            crs=None if crs is None else str(crs),
+            mask=mask,
+            covariates=covariates,
+            categories=categories,
+        )
+    timings = {"ingest": time.perf_counter() - started}
+    with open_workers(workers, scheduler, client) as pool, progress_display(shown) as report:
+        product = fit_product(planned, options, pool, report, timings=timings)
+    if store is not None:
+        publish(product, store)
+    return product.dataset
+
+
+def _fit_options(
+    engine: str | None, effort: str, seed: object, model: Mapping[str, Any] | None
+) -> FitOptions:
+    seed = DEFAULT_SEED if seed is None else seed
+    if not isinstance(seed, Integral):
+        raise InputError(f"The seed is {seed!r}. Give a whole number.")
+    options = FitOptions(engine or FitOptions.engine, cast(Effort, effort), int(seed), model or {})
+    check_options(options)
+    return options
+
+
+def _box(bbox: Sequence[float] | None) -> Bounds | None:
+    if bbox is None:
+        return None
+    try:
+        west, south, east, north = map(float, bbox)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bbox is {bbox!r}. Give four numbers: west, south, east, north."
+        ) from None
+    return west, south, east, north
+
+
+def _read(inputs: Input | Iterable[Input], variable: str | None, report: Progress) -> list[Granule]:
+    single = isinstance(inputs, str | xr.DataArray | xr.Dataset | pd.DataFrame)
+    given: list[Any] = list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
+    paths = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
+    sources = [item for item in given if not isinstance(item, str | os.PathLike)]
+    if paths or not sources:
+        sources += expand_inputs(paths)
+    granules = []
+    for index, source in enumerate(sources):
+        report("reading", index / len(sources))
+        granules.append(read_granule(source, variable))
+    return granules

@@ -1,0 +1,136 @@
+"""Turn an engine's daily estimates into the product's datasets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.engines.interface import Estimate
+from spatial_core.geometry.grid import Grid
+from spatial_core.products import schema
+from spatial_core.products.diagnostics import stack_diagnostics
+from spatial_core.products.georeference import coordinates, dimensions, extent_attributes
+from spatial_core.products.provenance import to_json
+from spatial_core.redaction import redact
+from spatial_core.version import __version__
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    dataset: xr.Dataset
+    diagnostics: xr.Dataset
+    # The last day's mean observation in each cell. It is drawn in the quick look, not stored.
+    observed: np.ndarray
+
+
+def assemble(
+    grid: Grid,
+    mask: np.ndarray,
+    estimates: Mapping[date, Estimate],
+    *,
+    quantity: str,
+    variable: str,
+    units: str,
+    observed: np.ndarray,
+    provenance: Mapping[str, Any],
+    attributes: Mapping[str, str] | None = None,
+) -> Product:
+    """Build a product with one time step a day; `attributes` override the descriptive ones."""
+    days = sorted(estimates)
+    daily = [estimates[day] for day in days]
+    n_obs = np.stack([np.where(mask, estimate.n_obs, 0) for estimate in daily]).astype(np.int32)
+    status = np.where(mask, np.where(n_obs > 0, schema.OBSERVED, schema.FILLED), schema.OUTSIDE)
+    values = {
+        "posterior_mean": _masked([estimate.mean for estimate in daily], mask),
+        "posterior_sd": _masked([estimate.sd for estimate in daily], mask),
+        "noise_sd": _masked([estimate.noise_sd for estimate in daily], mask),
+        "n_obs": n_obs,
+        "mask": status.astype(np.int8),
+    }
+    described = schema.variable_attributes(quantity, variable, units)
+    # As an attribute, not an encoding: only then does a plain open keep the CRS as a coordinate.
+    mapping = {} if grid.crs is None else {"grid_mapping": schema.GRID_MAPPING}
+    dims = ("time", *dimensions(grid))
+    time = _time_axis(days)
+    dataset = xr.Dataset(
+        {name: (dims, values[name], described[name] | mapping) for name in schema.VARIABLES},
+        coords={"time": time, **coordinates(grid)},
+        attrs={
+            **_description(schema.subject(quantity, variable), days, provenance),
+            **{name: redact(text) for name, text in (attributes or {}).items()},
+            **time_coverage(days[0], days[-1]),
+            **extent_attributes(grid),
+            "Conventions": "CF-1.11, ACDD-1.3",
+            "format_version": schema.FORMAT_VERSION,
+            "provenance": to_json(provenance),
+        },
+    )
+    _check_gap_free(dataset, mask)
+    diagnostics = stack_diagnostics([estimate.diagnostics for estimate in daily], time, grid)
+    return Product(dataset, diagnostics, np.where(mask, observed, np.nan))
+
+
+def time_coverage(first: date, last: date) -> dict[str, str]:
+    end = last + timedelta(days=1)
+    return {
+        "time_coverage_start": f"{first}T00:00:00Z",
+        "time_coverage_end": f"{end}T00:00:00Z",
+        "time_coverage_duration": f"P{(end - first).days}D",
+        "time_coverage_resolution": "P1D",
+    }
+
+
+def _masked(maps: Sequence[np.ndarray], mask: np.ndarray) -> np.ndarray:
+    return np.stack([np.where(mask, values, np.nan).astype(np.float32) for values in maps])
+
+
+def _time_axis(days: Sequence[date]) -> xr.Variable:
+    attributes = {
+        "standard_name": "time",
+        "long_name": "start of the day",
+        "axis": "T",
+        "units_metadata": "leap_seconds: none",
+        "coverage_content_type": "coordinate",
+    }
+    return xr.Variable("time", np.array(days, "datetime64[ns]"), attributes)
+
+
+def _description(
+    subject: str, days: Sequence[date], provenance: Mapping[str, Any]
+) -> dict[str, str]:
+    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    sources = sorted({item["source"] for item in provenance["inputs"] if item.get("source")})
+    name = provenance.get("recipe", {}).get("name", subject.replace(" ", "-"))
+    return {
+        "title": f"Gap-free daily {subject}",
+        "summary": (
+            f"Posterior mean and standard deviation of {subject} in every cell, observed or "
+            "not, from a Bayesian spatial model of each day's screened observations."
+        ),
+        "keywords": f"{subject}, gap filling, uncertainty",
+        "id": f"{name}-{days[0]}",
+        "source": ", ".join(sources),
+        "processing_level": "L3",
+        "cdm_data_type": "Grid",
+        "standard_name_vocabulary": "CF Standard Name Table v83",
+        "date_created": now,
+        "history": f"{now} made by spatial-core {__version__}",
+    }
+
+
+def _check_gap_free(dataset: xr.Dataset, mask: np.ndarray) -> None:
+    for name in schema.MAPS:
+        values = dataset[name].to_numpy()[:, mask]
+        bad = (
+            ~np.isfinite(values)
+            if name == "posterior_mean"
+            else ~(np.isfinite(values) & (values >= 0))
+        )
+        if bad.any():
+            raise RuntimeError(
+                f"the engine left {int(bad.sum())} of {bad.size} cells without a usable {name}, "
+                "so no product was made"
+            )

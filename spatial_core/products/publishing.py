@@ -1,0 +1,132 @@
+"""Make a product visible in one last step, replacing nothing but an earlier product."""
+
+import os
+import tempfile
+import warnings
+from pathlib import Path
+from uuid import uuid4
+
+from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.products import schema
+from spatial_core.products.assembly import Product
+from spatial_core.products.location import Location
+from spatial_core.products.quicklook import draw_quicklook, is_quicklook
+from spatial_core.products.reading import METADATA_FILE, read_attributes
+from spatial_core.products.writing import check_store, write_store
+
+_OUR_ENTRIES = {
+    *schema.VARIABLES,
+    *("time", "lat", "lon", "y", "x"),
+    schema.GRID_MAPPING,
+    schema.DIAGNOSTICS,
+    METADATA_FILE,
+    ".DS_Store",  # Left by merely looking at the folder on a Mac.
+}
+
+
+def check_destination(store: Location) -> None:
+    """Refuse a place that cannot be written or that holds anything but one of our products."""
+    if store.is_local:
+        check_writable(store.parent)
+    entries = set(store.children())
+    if not entries and not store.fs.isfile(store.path):
+        return
+    attributes = read_attributes(store)
+    if "format_version" in attributes and "provenance" in attributes:
+        schema.check_format(attributes, str(store))
+    # A copy that a user saved from xarray has our attributes but no diagnostics.
+    if "provenance" not in attributes or schema.DIAGNOSTICS not in entries:
+        raise InputError(
+            f"{store} exists and is not a spatial-core product, so it was left alone. "
+            "Choose another output path, or move it."
+        )
+    if added := sorted(entries - _OUR_ENTRIES):
+        raise InputError(
+            f"{store} also holds {', '.join(added)}, which replacing it would delete. "
+            "Choose another output path, or move what was added."
+        )
+
+
+def check_writable(folder: Location) -> None:
+    """Refuse a local folder that could not be made or written."""
+    if not folder.is_local:
+        return
+    path = Path(folder.path)
+    nearest = next(place for place in (path, *path.parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputError(f"Cannot write to {folder}: {nearest} is a file. Choose another folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write to {folder}: permission denied. Choose another folder.")
+
+
+def quicklook_beside(store: Location) -> Location:
+    return store.parent / f"{store.name.removesuffix('.zarr')}.png"
+
+
+def has_quicklook(store: Location) -> bool:
+    path = quicklook_beside(store).path
+    return store.fs.isfile(path) and is_quicklook(store.fs.cat_file(path))
+
+
+def publish(product: Product, store: Location) -> None:
+    """Write aside, check, then put the store and its quick look in place."""
+    check_destination(store)
+    store.fs.makedirs(store.parent.path, exist_ok=True)
+    picture = quicklook_beside(store)
+    # A rename is atomic only within one file system, so a local store is built next to its place.
+    beside = store.parent.path if store.is_local else None
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=beside) as scratch:
+        staged, staged_picture = Path(scratch, "new"), Path(scratch, "quicklook.png")
+        write_store(product, staged)
+        check_store(product, staged)
+        draw_quicklook(product, staged_picture)
+        if store.is_local:
+            _rename_into_place(staged, Path(store.path), Path(scratch, "old"))
+        else:
+            _upload_into_place(staged, store)
+        if picture.exists() and not has_quicklook(store):
+            message = f"{picture} is not one of our quick looks, so it was kept and none written."
+            warnings.warn(message, SpatialCoreWarning, stacklevel=2)
+        elif store.is_local:
+            staged_picture.replace(picture.path)
+        else:
+            picture.fs.put_file(str(staged_picture), picture.path)
+
+
+def _rename_into_place(staged: Path, store: Path, retired: Path) -> None:
+    try:
+        if store.exists():
+            store.rename(retired)
+        staged.rename(store)
+    except BaseException:
+        if retired.exists() and not store.exists():
+            retired.rename(store)
+        raise
+
+
+def _upload_into_place(staged: Path, store: Location) -> None:
+    """Object stores cannot rename: upload aside, then copy over with the metadata last."""
+    keys = [path.relative_to(staged).as_posix() for path in staged.rglob("*") if path.is_file()]
+    keys.sort(key=lambda key: key == METADATA_FILE)
+    aside = store.parent / f".partial-{uuid4().hex}"
+    try:
+        for key in keys:
+            store.fs.makedirs((aside / key).parent.path, exist_ok=True)
+            store.fs.put_file(str(staged / key), (aside / key).path)
+        _remove(store)
+        try:
+            for key in keys:
+                store.fs.makedirs((store / key).parent.path, exist_ok=True)
+                store.fs.cp_file((aside / key).path, (store / key).path)
+        except BaseException:
+            _remove(store)
+            raise
+    finally:
+        _remove(aside)
+
+
+def _remove(store: Location) -> None:
+    # Metadata first, so that no reader opens a store whose chunks are going.
+    for place in (store / METADATA_FILE, store):
+        if place.exists():
+            place.fs.rm(place.path, recursive=True)

@@ -1,0 +1,81 @@
+"""A picture of a product's last day: observations, mean and SD."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from spatial_core.products.assembly import Product
+from spatial_core.products.schema import OUTSIDE
+
+_MAKER = "spatial-core quick look"
+_MAX_SIDE = 2000
+_PANEL_INCHES = 4.6
+
+
+def is_quicklook(content: bytes) -> bool:
+    return content.startswith(b"\x89PNG") and _MAKER.encode() in content[:1024]
+
+
+def draw_quicklook(product: Product, path: Path) -> None:
+    day = product.dataset.isel(time=-1)
+    y, x = day.posterior_mean.dims
+    day = day.assign(observed=((y, x), product.observed))
+    stride = -(-max(day.posterior_mean.shape) // _MAX_SIDE)
+    steps = {dim: slice(None, None, stride if day.sizes[dim] > stride else 1) for dim in (y, x)}
+    day = day.isel(steps).sortby([y, x])
+    extent, labels, aspect = _frame(day[x], day[y])
+    shape = np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
+
+    # A bare Figure needs no display and leaves a caller's pyplot state alone.
+    figure = Figure(figsize=(3 * _PANEL_INCHES, _PANEL_INCHES * shape + 1.5), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    outside = np.where(day["mask"] == OUTSIDE, 1.0, np.nan)
+
+    def draw(panel: Axes, name: str, title: str, colours: str, limits: np.ndarray) -> AxesImage:
+        place = {"extent": extent, "origin": "lower", "aspect": aspect}
+        panel.imshow(outside, cmap=ListedColormap(["0.8"]), interpolation="nearest", **place)
+        panel.set(title=title, xlabel=labels[0])
+        panel.ticklabel_format(useOffset=False)
+        panel.locator_params(nbins=5)
+        low, high = limits
+        return panel.imshow(day[name], cmap=colormaps[colours], vmin=low, vmax=high, **place)
+
+    span = np.nanpercentile(day.posterior_mean, [0.5, 99.5])
+    sd_span = np.nanpercentile(day.posterior_sd, 99.5) * np.array([0, 1])
+    draw(panels[0], "observed", "Observations (gaps white, outside grey)", "plasma", span)
+    mean = draw(panels[1], "posterior_mean", "Posterior mean", "plasma", span)
+    sd = draw(panels[2], "posterior_sd", "Posterior SD", "viridis", sd_span)
+    panels[0].set_ylabel(labels[1])
+    units = day.posterior_mean.attrs.get("units", "")
+    for image, under, width in ((mean, panels[:2], 60), (sd, panels[2], 30)):
+        bar = figure.colorbar(image, ax=under, location="bottom", shrink=0.8, aspect=width)
+        bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
+        bar.set_label(units, parse_math=False)
+    date = np.datetime_as_string(day.time.to_numpy(), "D")
+    count = product.dataset.sizes["time"]
+    which = f" (last of {count} days)" if count > 1 else ""
+    figure.suptitle(f"{day.attrs['title']}, {date}{which}", parse_math=False)
+    figure.savefig(path, dpi=110, metadata={"Software": _MAKER})
+
+
+def _frame(
+    x: xr.DataArray, y: xr.DataArray
+) -> tuple[tuple[float, float, float, float], tuple[str, str], float]:
+    """The outer cell edges, the axis labels and the aspect that keeps shapes true."""
+    scale, aspect, labels = 1.0, 1.0, ("x", "y")
+    if x.name == "lon":
+        labels = ("longitude (°E)", "latitude (°N)")
+        aspect = 1 / max(np.cos(np.radians(float(y.mean()))), 0.2)
+    elif x.attrs.get("units") == "metre":
+        scale, labels = 1e-3, ("x (km)", "y (km)")
+    edges = []
+    for axis in (x.to_numpy() * scale, y.to_numpy() * scale):
+        half = (axis[1] - axis[0]) / 2
+        edges += [float(axis[0] - half), float(axis[-1] + half)]
+    return (edges[0], edges[1], edges[2], edges[3]), labels, aspect

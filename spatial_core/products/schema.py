@@ -1,0 +1,83 @@
+"""The names and attributes of a product's variables (CF 1.11)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from spatial_core.errors import InputError
+
+# Raise it only for a change that an older reader would misread; additions do not count.
+FORMAT_VERSION = 1
+
+MAPS = ("posterior_mean", "posterior_sd", "noise_sd")
+VARIABLES = (*MAPS, "n_obs", "mask")
+GRID_MAPPING = "spatial_ref"
+DIAGNOSTICS = "diagnostics"
+
+OUTSIDE, OBSERVED, FILLED = 0, 1, 2
+
+_STANDARD_NAMES = {"sst": "sea_surface_temperature", "lst": "surface_temperature"}
+_SUBJECTS = {"sst": "sea surface temperature", "lst": "land surface temperature"}
+_TEMPERATURE_UNITS = {"k", "kelvin", "degc", "degree_c", "degrees_c", "celsius", "degree_celsius"}
+
+
+def subject(quantity: str, variable: str) -> str:
+    """What the product maps, in words."""
+    return _SUBJECTS.get(quantity, variable)
+
+
+def variable_attributes(quantity: str, variable: str, units: str) -> dict[str, dict[str, Any]]:
+    name = subject(quantity, variable)
+    mean: dict[str, Any] = {
+        "long_name": f"posterior mean of {name}",
+        "comment": "The noise-free field at the cell centre.",
+        "ancillary_variables": "posterior_sd noise_sd n_obs mask",
+        "coverage_content_type": "modelResult",
+    }
+    sd = {
+        "long_name": f"posterior standard deviation of {name}",
+        "comment": "Uncertainty of the noise-free field. It leaves out observation noise.",
+        "coverage_content_type": "qualityInformation",
+    }
+    noise = {
+        "long_name": "standard deviation of a typical new observation's error",
+        "comment": "hypot(posterior_sd, noise_sd) is the predictive SD of a withheld pixel.",
+        "coverage_content_type": "qualityInformation",
+    }
+    if units:
+        mean["units"] = sd["units"] = noise["units"] = units
+    if quantity in _STANDARD_NAMES:
+        mean["standard_name"] = _STANDARD_NAMES[quantity]
+        sd["standard_name"] = f"{_STANDARD_NAMES[quantity]} standard_error"
+    if units.lower() in _TEMPERATURE_UNITS:
+        mean["units_metadata"] = "temperature: on_scale"
+        sd["units_metadata"] = noise["units_metadata"] = "temperature: difference"
+    return {
+        "posterior_mean": mean,
+        "posterior_sd": sd,
+        "noise_sd": noise,
+        "n_obs": {
+            "long_name": "observations used in the cell",
+            "standard_name": "number_of_observations",
+            "units": "1",
+            "coverage_content_type": "auxiliaryInformation",
+        },
+        "mask": {
+            "long_name": "whether the cell was estimated, and whether it was observed",
+            "standard_name": "status_flag",
+            "flag_values": [OUTSIDE, OBSERVED, FILLED],
+            "flag_meanings": "outside_domain observed filled",
+            "coverage_content_type": "qualityInformation",
+        },
+    }
+
+
+def check_format(attributes: Mapping[str, Any], location: str) -> None:
+    """Refuse a store that is not a product, or that a later version wrote."""
+    version = attributes.get("format_version")
+    if not isinstance(version, int) or "provenance" not in attributes:
+        raise InputError(f"{location} is not a spatial-core product. Move it out of the way.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{location} has product format {version}, and this spatial-core knows formats up to "
+            f"{FORMAT_VERSION}. Upgrade spatial-core."
+        )

@@ -1,0 +1,60 @@
+"""Write a product's Zarr store into a local folder, and check that it reads back."""
+
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.products.assembly import Product
+from spatial_core.products.schema import DIAGNOSTICS
+
+_CHUNK_SIDE = 1024
+
+
+def write_store(product: Product, folder: Path) -> None:
+    with warnings.catch_warnings():
+        # Zarr 3 has yet to specify consolidated metadata, but xarray warns every reader without it.
+        warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+        for group, dataset in _groups(product):
+            dataset.drop_encoding().to_zarr(
+                folder,
+                group=group,
+                mode="w-",
+                zarr_format=3,
+                consolidated=True,
+                encoding={name: _encoding(name, v) for name, v in dataset.variables.items()},
+                # With every chunk written, a missing one is known to be lost.
+                write_empty_chunks=True,
+            )
+
+
+def check_store(product: Product, folder: Path) -> None:
+    for group, dataset in _groups(product):
+        with xr.open_zarr(folder, group=group, chunks=None, decode_timedelta=False) as stored:
+            for name, variable in dataset.variables.items():
+                if name not in stored.variables or not variable.equals(stored.variables[name]):
+                    raise OSError(f"{name} did not read back as it was written")
+
+
+def _groups(product: Product) -> list[tuple[str | None, xr.Dataset]]:
+    return [(None, product.dataset), (DIAGNOSTICS, product.diagnostics)]
+
+
+def _encoding(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
+    if name == "time":
+        return {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "int32"}
+    if variable.dims == (name,):
+        return {"_FillValue": None} if variable.dtype.kind == "f" else {}
+    encoding: dict[str, Any] = {}
+    if variable.dims:
+        encoding["chunks"] = tuple(
+            1 if dim == "time" else max(1, min(size, _CHUNK_SIDE))
+            for dim, size in variable.sizes.items()
+        )
+    if variable.dtype.kind == "f":
+        # Zarr's fill is what an unwritten chunk reads as; CF's is what a reader masks.
+        encoding |= {"fill_value": np.nan, "_FillValue": np.nan}
+    return encoding
