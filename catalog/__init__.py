@@ -1,0 +1,1 @@
+"""The shipped recipes (`products/`) and the sources that they read (`sources/`). Data only."""

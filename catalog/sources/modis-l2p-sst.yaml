@@ -1,0 +1,7 @@
+version: 1
+title: MODIS sea surface temperature, GHRSST L2P swaths
+accepts: ["MODIS*"]
+variable: sea_surface_temperature
+screen:
+  min_quality_level: 5
+  subtract_bias: true

@@ -1,0 +1,7 @@
+version: 1
+title: MODIS daytime land surface temperature, daily 1 km tiles
+accepts: [MOD11A1, MYD11A1]
+variable: LST_Day_1km
+screen:
+  max_mandatory_qa: 1
+  max_lst_error_kelvin: 2

@@ -1,0 +1,8 @@
+version: 1
+title: VIIRS daytime land surface temperature, daily 1 km tiles
+accepts: [VNP21A1D, VJ121A1D, VJ221A1D]
+variable: LST_1KM
+screen:
+  max_mandatory_qa: 1
+  clear_only: true
+  min_accuracy_class: 2

@@ -1,0 +1,8 @@
+version: 1
+title: VIIRS night-time land surface temperature, daily 1 km tiles
+accepts: [VNP21A1N, VJ121A1N, VJ221A1N]
+variable: LST_1KM
+screen:
+  max_mandatory_qa: 1
+  clear_only: true
+  min_accuracy_class: 2

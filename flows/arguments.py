@@ -1,0 +1,45 @@
+"""Command-line forms that typer does not parse."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from spatial_core.errors import InputError
+
+
+def spread_inputs(arguments: Sequence[str]) -> list[str]:
+    """Turn `--input a b`, which a shell glob produces, into `--input a --input b`."""
+    spread: list[str] = []
+    in_paths = False
+    for argument in arguments:
+        if argument.startswith("-"):
+            in_paths = argument.partition("=")[0] == "--input"
+        elif in_paths and spread[-1] != "--input":
+            spread.append("--input")
+        spread.append(argument)
+    return spread
+
+
+def named_files(pairs: Sequence[str], option: str) -> dict[str, str]:
+    return _split(pairs, option, "NAME=FILE")
+
+
+def model_settings(pairs: Sequence[str]) -> dict[str, Any]:
+    """Values are read as in a recipe, so `2`, `true` and `[0.1, 5]` are not text."""
+    from .documents import Document
+
+    return {
+        key: Document.parse(text, f"--model {key}").content
+        for key, text in _split(pairs, "--model", "KEY=VALUE").items()
+    }
+
+
+def _split(pairs: Sequence[str], option: str, form: str) -> dict[str, str]:
+    found = {}
+    for pair in pairs:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} {pair}: write it as {option} {form}.")
+        if name in found:
+            raise InputError(f"{option} {name} is given twice. Keep only one.")
+        found[name] = value
+    return found

@@ -1,0 +1,198 @@
+"""The `spatial-core` command. Heavy imports wait inside each command, to keep `--help` fast."""
+
+import json
+import os
+import signal
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from spatial_core import InputError, __version__
+
+from .arguments import model_settings, named_files, spread_inputs
+from .terminal import plain_warnings, say, tell
+
+app = typer.Typer(
+    name="spatial-core",
+    help="Gap-free daily maps with uncertainty from cloudy VIIRS and MODIS granules.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _option(metavar: str, help: str, *names: str) -> typer.models.OptionInfo:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+Variable = Annotated[
+    str | None, _option("NAME", "Variable to read. Default: daytime LST, SST or chlor_a.")
+]
+Day = Annotated[str | None, _option("YYYY-MM-DD", "Only this day. Default: each day in the input.")]
+Workers = Annotated[
+    int | None, _option("N", "Local worker processes; 0 uses this one. Default: one a core.")
+]
+Scheduler = Annotated[str | None, _option("ADDRESS", "Use this Dask scheduler's workers instead.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"spatial-core {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    root: Annotated[Path, typer.Option(metavar="DIR", help="Where to put everything.")] = Path(
+        "spatial-core-demo"
+    ),
+) -> None:
+    """Run simulated granules through the real flow."""
+    from .demo import run_demo
+
+    run_demo(root)
+
+
+@app.command()
+def fill(
+    inputs: Annotated[list[str], typer.Argument(help="Files, folders or globs.")],
+    out: Annotated[str, _option("X.zarr", "The product to write.")],
+    variable: Variable = None,
+    date: Day = None,
+    bbox: Annotated[
+        tuple[float, float, float, float] | None,
+        _option("W S E N", "Region in degrees. Default: all the data."),
+    ] = None,
+    resolution: Annotated[
+        float | None, _option("DEGREES", "Cell size. Default: the input's own.")
+    ] = None,
+    crs: Annotated[str | None, _option("CRS", "Output CRS, such as EPSG:3413.", "--crs")] = None,
+    mask: Annotated[
+        str | None, _option("FILE|land|sea|none", "Cells to estimate. Default: to suit the input.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, _option("NAME=FILE", "A raster of numbers for the trend. Repeatable.")
+    ] = None,
+    category: Annotated[
+        list[str] | None, _option("NAME=FILE", "A raster of classes for the trend. Repeatable.")
+    ] = None,
+    engine: Annotated[str | None, _option("NAME", "Default: multiscale.")] = None,
+    effort: Annotated[
+        str, _option("quick|standard|thorough", "How long to sample. Default: standard.")
+    ] = "standard",
+    seed: Annotated[int | None, _option("N", "Random seed. Default: 0.")] = None,
+    model: Annotated[
+        list[str] | None, _option("KEY=VALUE", "A setting of the engine. Repeatable.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fill the gaps in granules and write a Zarr product."""
+    from spatial_core import filling
+    from spatial_core.products.location import Location
+
+    from .reports import describe_product
+
+    dataset = filling.fill(
+        inputs,
+        out=out,
+        variable=variable,
+        date=date,
+        bbox=bbox,
+        resolution=resolution,
+        crs=crs,
+        mask=mask,
+        covariates=named_files(covariate or [], "--covariate"),
+        categories=named_files(category or [], "--category"),
+        engine=engine,
+        effort=effort,
+        seed=seed,
+        model=model_settings(model or []),
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    say(describe_product(Location.parse(out), dataset))
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(help="One granule or grid.")],
+    variable: Variable = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Say what a file holds and what the default screen keeps."""
+    from spatial_core.ingest.reading import read_granule
+    from spatial_core.ingest.summary import summarise
+
+    from .reports import describe_granule
+
+    summary = summarise(read_granule(file, variable))
+    say(json.dumps(summary) if as_json else describe_granule(file, summary))
+
+
+@app.command()
+def run(
+    recipe: Annotated[str, typer.Argument(help="A YAML file, or a shipped recipe's name.")],
+    root: Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")],
+    date: Day = None,
+    inputs: Annotated[
+        list[str] | None,
+        _option("PATH...", "Files, folders or globs, in place of the recipe's.", "--input"),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a recipe as a Prefect flow: ingest, fit, publish."""
+    from .launch import run_recipe
+    from .reports import describe_outcome
+
+    for outcome in run_recipe(recipe, root, date, inputs, workers, scheduler):
+        say(describe_outcome(outcome))
+
+
+@app.command()
+def doctor() -> None:
+    """Check this installation, and say how to make it faster."""
+    from .doctor import examine
+
+    if not examine():
+        raise typer.Exit(1)
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Exit with 0 when done, 2 for bad input or settings, and 1 for any other failure."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # A batch system's SIGTERM then cleans up as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with plain_warnings():
+            app(spread_inputs(arguments), prog_name="spatial-core")
+    except InputError as error:
+        tell(f"Error: {error}")
+        sys.exit(2)
+    except Exception as error:
+        if os.environ.get("SPATIAL_CORE_DEBUG"):
+            tell(traceback.format_exc())
+        else:
+            tell(f"Failed: {type(error).__name__}: {error}")
+            tell("Set SPATIAL_CORE_DEBUG=1 to see the traceback.")
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    sys.exit(0)

@@ -1,0 +1,54 @@
+"""Results in words."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from spatial_core.products.location import Location
+from spatial_core.products.publishing import has_quicklook, quicklook_beside
+from spatial_core.products.reading import open_store
+from spatial_core.products.schema import OBSERVED, OUTSIDE
+
+if TYPE_CHECKING:
+    from .stages import Outcome
+
+
+def describe_granule(path: Path, summary: Mapping[str, Any]) -> str:
+    units, mean, bounds = summary["units"], summary["mean_valid"], summary["bounds"]
+    rows = {
+        "reader": summary["reader"],
+        "variable": summary["variable"] + (f" ({units})" if units else ""),
+        "valid": f"{summary['n_valid']:,} pixels" + ("" if mean is None else f", mean {mean:.6g}"),
+        "kept": f"{summary['n_kept']:,} pixels",
+        "dropped": ", ".join(f"{why} {count:,}" for why, count in summary["dropped"].items()),
+        "bounds": bounds and "west {:g}, south {:g}, east {:g}, north {:g}".format(*bounds),
+        "time": summary["time_start"] and f"{summary['time_start']} to {summary['time_end']}",
+    }
+    return "\n".join([str(path), *(f"  {name:10}{text or 'none'}" for name, text in rows.items())])
+
+
+def describe_product(store: Location, dataset: xr.Dataset) -> str:
+    days, rows, columns = dataset["mask"].shape
+    status = dataset["mask"].to_numpy()
+    observed = (status == OBSERVED).sum() / (status != OUTSIDE).sum()
+    span = "1 day" if days == 1 else f"{days} days"
+    lines = [f"Wrote {store}", f"  {span}, {rows} × {columns} cells, {observed:.0%} observed."]
+    provenance = json.loads(dataset.attrs["provenance"])
+    if unconverged := provenance["convergence"]["unconverged_days"]:
+        lines.append(f"  NOT converged on {', '.join(unconverged)}.")
+    elif days == 1:
+        lines += [f"  {day['convergence']['summary']}" for day in provenance["days"].values()]
+    else:
+        lines.append("  Every day has converged.")
+    if has_quicklook(store):
+        lines.append(f"  Quick look: {quicklook_beside(store)}")
+    return "\n".join(lines)
+
+
+def describe_outcome(outcome: "Outcome") -> str:
+    if not outcome.made:
+        return f"Nothing to do: {outcome.store} is up to date."
+    return describe_product(outcome.store, open_store(outcome.store))

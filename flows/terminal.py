@@ -1,0 +1,40 @@
+"""What the commands print: results, remarks and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from spatial_core.errors import SpatialCoreWarning
+from spatial_core.redaction import redact
+
+
+def say(text: str) -> None:
+    """A result, on standard output. Not through rich, which would read file names as markup."""
+    print(redact(text), flush=True)
+
+
+def tell(text: str) -> None:
+    """A remark about the run, on standard error."""
+    print(redact(text), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each of our warnings once, as a line. Others are hidden unless Python got `-W`."""
+    seen = set()
+    show_in_full = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, SpatialCoreWarning):
+            if sys.warnoptions:
+                show_in_full(message, category, *place, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SpatialCoreWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
