@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+
+.PHONY: install demo test lint format constraints
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
+	PYTHON=$(PYTHON) bash infra/install-system-packages.sh
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@echo "Installing Python packages into $(VENV); the first time takes a few minutes."
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[cholmod,dev]'
+	touch $@
+
+demo: $(INSTALLED)
+	$(BIN)/spatial-core demo
+
+test: $(INSTALLED)
+	$(BIN)/pytest
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(INSTALLED)
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+# Pin what is installed now, after testing it.
+constraints:
+	$(BIN)/pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools \
+		> constraints.txt
