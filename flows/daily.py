@@ -89,8 +89,7 @@ def daily_products(
 
         pool = None
         outcomes, refusals = [], {}
-        # With no day at all, planning says why.
-        for day in [date] if date else stages.days_covered(granules) or [None]:
+        for day in [date] if date else stages.days_covered(granules):
             try:
                 plan = stages.plan_day(loaded, granules, day)
             except InputError as refusal:

@@ -30,6 +30,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_LAYOUT_SPACES = re.compile(r"(?:^|(?<=[-:,]))[ \xa0]+", re.MULTILINE)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -77,8 +78,7 @@ class Document:
         try:
             return model.model_validate(self.content)
         except ValidationError as error:
-            # A mistyped key also makes the right one missing; the typo is the news.
-            first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+            first = min(error.errors(), key=_rank)
             raise self.error(first["loc"], _explain(first, model)) from None
 
     def error(self, key: Key, cause: str) -> InputError:
@@ -127,8 +127,8 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
-    # Old DOS editors end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    return _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
 
 
 def _plain_scalar(text: str) -> Any:
@@ -138,6 +138,13 @@ def _plain_scalar(text: str) -> Any:
     if _INTEGER.fullmatch(text):
         return int(text)
     return float(text) if _FLOAT.fullmatch(text) else text
+
+
+def _rank(error: ErrorDetails) -> int:
+    """Causes before effects: a newer version has unknown keys, and a typo leaves one missing."""
+    if error["loc"] == ("version",) and error["type"] == "value_error":
+        return 0
+    return 1 if error["type"] == "extra_forbidden" else 2
 
 
 def _explain(error: ErrorDetails, model: type[BaseModel]) -> str:

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from spatial_core.errors import InputError
 
@@ -60,12 +61,12 @@ def _embedded_server() -> Iterator[None]:
 
     # Its own database: the user's is not migrated, and simultaneous runs do not lock each other.
     with tempfile.TemporaryDirectory(prefix="spatial-core-prefect-") as home:
-        private = {
+        private: dict[Any, Any] = {
             settings.PREFECT_SERVER_DATABASE_CONNECTION_URL: (
                 f"sqlite+aiosqlite:///{Path(home, 'prefect.db')}"
             ),
             settings.PREFECT_API_KEY: None,
-            settings.PREFECT_SERVER_MEMO_STORE_PATH: Path(home, "memo_store.toml"),
+            settings.PREFECT_SERVER_REGISTER_BLOCKS_ON_START: False,
             settings.PREFECT_SERVER_ANALYTICS_ENABLED: False,
             settings.PREFECT_SERVER_LOGGING_LEVEL: "CRITICAL",
             settings.PREFECT_LOGGING_TO_API_ENABLED: False,

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions
 from spatial_core.engines.registry import check_options
@@ -59,6 +59,14 @@ Crs = Annotated[Text, BeforeValidator(lambda crs: f"EPSG:{crs}" if type(crs) is 
 
 class _Section(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _omit_blanks(cls, given: Any) -> Any:
+        """A section whose lines are all commented out counts as absent."""
+        if not isinstance(given, dict):
+            return given
+        return {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
 
 
 class Source(_Section):
@@ -133,12 +141,10 @@ def load_recipe(reference: str) -> Recipe:
     recipe = document.validate(Recipe)
     _check_fit(recipe.fit, document)
 
-    def existing(file: str, key: Key) -> str:
+    def existing(file: str, key: Key, remedy: str = "Paths start at the recipe's folder.") -> str:
         found = path.parent / Path(file).expanduser()
         if not found.exists():
-            raise document.error(
-                key, f"{found} does not exist. Paths start at the recipe's folder."
-            )
+            raise document.error(key, f"{found} does not exist. {remedy}")
         return str(found)
 
     def rasters(files: Mapping[str, str], section: str) -> dict[str, str]:
@@ -146,7 +152,8 @@ def load_recipe(reference: str) -> Recipe:
 
     grid = recipe.grid
     if grid.mask is not None and grid.mask not in _MASK_WORDS:
-        grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"))})
+        remedy = "Give land, sea, none, or a raster's path from the recipe's folder."
+        grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
     resolved = {
         "name": recipe.name or re.sub(r"[^\w.-]+", "-", path.stem).strip(".-") or "product",
         "sources": [

@@ -63,7 +63,7 @@ def days_covered(granules: Sequence[StoredGranule]) -> list[datetime.date]:
     return sorted({day for granule in granules for day in granule.days})
 
 
-def plan_day(recipe: Recipe, granules: Sequence[StoredGranule], day: datetime.date | None) -> Plan:
+def plan_day(recipe: Recipe, granules: Sequence[StoredGranule], day: datetime.date) -> Plan:
     grid = recipe.grid
     return plan(
         granules,

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from spatial_core.errors import SpatialCoreWarning
 from spatial_core.redaction import redact
@@ -12,12 +12,19 @@ from spatial_core.redaction import redact
 
 def say(text: str) -> None:
     """A result, on standard output. Not through rich, which would read file names as markup."""
-    print(redact(text), flush=True)
+    _write(text, sys.stdout)
 
 
 def tell(text: str) -> None:
     """A remark about the run, on standard error."""
-    print(redact(text), file=sys.stderr, flush=True)
+    _write(text, sys.stderr)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    # An accent in a file's name must not fail a finished run under cron's ASCII locale.
+    encoding = stream.encoding or "utf-8"
+    printable = redact(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(printable, file=stream, flush=True)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import pandas as pd
 import xarray as xr
@@ -27,7 +27,7 @@ from spatial_core.progress import progress_display
 if TYPE_CHECKING:
     from pyproj import CRS
 
-Input = str | os.PathLike[str] | xr.DataArray | pd.DataFrame
+Input: TypeAlias = str | os.PathLike[str] | xr.DataArray | pd.DataFrame
 
 
 def fill(

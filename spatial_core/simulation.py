@@ -43,8 +43,8 @@ class Sea:
 class Overpass:
     start: datetime  # UTC.
     heading_degrees: float
-    shape: tuple[int, int] = (200, 200)
-    pixel_km: float = 2.2
+    shape: tuple[int, int] = (270, 270)
+    pixel_km: float = 1.6
     cloud_share: float = 0.5
 
     @property

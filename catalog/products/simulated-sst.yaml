@@ -8,3 +8,5 @@ grid:
   mask: none
 attributes:
   comment: Made by `spatial-core demo` from simulated granules. Nothing in it was observed.
+fit:
+  effort: quick

@@ -24,14 +24,14 @@ def stack_diagnostics(days: Sequence[xr.Dataset], time: xr.Variable, grid: Grid)
     stacked = xr.concat(
         labelled, "time", data_vars="all", join="outer", combine_attrs="drop_conflicts"
     )
-    stacked = stacked.assign_coords(time=time, **coordinates(grid))
+    stacked = stacked.assign_coords({"time": time, **coordinates(grid)})
     for name, variable in list(stacked.variables.items()):
         if variable.dtype.kind in "UO":
             # Zarr 3 specifies strings only at variable length, and they have no NaN.
             stacked[name] = stacked[name].fillna("").astype(object).variable
         elif variable.dtype.kind == "f" and name in stacked.data_vars:
             stacked[name] = variable.astype(np.float32)
-    for variable in stacked.data_vars.values():
-        if grid.crs is not None and set(space) <= set(variable.dims):
-            variable.attrs["grid_mapping"] = GRID_MAPPING
+    for array in stacked.data_vars.values():
+        if grid.crs is not None and set(space) <= set(array.dims):
+            array.attrs["grid_mapping"] = GRID_MAPPING
     return stacked

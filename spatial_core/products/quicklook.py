@@ -1,6 +1,7 @@
 """A picture of a product's last day: observations, mean and SD."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,7 +39,7 @@ def draw_quicklook(product: Product, path: Path) -> None:
     outside = np.where(day["mask"] == OUTSIDE, 1.0, np.nan)
 
     def draw(panel: Axes, name: str, title: str, colours: str, limits: np.ndarray) -> AxesImage:
-        place = {"extent": extent, "origin": "lower", "aspect": aspect}
+        place: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": aspect}
         panel.imshow(outside, cmap=ListedColormap(["0.8"]), interpolation="nearest", **place)
         panel.set(title=title, xlabel=labels[0])
         panel.ticklabel_format(useOffset=False)
@@ -53,8 +54,13 @@ def draw_quicklook(product: Product, path: Path) -> None:
     sd = draw(panels[2], "posterior_sd", "Posterior SD", "viridis", sd_span)
     panels[0].set_ylabel(labels[1])
     units = day.posterior_mean.attrs.get("units", "")
-    for image, under, width in ((mean, panels[:2], 60), (sd, panels[2], 30)):
-        bar = figure.colorbar(image, ax=under, location="bottom", shrink=0.8, aspect=width)
+    for image, under, width, clipped in (
+        (mean, panels[:2], 60, "both"),
+        (sd, panels[2], 30, "max"),
+    ):
+        bar = figure.colorbar(
+            image, ax=under, location="bottom", shrink=0.8, aspect=width, extend=clipped
+        )
         bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
         bar.set_label(units, parse_math=False)
     date = np.datetime_as_string(day.time.to_numpy(), "D")

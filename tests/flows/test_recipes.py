@@ -1,0 +1,129 @@
+import re
+from pathlib import Path
+
+import pytest
+from spatial_core.flows.recipes import load_recipe
+from spatial_core.flows.shipped import shipped_names
+from spatial_core.flows.stages import find_files
+
+from spatial_core import InputError
+
+RECIPE = """\
+version: 1
+title: Mer d'Alborán
+sources:
+  - use: viirs-l2p-sst
+    screen:
+      min_quality_level: 4
+grid:
+  bbox: [-6, 35, -1.5, 37]
+  resolution: 2e-2
+fit:
+  seed: 010
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def write_and_load(content):
+        path = tmp_path / "my sea.yaml"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_recipe(str(path))
+
+    return write_and_load
+
+
+def test_a_recipe_overrides_only_the_keys_that_it_gives(load):
+    recipe = load(RECIPE.replace("viirs-l2p-sst", "modis-lst-night"))
+    (source,) = recipe.sources
+    assert (source.variable, source.screen.min_quality_level) == ("LST_Night_1km", 4)
+    assert source.takes("MYD11A1") and not source.takes("VNP21A1N")
+    assert (recipe.name, recipe.grid.resolution, recipe.fit.seed) == ("my-sea", 0.02, 10)
+
+
+def test_a_section_that_is_commented_out_takes_its_defaults(load):
+    assert load(RECIPE.replace("seed", "# seed")).fit.seed == 0
+
+
+def test_a_recipe_copied_from_a_web_page_reads_the_same(load):
+    assert load(RECIPE.replace("  ", "\xa0\xa0").replace(": ", ":\xa0")) == load(RECIPE)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_encodings_and_line_ends_read_the_same(load, encoding):
+    assert load(RECIPE.replace("\n", "\r\n").encode(encoding)) == load(RECIPE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("resolution", "resolutoin", "line 9: grid.resolutoin: unknown key. Did you mean `res"),
+        ("sources", "Sources", "line 3: Sources: unknown key. Did you mean `sources`"),
+        ("min_quality_level", "min_quality", "line 6: sources[0].screen.min_quality: unknown key. "
+         "Did you mean `min_quality_level`"),
+        ("level: 4", "level: 9", "line 6: sources[0].screen.min_quality_level: should be less"),
+        ("2e-2", "0,02", "line 9: grid.resolution: should be a valid number; found '0,02'"),
+        ("35, -1.5, 37", "37, -1.5, 35", "line 8: grid.bbox: give [west, south, east, north]"),
+        ("fit:", "grid:", "line 10: grid: already given on line 7"),
+        ("version: 1", "version: 2", "line 1: version: this spatial-core reads recipes up to 1"),
+        ("version: 1", "version: 2\nwindow: 3", "line 1: version: this spatial-core reads"),
+        ("version: 1", "name: sea", "line 1: version: this key is required"),
+        ("version: 1", "version: 1\nname: ../up", "line 2: name: it names a folder"),
+        ("viirs-l2p-sst", "viirs-l2-sst", "line 4: sources[0]: viirs-l2-sst is neither a file"),
+        ("resolution: 2e-2", "mask: coast.tif", "line 9: grid.mask: "),
+        ("seed: 010", "model:\n    sweps: 50", "line 12: fit.model.sweps: "),
+        ("  seed", "\tseed", "line 11: "),
+    ],
+)  # fmt: skip
+def test_a_mistake_is_given_with_its_file_and_line(load, old, new, message):
+    with pytest.raises(InputError, match=re.escape(f"my sea.yaml, {message}")):
+        load(RECIPE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "expected `key: value` lines"),
+        (RECIPE.encode("cp1252"), "line 2: not UTF-8"),
+        (b"a: \x01", "not YAML"),
+        (b"a: &a [*a]", "expands"),
+        ("- &0 x\n" + "".join(f"- &{n + 1} [*{n}, *{n}, *{n}]\n" for n in range(25)), "expands"),
+    ],
+    ids=["empty", "code page", "binary", "cycle", "aliases"],
+)  # fmt: skip
+def test_what_is_no_recipe_is_refused(load, content, cause):
+    with pytest.raises(InputError, match=cause):
+        load(content)
+
+
+def test_paths_start_at_the_file_that_holds_them(tmp_path):
+    folder = tmp_path / "recipes [v1]"
+    (folder / "sources").mkdir(parents=True)
+    for name in ("sources/a.nc", "depth.tif"):
+        (folder / name).touch()
+    (folder / "sources/mine.yaml").write_text("version: 1\ninputs: ['*.nc']")
+    (folder / "r.yaml").write_text(
+        "version: 1\nsources: [sources/mine.yaml]\ncovariates: {depth: depth.tif}"
+    )
+    recipe = load_recipe(str(folder / "r.yaml"))
+    assert recipe.covariates == {"depth": str(folder / "depth.tif")}
+    assert [path for path, _ in find_files(recipe, None)] == [folder / "sources/a.nc"]
+
+
+def test_every_shipped_recipe_and_source_is_valid(load):
+    names = shipped_names("products")
+    assert names and [load_recipe(name).name for name in names] == names
+    sources = load(f"version: 1\nsources: {shipped_names('sources')}").sources
+    assert all(source.variable for source in sources)
+
+
+def test_a_mistyped_shipped_name_gets_the_nearest():
+    with pytest.raises(InputError, match="Did you mean `viirs-lst-day`"):
+        load_recipe("viirs_lst_day")
+
+
+def test_the_manuals_recipes_are_valid(load):
+    docs = Path(__file__).parents[2] / "docs"
+    text = "".join((docs / page).read_text() for page in ("first-product.md", "recipes.md"))
+    examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
+    assert examples and all(load(example).sources for example in examples)

@@ -1,0 +1,69 @@
+"""Small products made from hand-set estimates, so that every stored value is known."""
+
+from datetime import date
+
+import numpy as np
+import pytest
+import xarray as xr
+from pyproj import CRS
+
+from spatial_core.engines.interface import Estimate, FitOptions
+from spatial_core.geometry.grid import Grid
+from spatial_core.products.assembly import assemble
+from spatial_core.products.provenance import describe_run
+
+LONLAT = Grid(10.05 + 0.1 * np.arange(7), 50.45 - 0.1 * np.arange(5), CRS.from_epsg(4326))
+
+
+def _estimate(shape, level, sweeps):
+    n_obs = np.zeros(shape, int)
+    n_obs[1, 3] = 4
+    names = [f"sd_{k}" for k in range(sweeps // 10)]
+    diagnostics = xr.Dataset(
+        {
+            "range_1": (("y", "x"), np.full(shape, 30.0)),
+            "sd_0": (("chain", "sweep"), np.ones((1, sweeps))),
+            "parameter_name": ("parameter", np.array(names)),
+        }
+    )
+    return Estimate(
+        mean=level + np.arange(n_obs.size).reshape(shape),
+        sd=np.full(shape, 0.5),
+        noise_sd=np.full(shape, 0.25),
+        n_obs=n_obs,
+        diagnostics=diagnostics,
+        convergence={"converged": True, "summary": "Converged.", "rhat": np.float64("nan")},
+        settings={"sweeps": np.int64(sweeps)},
+        timings={"total": 1.0},
+        backend="cholmod",
+    )
+
+
+@pytest.fixture
+def make_product():
+    """Cell (0, 0) is outside the mask, (1, 3) is observed, and day n has 10 n sweeps."""
+
+    def make(grid=LONLAT, days=(date(2024, 6, 1),), level=280.0, settings=None):
+        mask = np.ones(grid.shape, bool)
+        mask[0, 0] = False
+        estimates = {day: _estimate(grid.shape, level, 10 * n) for n, day in enumerate(days, 1)}
+        provenance = describe_run(
+            inputs=[{"name": "a.nc", "sha256": "0" * 64, "source": "SIMULATED"}],
+            settings=settings or {},
+            options=FitOptions(seed=7),
+            estimates=estimates,
+            timings={"fit": 1.0},
+            workers=1,
+        )
+        return assemble(
+            grid,
+            mask,
+            estimates,
+            quantity="sst",
+            variable="sst",
+            units="K",
+            observed=np.full(grid.shape, np.nan),
+            provenance=provenance,
+        )
+
+    return make

@@ -1,0 +1,113 @@
+"""The Python interface, with the real engine on small simulated fields."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import spatial_core
+from spatial_core import InputError, SpatialCoreWarning
+from spatial_core.simulation import Sea
+
+QUICK = {"workers": 0, "effort": "quick"}
+
+pytestmark = pytest.mark.filterwarnings("ignore::spatial_core.SpatialCoreWarning")
+
+
+@pytest.fixture(scope="module")
+def truth():
+    lon, lat = -62 + 0.03 * np.arange(36), 39 - 0.03 * np.arange(30)
+    sea = Sea.around(-61.5, 38.5, np.random.default_rng(1))
+    values = sea.temperature_kelvin(*np.meshgrid(lon, lat)) - 273.15
+    return xr.DataArray(values, {"lat": lat, "lon": lon}, name="t", attrs={"units": "degC"})
+
+
+@pytest.fixture(scope="module")
+def cloudy(truth):
+    rng = np.random.default_rng(2)
+    values = truth.values + rng.normal(0, 0.1, truth.shape)
+    values[10:18, 12:22] = np.nan
+    values[rng.random(truth.shape) < 0.3] = np.nan
+    return truth.copy(data=values)
+
+
+def test_the_public_names():
+    expected = ["InputError", "SpatialCoreWarning", "__version__", "fill", "open_product"]
+    assert spatial_core.__all__ == expected
+    assert callable(spatial_core.fill)
+
+
+def test_the_command_line_loads_no_heavy_library():
+    script = "import sys, spatial_core.flows.cli; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "typer" in loaded.stdout.split()
+    assert not {"numpy", "xarray", "prefect", "pydantic"} & set(loaded.stdout.split())
+
+
+def test_a_grid_is_filled_on_its_own_cells(truth, cloudy, tmp_path):
+    ds = spatial_core.fill(cloudy, date="2024-06-01", out=tmp_path / "t.zarr", **QUICK)
+    xr.testing.assert_equal(ds, xr.open_zarr(tmp_path / "t.zarr"))
+    assert (tmp_path / "t.png").is_file()
+    day = ds.sel(time="2024-06-01")
+    np.testing.assert_allclose(day.lat, truth.lat)
+    assert day.posterior_mean.units == "degC"
+    np.testing.assert_array_equal(day.n_obs, cloudy.notnull())
+
+    error = day.posterior_mean.values - truth.values
+    assert np.sqrt(np.mean(error**2)) < 0.12
+    assert np.mean(np.abs(error) < 1.96 * day.posterior_sd.values) > 0.85
+    assert day.posterior_sd[14, 17] > 1.5 * day.posterior_sd.median()
+    diagnostics = xr.open_zarr(tmp_path / "t.zarr", group="diagnostics")
+    assert diagnostics.field_ess.min() > 0
+    assert diagnostics.field_rhat.notnull().all()
+
+
+def test_points_of_two_days_give_two_steps(cloudy):
+    points = cloudy.to_dataframe("value").dropna().reset_index()
+    later = points.assign(time=pd.Timestamp("2024-06-02T10:00"), value=points.value + 3)
+    frame = pd.concat([points.assign(time=pd.Timestamp("2024-06-01T10:00")), later])
+    ds = spatial_core.fill(frame, resolution=0.05, model={"sweeps": 12}, **QUICK)
+    assert ds.time.dt.day.values.tolist() == [1, 2]
+    assert float(ds.posterior_mean.diff("time").mean()) == pytest.approx(3, abs=0.05)
+
+
+@pytest.mark.parametrize("with_covariate", [False, True])
+def test_an_island_is_missing_and_the_sea_is_whole(cloudy, tmp_path, with_covariate):
+    sea = xr.ones_like(cloudy, int).drop_attrs()
+    sea[20:26, 5:12] = 0
+    sea.to_netcdf(tmp_path / "sea.nc")
+    (sea * np.sin(9 * sea.lon)).rename("depth").to_netcdf(tmp_path / "depth.nc")
+    covariates = {"depth": tmp_path / "depth.nc"} if with_covariate else None
+    ds = spatial_core.fill(
+        cloudy, mask=tmp_path / "sea.nc", covariates=covariates, model={"sweeps": 12}, **QUICK
+    )
+    for name in ("posterior_mean", "posterior_sd", "noise_sd"):
+        np.testing.assert_array_equal(ds[name][0].notnull(), sea)
+    assert not ds.n_obs.values[0][sea.values == 0].any()
+
+
+def test_poor_convergence_is_said_and_recorded(cloudy):
+    with pytest.warns(SpatialCoreWarning, match="2024-06-01: The map has NOT converged"):
+        ds = spatial_core.fill(cloudy, date="2024-06-01", model={"sweeps": 12}, **QUICK)
+    convergence = json.loads(ds.provenance)["convergence"]
+    assert convergence == {"converged": False, "unconverged_days": ["2024-06-01"]}
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"date": "01/06/2024"}, "YYYY-MM-DD"),
+        ({"bbox": (1, 2, 3)}, "four numbers"),
+        ({"seed": 1.5}, "whole number"),
+        ({"engine": "kriging"}, "multiscale"),
+        ({"model": {"sweps": 20}}, "sweeps"),
+    ],
+)
+def test_bad_settings_are_refused(cloudy, tmp_path, options, cause):
+    with pytest.raises(InputError, match=cause):
+        spatial_core.fill(cloudy, out=tmp_path / "t.zarr", **QUICK, **options)
+    assert not list(tmp_path.iterdir())

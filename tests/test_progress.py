@@ -1,0 +1,26 @@
+import sys
+from types import SimpleNamespace
+
+from spatial_core import progress
+
+
+def test_a_log_gets_occasional_lines_with_the_time_left(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with progress.progress_display() as report:
+        for clock.now, share in ((1, 0.01), (10, 0.05), (11, 0.06), (40, 0.5), (80, 1.0)):
+            report("sampling", share)
+    assert capsys.readouterr().err.splitlines() == [
+        "sampling: 5%, about 3 min left",
+        "sampling: 50%, about 40 s left",
+    ]
+
+
+def test_a_terminal_gets_a_bar_whose_label_is_not_markup(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.progress_display() as report:
+        report("[/bold]", 0.5)
+    shown = capsys.readouterr().err
+    assert "[/bold]" in shown
+    assert "50%" in shown
