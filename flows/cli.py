@@ -70,7 +70,9 @@ def demo(
 
 @app.command()
 def fill(
-    inputs: Annotated[list[str], typer.Argument(help="Files, folders or globs.")],
+    inputs: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="Files, folders or globs.")
+    ],
     out: Annotated[str, _option("X.zarr", "The product to write.")],
     variable: Variable = None,
     date: Day = None,
@@ -132,7 +134,7 @@ def fill(
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(help="One granule or grid.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="One granule or grid.")],
     variable: Variable = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -148,7 +150,9 @@ def inspect(
 
 @app.command()
 def run(
-    recipe: Annotated[str, typer.Argument(help="A YAML file, or a shipped recipe's name.")],
+    recipe: Annotated[
+        str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
+    ],
     root: Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")],
     date: Day = None,
     inputs: Annotated[

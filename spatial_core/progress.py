@@ -20,19 +20,17 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
     if not shown:
         yield lambda stage, share: None
         return
-    started = time.monotonic()
-
-    def left(share: float) -> str:
-        return time_left(time.monotonic() - started, share)
+    left = _TimeLeft()
 
     if not sys.stderr.isatty():
-        next_line = started + _SECONDS_TO_FIRST_LINE
+        next_line = time.monotonic() + _SECONDS_TO_FIRST_LINE
 
         def write_line(stage: str, share: float) -> None:
             nonlocal next_line
+            remaining = left(share)
             if share < 1 and time.monotonic() >= next_line:
                 next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-                line = ", ".join(filter(None, (f"{stage}: {share:.0%}", left(share))))
+                line = ", ".join(filter(None, (f"{stage}: {share:.0%}", remaining)))
                 print(line, file=sys.stderr, flush=True)
 
         yield write_line
@@ -55,10 +53,21 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
         )
 
 
-def time_left(elapsed_seconds: float, share: float) -> str:
-    if not 0.02 <= share < 1:
-        return ""
-    seconds = elapsed_seconds * (1 - share) / share
-    if seconds < 90:
-        return f"about {max(5, 5 * round(seconds / 5))} s left"
-    return f"about {round(seconds / 60)} min left"
+class _TimeLeft:
+    """Extrapolates the pace since start-up, whose imports and compiling say nothing of the rest."""
+
+    def __init__(self) -> None:
+        self._start: tuple[float, float] | None = None
+
+    def __call__(self, share: float) -> str:
+        if not 0.02 <= share < 1:
+            return ""
+        now = time.monotonic()
+        self._start = self._start or (now, share)
+        then, share_then = self._start
+        if share - share_then < 0.02:
+            return ""
+        seconds = (now - then) * (1 - share) / (share - share_then)
+        if seconds < 90:
+            return f"about {max(5, 5 * round(seconds / 5))} s left"
+        return f"about {round(seconds / 60)} min left"
