@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 
 import spatial_core
 from spatial_core import InputError, SpatialCoreWarning
@@ -88,6 +89,15 @@ def test_an_island_is_missing_and_the_sea_is_whole(cloudy, tmp_path, with_covari
     for name in ("posterior_mean", "posterior_sd", "noise_sd"):
         np.testing.assert_array_equal(ds[name][0].notnull(), sea)
     assert not ds.n_obs.values[0][sea.values == 0].any()
+
+
+def test_the_users_client_gives_the_same_bits_and_stays_open(cloudy):
+    options = {"effort": "quick", "model": {"sweeps": 12}}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, set_as_default=False, **loopback) as client:
+        ds = spatial_core.fill(cloudy, client=client, **options)
+        assert client.submit(abs, -1).result() == 1
+    xr.testing.assert_equal(ds, spatial_core.fill(cloudy, workers=0, **options))
 
 
 def test_poor_convergence_is_said_and_recorded(cloudy):
