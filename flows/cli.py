@@ -70,9 +70,7 @@ def demo(
 
 @app.command()
 def fill(
-    inputs: Annotated[
-        list[str], typer.Argument(metavar="INPUT", help="Files, folders or globs.")
-    ],
+    inputs: Annotated[list[str], typer.Argument(metavar="INPUT", help="Files, folders or globs.")],
     out: Annotated[str, _option("X.zarr", "The product to write.")],
     variable: Variable = None,
     date: Day = None,
