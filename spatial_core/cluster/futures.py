@@ -1,5 +1,6 @@
 """Rounds of jobs as Dask futures: one task for each worker in each round."""
 
+import math
 import pickle
 import time
 import uuid
@@ -10,8 +11,9 @@ from typing import Any
 import dask
 from distributed import Client, Future, get_worker
 
-from spatial_core.cluster.workers import Job, Workers
+from spatial_core.cluster.workers import Job, Memory, Usage, Workers
 from spatial_core.linalg.backend import one_thread
+from spatial_core.linalg.clock import algebra_seconds
 
 _WAIT_FOR_WORKERS_SECONDS = 600
 _ROLL_CALL_SECONDS = 5
@@ -33,6 +35,13 @@ class DaskWorkers(Workers):
     def count(self) -> int:
         return len(self._roll_call())
 
+    def memory(self) -> Memory:
+        here = super().memory()
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
+        if all(worker["host"] in ("127.0.0.1", "localhost", "::1") for worker in workers):
+            return here
+        return here._replace(workers=sum(worker["memory_limit"] or math.inf for worker in workers))
+
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         # Keep few results in flight, since each may be as large as a mesh.
         pending: deque[Future] = deque()
@@ -53,8 +62,13 @@ class DaskWorkers(Workers):
                 # Plain bytes, so that Dask does not search the arguments for keys.
                 message = pickle.dumps((self._session, function, entries), protocol=5)
                 futures.append(self._submit(_run_batch, message, workers=[address]))
-            for numbers, reply in zip(batches.values(), self._client.gather(futures), strict=True):
-                address, done = pickle.loads(reply)
+                self.usage += Usage(bytes_moved=len(message))
+            began = time.perf_counter()
+            replies = self._client.gather(futures)
+            self.usage += Usage(time.perf_counter() - began, bytes_moved=sum(map(len, replies)))
+            for numbers, reply in zip(batches.values(), replies, strict=True):
+                address, done, usage = pickle.loads(reply)
+                self.usage += usage
                 results.update(done)
                 for number in numbers:
                     if number in done:
@@ -110,6 +124,7 @@ def _call(function: Callable[[Any], Any], item: Any) -> Any:
 
 
 def _run_batch(message: bytes) -> bytes:
+    began, algebra = time.perf_counter(), algebra_seconds()
     session, function, entries = pickle.loads(message)
     address = get_worker().address
     residents = _RESIDENTS.setdefault((session, address), {})
@@ -120,7 +135,8 @@ def _run_batch(message: bytes) -> bytes:
                 residents[key] = resident
             if key in residents:
                 done[number] = function(residents[key], *arguments)
-    return pickle.dumps((address, done), protocol=5)
+    usage = Usage(0.0, time.perf_counter() - began, algebra_seconds() - algebra)
+    return pickle.dumps((address, done, usage), protocol=5)
 
 
 def _forget(session: str) -> None:

@@ -1,8 +1,13 @@
 """Running rounds of jobs whose data stays on the workers."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from time import perf_counter
 from typing import Any, NamedTuple
+
+from spatial_core.linalg.clock import algebra_seconds
 
 
 class Job(NamedTuple):
@@ -18,7 +23,38 @@ class Job(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+@dataclass(frozen=True)
+class Usage:
+    """Running totals over all rounds."""
+
+    waiting_seconds: float = 0.0  # By the driver.
+    busy_seconds: float = 0.0  # Summed over the workers.
+    algebra_seconds: float = 0.0  # The part of that inside factorisations and solves.
+    bytes_moved: float = 0.0
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    def __sub__(self, other: "Usage") -> "Usage":
+        return Usage(*map(operator.sub, vars(self).values(), vars(other).values()))
+
+
+class Memory(NamedTuple):
+    """Bytes on the driver's machine, and on `count` workers unless they share that."""
+
+    driver: float
+    workers: float | None
+    count: int
+
+
 class Workers(ABC):
+    usage = Usage()
+
+    def memory(self) -> Memory:
+        from distributed.system import MEMORY_LIMIT  # It heeds a container's limit.
+
+        return Memory(MEMORY_LIMIT, None, self.count)
+
     @property
     @abstractmethod
     def count(self) -> int: ...
@@ -51,7 +87,11 @@ class InProcessWorkers(Workers):
         for job in jobs:
             if job.key not in self._residents:
                 self._residents[job.key] = job.build()
-        return [function(self._residents[job.key], *job.arguments) for job in jobs]
+        began, algebra = perf_counter(), algebra_seconds()
+        results = [function(self._residents[job.key], *job.arguments) for job in jobs]
+        seconds = perf_counter() - began
+        self.usage += Usage(seconds, seconds, algebra_seconds() - algebra)
+        return results
 
     def release(self) -> None:
         self._residents.clear()

@@ -73,6 +73,6 @@ class Estimate:
     # JSON-ready. Holds at least `converged` (bool) and `summary` (plain sentences).
     convergence: dict[str, Any]
     settings: dict[str, Any]  # JSON-ready: the meshes, priors and run length that were chosen.
-    timings: dict[str, float]  # Seconds.
+    timings: dict[str, float]  # Seconds, but for the keys that say bytes.
     backend: str  # The sparse Cholesky library.
     notes: tuple[str, ...] = ()  # Things done to the input that the user should be told.

@@ -9,7 +9,7 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import PixelBatch, Problem
 from spatial_core.errors import InputError
 from spatial_core.geometry.lattice import Lattice
-from spatial_core.models.sums import TriangleSums, relative_errors, sum_by_triangle
+from spatial_core.models.sums import TriangleSums, merged, relative_errors, sum_by_triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +32,24 @@ class _Reduced:
 
 def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Observed:
     n_obs = np.zeros(problem.mask.size, np.int64)
-    total: TriangleSums | None = None
+    parts: list[TriangleSums] = []
     reference: float | None = None
     variance = 0.0
     task = partial(_reduce, lattice, np.packbits(problem.mask))
     for part in filter(None, workers.map(task, problem.batches)):
         reference = reference or part.typical_error
         ratio = (part.typical_error / reference) ** 2 if part.typical_error and reference else 1.0
-        sums = part.sums.reweighted(1 / ratio)
-        total = total + sums if total else sums
+        parts.append(part.sums.reweighted(1 / ratio))
+        # Merging when the new rows outnumber the old bounds both the memory and the work.
+        if sum(each.count.size for each in parts[1:]) > parts[0].count.size:
+            parts = [merged(parts)]
         variance += ratio * part.relative_variance
         n_obs[part.cells] += part.counts
-    if total is None:
+    if not parts:
         raise InputError(
             "No observation lies in a cell to estimate. Check the date, the region and the mask."
         )
+    total = merged(parts)
     weight = total.gram.sum()
     total = total.centred(total.centre + total.linear.sum() / weight)
     # Equal values have no scale of their own, and the priors need one.

@@ -102,7 +102,7 @@ def lonlat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=16)
 def _transformer(crs: CRS | None, to_lonlat: bool) -> Transformer:
-    if crs is None:
+    if crs is None or crs.geodetic_crs is None:
         raise ValueError("a grid with no CRS has no longitudes or latitudes")
     # The CRS's own datum: MODIS latitudes belong to its sphere and must not be shifted.
     ends = (crs, crs.geodetic_crs) if to_lonlat else (crs.geodetic_crs, crs)

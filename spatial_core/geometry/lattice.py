@@ -10,6 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
 from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid, lonlat, unit_vectors
@@ -18,6 +19,7 @@ _BITS = 26
 _OFFSET = 1 << (_BITS - 1)
 # Coordinates stored as float32 miss their own cell centre by up to this share of a cell.
 _SNAP = 5e-3
+_MOST_PARTS = 3
 
 
 class Points(NamedTuple):
@@ -29,7 +31,7 @@ class Points(NamedTuple):
         return Points(*(part.ravel()[index] for part in self))
 
 
-def triangle_keys(chart: np.ndarray, i: np.ndarray, j: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def triangle_keys(chart: ArrayLike, i: np.ndarray, j: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return _pack(chart, i, j) << 1 | upper
 
 
@@ -66,7 +68,7 @@ def barycentric(keys: np.ndarray, points: Points, stride: float) -> np.ndarray:
     return np.where(weights < 1e-6, 0.0, weights)
 
 
-def _pack(chart: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+def _pack(chart: ArrayLike, i: ArrayLike, j: ArrayLike) -> np.ndarray:
     chart, i, j = (np.asarray(part, np.int64) for part in (chart, i, j))
     return (chart << _BITS | j + _OFFSET) << _BITS | i + _OFFSET
 
@@ -118,9 +120,14 @@ class Lattice(ABC):
 
 @dataclass(frozen=True, eq=False)
 class RasterLattice(Lattice):
-    """Vertices at the grid's own cell centres."""
+    """A vertex at each of the grid's own cell centres."""
+
 
     basis: np.ndarray  # Its columns are the (column, row) steps of a and b.
+
+    @property
+    def vertices_per_cell(self) -> int:
+        return round(1 / abs(np.linalg.det(self.basis)))
 
     @classmethod
     def on(cls, grid: Grid, column: float, row: float) -> "RasterLattice":
@@ -128,6 +135,9 @@ class RasterLattice(Lattice):
 
         Sinusoidal cells are sheared by up to three cells a row, so a cell's nearest neighbours
         are not those beside it in the array. Lagrange's reduction finds them.
+
+        Cells at least twice as long as wide, as square degrees are beyond 60°, get extra vertices
+        along their length. Long thin triangles overshoot beside a front.
         """
         steps = np.array([[0.0, 1e-3, 0.0], [0.0, 0.0, 1e-3]])
         origin, *ends = grid.positions(*grid.coordinates(column + steps[0], row + steps[1]))
@@ -136,6 +146,11 @@ class RasterLattice(Lattice):
         first, second = np.array([1, 0]), np.array([0, 1])
         if not (np.all(np.isfinite(metric)) and np.linalg.det(metric) > 0):
             return cls(grid, np.column_stack([first, second]))
+        parts = np.ones(2)
+        if abs(metric[0, 1]) < 0.2 * np.sqrt(metric[0, 0] * metric[1, 1]):
+            sides = np.sqrt(np.diag(metric))
+            parts = np.clip(np.floor(sides / sides.min() + 1e-3), 1, _MOST_PARTS)
+            metric = metric / np.outer(parts, parts)
         while True:
             if first @ metric @ first > (1 + 1e-6) * (second @ metric @ second):
                 first, second = second, first
@@ -144,7 +159,8 @@ class RasterLattice(Lattice):
                 break
             second = second - round(overlap) * first
         # An acute angle makes a + b = constant the shorter diagonal.
-        return cls(grid, np.column_stack([first, -second if overlap < -1e-3 else second]))
+        steps = np.column_stack([first, -second if overlap < -1e-3 else second])
+        return cls(grid, steps / parts[:, None])
 
     def points(self, x: np.ndarray, y: np.ndarray) -> Points:
         index = np.array(self.grid.index(x, y))

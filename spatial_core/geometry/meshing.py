@@ -55,7 +55,8 @@ def fine_mesh(domain: Domain, observed: np.ndarray, margin: int) -> Mesh:
     """The finest mesh: over the mask, `margin` cells beyond it, and the `observed` triangles."""
     lattice = domain.lattice
     required = np.concatenate([lattice.locate(domain.cells, 1), observed])
-    candidates = _grow(lattice, required, 1, margin + 1)
+    # The wider reach spans small holes, and triangles that fall between cell centres.
+    candidates = _grow(lattice, required, 1, max(margin + 1, 3))
     labels, vertices = _number_vertices(lattice, candidates, 1)
     is_open, beyond = domain.lookup(vertices)
     is_open = is_open & (beyond <= margin) if domain.barrier else np.ones_like(is_open)

@@ -40,7 +40,7 @@ def shifted_tilings(mesh: Mesh, tile_vertices: int) -> list[Tiling]:
 
     def around(points: Points) -> Tiling:
         labels = KDTree(lattice.layout(points)).query(layout)[1]
-        merged = _merge_small(mesh.adjacency, labels, tile_vertices // 4)
+        merged = _merge_small(mesh.adjacency, labels, tile_vertices // 16)
         return _tiling(mesh, merged, max(round(side / 5), 1))
 
     return [around(points) for points in centres if points.a.size]

@@ -8,7 +8,8 @@ from scipy.sparse.linalg import splu
 
 from spatial_core.linalg import triangular
 from spatial_core.linalg.backend import cholmod
-from spatial_core.linalg.selected_inverse import takahashi, trace_weights
+from spatial_core.linalg.clock import timed
+from spatial_core.linalg.selected_inverse import takahashi
 
 
 class Factor(ABC):
@@ -31,10 +32,12 @@ class Factor(ABC):
     @abstractmethod
     def _backward(self, columns: np.ndarray) -> np.ndarray: ...
 
+    @timed
     def whiten(self, b: np.ndarray) -> np.ndarray:
         """w = L⁻¹ P b, so that wᵀw = bᵀQ⁻¹b."""
         return self._forward(b[self.order].reshape(len(b), -1)).reshape(b.shape)
 
+    @timed
     def unwhiten(self, w: np.ndarray) -> np.ndarray:
         """Pᵀ L⁻ᵀ w, which turns unit noise into a draw with covariance Q⁻¹."""
         x = np.empty(w.shape)
@@ -44,20 +47,15 @@ class Factor(ABC):
     def solve(self, b: np.ndarray) -> np.ndarray:
         return self.unwhiten(self.whiten(b))
 
+    @timed
     def inverse_diagonal(self) -> np.ndarray:
         factor = self._matrix()
         diagonal = np.empty(len(self.order))
         diagonal[self.order] = takahashi(factor)[factor.indptr[:-1]]
         return diagonal
 
-    def trace_weights(self, rows: sp.csr_matrix) -> np.ndarray:
-        """Weights w with trace(A Q⁻¹) = A.data @ w for any symmetric A stored like `rows`.
 
-        `rows` lies within Q's pattern, apart from any columns beyond Q's, which get weight 0.
-        """
-        return trace_weights(self._matrix(), self.order, rows)
-
-
+@timed
 def factorise(lower: sp.csc_matrix) -> Factor:
     """Factorise the matrix with this lower triangle; LinAlgError if not positive definite."""
     library = cholmod()
@@ -80,6 +78,7 @@ class _CholmodFactor(Factor):
         self.order = np.asarray(self._factor.P(), np.intp)
         self.log_determinant = float(self._factor.logdet())
 
+    @timed
     def refactorise(self, lower: sp.csc_matrix) -> Factor:
         return _CholmodFactor(self._analysis, lower)
 
@@ -117,6 +116,7 @@ class _SuperLUFactor(Factor):
         permuted = sp.csr_matrix((values, (lu.perm_c[rows], lu.perm_c[columns])), lower.shape)
         self._lower = triangular.on_full_pattern(lu.L, np.sqrt(pivots), permuted)
 
+    @timed
     def refactorise(self, lower: sp.csc_matrix) -> Factor:
         return _SuperLUFactor(lower)
 

@@ -10,14 +10,6 @@ def takahashi(factor: sp.csc_matrix) -> np.ndarray:
     return _recursion(factor.indptr, factor.indices, factor.data)
 
 
-def trace_weights(factor: sp.csc_matrix, order: np.ndarray, rows: sp.csr_matrix) -> np.ndarray:
-    """See `Factor.trace_weights`."""
-    rank = np.full(rows.shape[1], -1, np.int32)
-    rank[order] = np.arange(order.size)
-    inverse = takahashi(factor)
-    return _fold(factor.indptr, factor.indices, inverse, rank, rows.indptr, rows.indices)
-
-
 @njit(cache=True)
 def _recursion(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Work back through the supernodes: runs of columns J that share the rows I below them.
@@ -111,28 +103,3 @@ def _gather(
             block[row, column] = value
             block[column, row] = value
     return block
-
-
-@njit(cache=True)
-def _fold(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    inverse: np.ndarray,
-    rank: np.ndarray,
-    row_starts: np.ndarray,
-    columns: np.ndarray,
-) -> np.ndarray:
-    """Give each off-diagonal pair's whole weight to the entry that the factor stores."""
-    weights = np.zeros(columns.size)
-    dense = np.empty(indptr.size - 1)
-    for i in range(dense.size):
-        pivot = rank[i]
-        for at in range(np.uint64(indptr[pivot]), np.uint64(indptr[pivot + 1])):
-            dense[np.uint32(indices[at])] = inverse[at]
-        for entry in range(row_starts[i], row_starts[i + 1]):
-            other = rank[columns[entry]]
-            if other > pivot:
-                weights[entry] = 2 * dense[other]
-            elif other == pivot:
-                weights[entry] = dense[other]
-    return weights

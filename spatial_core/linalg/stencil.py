@@ -50,6 +50,10 @@ class Stencil:
         """The block that joins the inner vertices to the rest."""
         return self.wide(values)[:, self.inner :]
 
+    def mean_outer(self, vectors: np.ndarray) -> np.ndarray:
+        """The mean of x xᵀ over columns x on the inner vertices, on the wide pattern."""
+        return _mean_outer(self.wide_indptr, self.wide_indices, np.ascontiguousarray(vectors))
+
     @cached_property
     def _lower_pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = np.repeat(np.arange(self.inner, dtype=np.int32), np.diff(self.wide_indptr))
@@ -59,7 +63,7 @@ class Stencil:
 
 
 @njit(cache=True)
-def _insert_sorted(indices: np.ndarray, start: int, end: int, value: int) -> None:
+def _insert_sorted(indices: np.ndarray, start: np.int64, end: np.int64, value: int) -> None:
     while end > start and indices[end - 1] > value:
         indices[end] = indices[end - 1]
         end -= 1
@@ -146,3 +150,18 @@ def _values_on(
         for at in range(indptr[i], indptr[i + 1]):
             row[indices[at]] = 0.0
     return target
+
+
+@njit(cache=True, fastmath=True)
+def _mean_outer(indptr: np.ndarray, indices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    rows, count = vectors.shape
+    values = np.zeros(indices.size)
+    for i in range(rows):
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = np.uint32(indices[at])
+            if j < rows:
+                total = 0.0
+                for k in range(count):
+                    total += vectors[i, k] * vectors[j, k]
+                values[at] = total / count
+    return values

@@ -1,5 +1,6 @@
 """Observations reduced to sums in each triangle, so that a sweep never reads a pixel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,23 +38,23 @@ class TriangleSums:
         gram, linear, square = (factor * part for part in (self.gram, self.linear, self.square))
         return replace(self, gram=gram, linear=linear, square=square)
 
-    def __add__(self, other: "TriangleSums") -> "TriangleSums":
-        other = other.centred(self.centre)
-        triangles = np.union1d(self.triangle, other.triangle)
-        own, added = (np.searchsorted(triangles, part.triangle) for part in (self, other))
-        totals = {}
-        for name in ("count", "gram", "linear", "square"):
-            first = getattr(self, name)
-            totals[name] = np.zeros((triangles.size, *first.shape[1:]), first.dtype)
-            totals[name][own] = first
-            totals[name][added] += getattr(other, name)
-        return TriangleSums(triangles, centre=self.centre, **totals)
-
     def residuals(self, corner_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ w a r and Σ w r² for the residuals r from a field with these corner values."""
         weighted = self.linear - np.einsum("tij,tj->ti", self.gram, corner_values)
         squares = self.square - np.einsum("ti,ti->t", corner_values, self.linear + weighted)
         return weighted, np.maximum(squares, 0)
+
+
+def merged(parts: Sequence[TriangleSums]) -> TriangleSums:
+    """The sums of all the parts' pixels, added in the parts' order."""
+    triangles = np.unique(np.concatenate([part.triangle for part in parts]))
+    shapes = {"count": (), "gram": (3, 3), "linear": (3,), "square": ()}
+    totals = {name: np.zeros((triangles.size, *shape)) for name, shape in shapes.items()}
+    for part in parts:
+        rows, centred = np.searchsorted(triangles, part.triangle), part.centred(parts[0].centre)
+        for name, total in totals.items():
+            total[rows] += getattr(centred, name)
+    return TriangleSums(triangles, centre=parts[0].centre, **totals)
 
 
 def relative_errors(stated: np.ndarray) -> tuple[np.ndarray, float | None]:

@@ -26,9 +26,12 @@ class Mixing:
             return cls(*np.full((2, *draws.shape[2:]), np.nan))
         half = draws.shape[1] // 2
         halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+        within = halves.var(axis=1, ddof=1).mean(axis=0)
+        between = halves.mean(axis=1).var(axis=0, ddof=1)
         stuck = np.ptp(halves, axis=1).max(axis=0) == 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            rhat = array_stats.rhat(halves, chain_axis=0, draw_axis=1, method="identity")
+            # ArviZ gives no R-hat for one chain, even split.
+            rhat = np.sqrt((half - 1) / half + between / within)
             ess = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="bulk")
         return cls(np.where(stuck, np.inf, rhat), np.where(stuck, 1.0, ess))
 
@@ -48,6 +51,26 @@ class Mixing:
             for name, (values, share) in figures.items()
         }
         return {k: round(float(v), 3) if np.isfinite(v) else None for k, v in found.items()}
+
+
+@dataclass(frozen=True)
+class Target:
+    """Median ESS over the map and in the deepest gaps, and R-hat at 95% of the cells of each."""
+
+    ess: float
+    deep_ess: float
+    rhat: float
+
+    def met(self, field: Mixing, deep: np.ndarray) -> bool:
+        return all(
+            np.median(part.ess) >= ess and np.mean(part.rhat <= self.rhat) >= 0.95
+            for part, ess in ((field[~deep], self.ess), (field[deep], self.deep_ess))
+            if part.ess.size
+        )
+
+
+# At an ESS of 50 the Monte Carlo error is 14% of the SD in the mean, and 10% in the SD.
+ADEQUATE = Target(ess=50, deep_ess=50, rhat=1.1)
 
 
 def monitored_cells(mask: np.ndarray, n_obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

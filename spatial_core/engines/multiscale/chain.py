@@ -8,6 +8,7 @@ import numpy as np
 from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.moments import Moments
 from spatial_core.engines.multiscale.noise import NoiseUpdate
+from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.state import Given, State
 from spatial_core.engines.multiscale.tasks import Stream, draw_tile, update_node
 from spatial_core.models.priors import Prior
@@ -16,19 +17,21 @@ _COARSE_ACCEPTANCE = 0.35
 _NODE_ACCEPTANCE = 0.55
 
 
-class _Step(IntEnum):
+class Step(IntEnum):
     COARSE = 0
     TILE = 1
     NODE = 2
     NOISE = 3
     COVARIATES = 4
+    PATCH = 5
 
 
 class Chain:
     def __init__(
-        self, state: State, priors: list[Prior], seed: int, number: int, interweave: bool
+        self, state: State, priors: list[Prior], seed: int, number: int, settings: Settings
     ) -> None:
         self.state, self.priors = state, priors
+        interweave = settings.interweave and not settings.coarse_only
         self.givens = list(Given) if interweave else [Given.OTHER_SCALES]
         self.adapting = True
         # Roots of the covariances of the coarse parameters' random-walk proposals.
@@ -38,6 +41,14 @@ class Chain:
         self._sweeps = self._updates = 0
         self._strides = {k: np.ones(len(nodes)) for k, nodes in state.nodes.items()}
 
+    def adopt(self, priors: list[Prior]) -> None:
+        """Take these priors, and the values that they fix."""
+        self.priors = priors
+        for k, nodes in self.state.nodes.items():
+            fixed = priors[k].sd == 0
+            nodes[:, fixed] = priors[k].mean[fixed]
+        self.state.nodes_changed()
+
     def sweep(self, walk: bool = False, moments: Moments | None = None) -> None:
         """Redraw every field once, and with `walk` the coarse parameters too."""
         finest = self.state.model.finest
@@ -46,7 +57,7 @@ class Chain:
             self._draw_tiles(k, Given.OTHER_SCALES, moments if k == finest else None)
         if Given.NEXT_TOTAL in self.givens:
             if finest > 1 and self.state.model.covariates:
-                self.state.redraw_covariates(self._rng(_Step.COVARIATES))
+                self.state.redraw_covariates(self._rng(Step.COVARIATES))
             for k in range(finest - 1, 0, -1):
                 self._draw_tiles(k, Given.NEXT_TOTAL)
             self._draw_coarse(Given.NEXT_TOTAL, walk)
@@ -65,13 +76,13 @@ class Chain:
                 state.nodes_changed()
         prior, nodes = self.priors[finest], state.nodes[finest]
         if LOG_NOISE in prior.free:
-            mean, sd, rng = prior.mean[LOG_NOISE], prior.sd[LOG_NOISE], self._rng(_Step.NOISE)
+            mean, sd, rng = prior.mean[LOG_NOISE], prior.sd[LOG_NOISE], self._rng(Step.NOISE)
             nodes[:, LOG_NOISE] = self._noise(state.total(), nodes[:, LOG_NOISE], mean, sd, rng)
             state.nodes_changed()
         self._updates += 1
 
     def _draw_coarse(self, given: Given, walk: bool) -> None:
-        state, rng = self.state, self._rng(_Step.COARSE, given)
+        state, rng = self.state, self._rng(Step.COARSE, given)
         conditional = state.coarse_conditional(given)
         if walk and self.priors[0].free.size:
             root = self.coarse_proposals[given]
@@ -90,7 +101,8 @@ class Chain:
         means, variances = np.empty((2, scale.mesh.size))
 
         def arguments(tile: int) -> tuple[object, ...]:
-            return (given, version), self._stream(_Step.TILE, given, k, tile), with_variance
+            stream = self.stream(Step.TILE, given, k, tile)
+            return (given, version), stream, with_variance, scale.keeps_factor(tile)
 
         for group in tiling.colours:
             tiles = {tile: tiling.tiles[tile] for tile in group}
@@ -111,7 +123,7 @@ class Chain:
 
         def arguments(node: int) -> tuple[object, ...]:
             local = int(np.searchsorted(scale.nodes_of(scale.footprints[node]), node))
-            stream = self._stream(_Step.NODE, given, k, node)
+            stream = self.stream(Step.NODE, given, k, node)
             return local, self.priors[k], strides[node], climb, stream
 
         for group in scale.footprint_colours:
@@ -131,8 +143,8 @@ class Chain:
         scale = self.state.scales[model.finest]
         return NoiseUpdate(scale.mesh, scale.basis, model.observed.sums)
 
-    def _stream(self, step: _Step, given: int = 0, k: int = 0, block: int = 0) -> Stream:
+    def stream(self, step: Step, given: int = 0, k: int = 0, block: int = 0) -> Stream:
         return self._seed, self._number, self._sweeps, int(step), int(given), k, block
 
-    def _rng(self, step: _Step, given: int = 0) -> np.random.Generator:
-        return np.random.default_rng(self._stream(step, given))
+    def _rng(self, step: Step, given: int = 0) -> np.random.Generator:
+        return np.random.default_rng(self.stream(step, given))

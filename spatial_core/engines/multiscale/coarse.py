@@ -41,19 +41,24 @@ class _Factorised:
 
 
 class CoarseSystem:
-    """Field η and coefficients β, under a Gaussian likelihood whose curvature is given in blocks."""
+    """Field and coefficients under a Gaussian likelihood with curvature M for the field.
+
+    The `polynomial` columns lie on the coarse mesh. For any covariates, `cross` is their
+    curvature with the field and `covariates` that among themselves.
+    """
 
     def __init__(
         self,
         spde: Spde,
         field: sp.csr_matrix,
+        polynomial: np.ndarray,
         cross: np.ndarray,
-        trend: np.ndarray,
+        covariates: np.ndarray,
         trend_precision: np.ndarray,
     ) -> None:
-        self.spde = spde
-        self._field, self._cross = spde.stencil.widen(field), cross
-        self._trend, self.trend_precision = trend + np.diag(trend_precision), trend_precision
+        self.spde, self.trend_precision = spde, trend_precision
+        self._field, self._cross = spde.stencil.widen(field), np.hstack([field @ polynomial, cross])
+        self._polynomial, self._covariates = polynomial, covariates
         self._kept: list[_Factorised] = []
 
     def factorised(self, prior: CoarsePrior) -> _Factorised:
@@ -63,7 +68,12 @@ class CoarseSystem:
             lower = self.spde.stencil.lower(prior.precision.data + self._field)
             factor = self._kept[0].field.refactorise(lower) if self._kept else factorise(lower)
             cross = factor.whiten(self._cross)
-            trend = np.linalg.cholesky(self._trend - cross.T @ cross)
+            # For columns X on the mesh, XᵀM − XᵀM(Q + M)⁻¹M = XᵀQ(Q + M)⁻¹M, which does not
+            # cancel away when the noise is tiny.
+            split, schur = self._polynomial.shape[1], np.diag(self.trend_precision)
+            schur[:, :split] += cross.T @ factor.whiten(prior.precision @ self._polynomial)
+            schur[split:, split:] += self._covariates - cross[:, split:].T @ cross[:, split:]
+            trend = np.linalg.cholesky(schur)  # It reads the lower triangle alone.
             found = _Factorised(prior, factor, cross, trend)
         self._kept = [found, *(kept for kept in self._kept if kept is not found)][:2]
         return found
@@ -131,6 +141,8 @@ class CoarseConditional:
         step = covariance @ ((up - down) / (2 * _DIFFERENCE_STEP) + prior.gradient(current.values))
         values = current.values.copy()
         values[free] += step * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        # The SD and range lie on a ridge, along which the curvature is no guide.
+        values = values.clip(*prior.quantiles.T)
         return CoarsePrior.at(spde, values), np.linalg.cholesky(covariance)
 
     def _whitened(self, prior: CoarsePrior) -> tuple[_Factorised, np.ndarray, np.ndarray]:

@@ -48,16 +48,18 @@ class Conditional:
         energies = energy(prior, self._prior_mean) - energy(prior, self._mean)
         return 0.5 * (determinants + energies) + self._evidence.log_likelihood(self._mean)
 
-    def score(self, tent: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def score(
+        self, tent: np.ndarray, free: np.ndarray, probes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Gradient and curvature of `log_marginal` as the `free` parameters move by `tent`.
 
         The curvature is the average of the observed and expected information, which is never
-        negative and takes only solves.
+        negative and takes only solves. The gradient's traces are estimated from `probes`, columns
+        z with E zzᵀ = I. Prior and posterior share them, so that their errors cancel in the gaps.
         """
         stencil, inner = self._stencil, self._stencil.inner
-        pattern = stencil.wide(self._prior)
-        posterior_trace = self.factor.trace_weights(pattern)
-        shrinkage = self._prior_factor.trace_weights(pattern) - posterior_trace
+        posterior_trace = stencil.mean_outer(self.factor.unwhiten(probes))
+        shrinkage = stencil.mean_outer(self._prior_factor.unwhiten(probes)) - posterior_trace
         shift = self._mean - self._prior_mean
         gradient, columns = np.empty(free.size), np.empty((inner, free.size))
         of_field = np.flatnonzero(free != LOG_NOISE)

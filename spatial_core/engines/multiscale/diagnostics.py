@@ -10,12 +10,10 @@ from spatial_core.engines.interface import Problem
 from spatial_core.engines.multiscale.sampling import Draws
 from spatial_core.models.spde import LOG_RANGE, LOG_SD, SHEAR, STRETCH
 from spatial_core.models.trend import Term
-from spatial_core.validation.convergence import Mixing
+from spatial_core.validation.convergence import ADEQUATE, Mixing
 
 PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
 
-# At an ESS of 50 the Monte Carlo error is 14% of the SD in the mean, and 10% in the SD.
-_ENOUGH_ESS, _HIGHEST_RHAT = 50, 1.1
 _ENOUGH_PARAMETER_ESS = 20
 
 
@@ -97,13 +95,14 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
     judged = [part for part in (parts["field"], parts["deepest_gaps"]) if part.ess.size]
     ess = min(np.median(part.ess) for part in judged)
     rhat = max(np.quantile(part.rhat, 0.95, method="nearest") for part in judged)
-    converged = bool(ess >= _ENOUGH_ESS and rhat <= _HIGHEST_RHAT)
+    converged = ADEQUATE.met(field, deep)
     evidence = f"{ess:.0f} effective draws where it mixes worst, R-hat up to {rhat:.2f}"
     if converged:
         summary = f"The map has converged ({evidence})."
     else:
         summary = (
-            f"The map has NOT converged ({evidence}; wanted {_ENOUGH_ESS} and {_HIGHEST_RHAT}). "
+            f"The map has NOT converged ({evidence}; wanted {ADEQUATE.ess} and "
+            f"{ADEQUATE.rhat}). "
             "Its mean and SD may be off, most of all in large gaps. Run with a higher effort."
         )
     settled = not parameters.ess.size or bool(np.median(parameters.ess) >= _ENOUGH_PARAMETER_ESS)
@@ -118,5 +117,6 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
         "parameters_converged": settled,
         "summary": summary,
         **figures,
+        "node_draws": sum(len(chain) for chain in draws.nodes[1]),
         "node_acceptance": acceptance,
     }

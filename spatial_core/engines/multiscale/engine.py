@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import asdict
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,13 @@ from spatial_core.engines.interface import Estimate, FitOptions, Problem, Progre
 from spatial_core.engines.multiscale.diagnostics import PARAMETER_NAMES, diagnose
 from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.hierarchy import Hierarchy, build_hierarchy
-from spatial_core.engines.multiscale.sampling import sample
+from spatial_core.engines.multiscale.layout import Layout, choose_layout
+from spatial_core.engines.multiscale.memory import share_of_factors_kept
+from spatial_core.engines.multiscale.meter import Meter
+from spatial_core.engines.multiscale.sampling import Sampler
 from spatial_core.engines.multiscale.scale import Scale
-from spatial_core.engines.multiscale.schedule import choose_schedule
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.observed import reduce_pixels
 from spatial_core.errors import SpatialCoreWarning
 from spatial_core.geometry.lattice import IcosahedralLattice
 from spatial_core.linalg.backend import FALLBACK_ADVICE, backend_name, one_thread
@@ -39,19 +41,12 @@ def fit(
 def _fit(
     problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
 ) -> Estimate:
-    began = perf_counter()
-    progress("meshing", 0.0)
-    model = build_hierarchy(problem, settings, workers)
-    observed, finest = model.observed, model.finest
-    scales = {
-        k: Scale(k, model.meshes[k], observed.sums if k == finest else None, settings, workers)
-        for k in range(1, finest + 1)
-    }
-    schedule = choose_schedule(model, options.effort, settings)
+    meter = Meter(progress, workers)
+    sampler = _start(problem, options, settings, workers, meter)
+    model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
+    observed = model.observed
     monitored = monitored_cells(problem.mask, observed.n_obs)
-    meshing = perf_counter() - began
-    tracer = model.to_cells[monitored[0]]
-    draws = sample(model, scales, settings, schedule, options.seed, tracer, progress)
+    draws = sampler.run(*monitored)
 
     def on_grid(at_vertices: np.ndarray) -> np.ndarray:
         values = np.full(problem.mask.shape, np.nan)
@@ -63,9 +58,12 @@ def _fit(
 
     mean, variance = draws.moments.mean_and_variance()
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
-    noise_variance = sum(np.exp(2 * (scales[finest].basis @ draw)) for draw in noise_draws)
+    noise_variance = np.zeros(mean.size)
+    for draw in noise_draws:
+        noise_variance += np.exp(2 * (scales[finest].basis @ draw))
     diagnostics, convergence = diagnose(problem, draws, model.terms, node_map, monitored)
-    chosen = _describe(model, scales, draws.priors)
+    run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1]}
+    chosen = run | _describe(model, scales, draws.priors)
     return Estimate(
         mean=on_grid(mean) + observed.sums.centre,
         sd=np.sqrt(on_grid(variance)),
@@ -73,11 +71,34 @@ def _fit(
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
         convergence=convergence,
-        settings=settings.model_dump(mode="json") | asdict(schedule) | chosen,
-        timings={"meshing": meshing, **draws.seconds, "total": perf_counter() - began},
+        settings=settings.model_dump(mode="json") | chosen,
+        timings=meter.finish(),
         backend=backend_name(),
         notes=tuple(model.notes),
     )
+
+
+def _start(
+    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, meter: Meter
+) -> Sampler:
+    """A sampler at the mode, with as many scales as the data call for."""
+    layout = choose_layout(problem, settings)
+    kept = share_of_factors_kept(layout.vertices, problem.grid, workers.memory())
+    observed = reduce_pixels(problem, layout.lattice, workers)
+    meter.tick("reducing")
+
+    def sampler_on(chosen: Layout) -> Sampler:
+        model = build_hierarchy(problem, chosen, observed)
+        return Sampler(model, options, settings, workers, kept, meter)
+
+    sampler, deeper = sampler_on(layout), layout.with_middle_scale()
+    # Stated priors name their scales by number, so those must not move.
+    stated = settings.fine_scales or settings.sd_priors or settings.range_priors
+    if stated or deeper is None or not sampler.lacks_middle_scale:
+        return sampler
+    del sampler
+    workers.release()
+    return sampler_on(deeper)
 
 
 def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -> dict[str, Any]:

@@ -14,8 +14,7 @@ class Moments:
     def __init__(self, tilings: list[Tiling]) -> None:
         self._weights = [tiling.weight for tiling in tilings]
         self._variances: dict[int, tuple[int, np.ndarray]] = {}
-        self._first: np.ndarray | None = None
-        self._weight, self._sum, self._squares = np.zeros((3, self._weights[0].size))
+        self._first, self._weight, self._sum, self._squares = np.zeros((4, self._weights[0].size))
 
     def needs_variance(self, tiling: int, version: int) -> bool:
         """Conditional variances change only when the parameters do."""
@@ -25,8 +24,8 @@ class Moments:
         self._variances[tiling] = version, variance
 
     def add(self, tiling: int, conditional_mean: np.ndarray) -> None:
-        if self._first is None:
-            self._first = conditional_mean
+        if not self._weight[0]:
+            self._first = conditional_mean  # Sums about it lose no digits.
         weight, shift = self._weights[tiling], conditional_mean - self._first
         self._weight += weight
         self._sum += weight * shift

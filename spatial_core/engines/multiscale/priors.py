@@ -6,7 +6,16 @@ import numpy as np
 
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
+from spatial_core.models.spde import LOG_RANGE
+
+# Smooth data pull a fine range ever longer. It then does the coarser scale's work, and tiles,
+# which must span a range, stop mixing. So its centre is held to this many of its own vertices.
+_LONGEST_RANGE = 24
+_WIDEST_RANGE_SPREAD = 0.3
+# A fine field with this share of the data's SD adds nothing to a map.
+_NO_FIELD = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,12 +24,20 @@ class ScalePrior:
 
     prior: Prior
     stated: np.ndarray
+    highest: np.ndarray  # Bounds on a centre, and on a prior SD, that are chosen from the data.
+    widest: np.ndarray
 
 
 def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
     """Ranges run from a scale's own mesh spacing to a little past the next coarser scale's."""
     sd, spacings = model.observed.sd, [mesh.spacing for mesh in model.meshes]
     extent = max(np.sqrt(model.meshes[0].size), 8) * spacings[0]
+    for scale in (*settings.sd_priors, *settings.range_priors):
+        if scale > model.finest:
+            raise InputError(
+                f"A prior is given for scale {scale}, but the scales run from 0 to {model.finest}. "
+                "Remove it, or set fine_scales."
+            )
     priors = []
     for k, spacing in enumerate(spacings):
         ranges = (1.5 * spacing, 4 * spacings[k - 1]) if k else (2 * spacing, 2 * extent)
@@ -29,10 +46,19 @@ def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
         if k:
             defaults += [(1 / np.e, np.e)] * 2
             stated += [None if settings.anisotropy else (1.0, 1.0)] * 2
+            if settings.coarse_only:
+                stated = [(_NO_FIELD * sd,) * 2, (spacing,) * 2, (1.0, 1.0), (1.0, 1.0)]
         if k == model.finest:
             defaults.append((0.01 * sd, sd))
             stated.append(settings.noise_prior)
         quantiles = [given or default for given, default in zip(stated, defaults, strict=True)]
         prior = Prior.from_quantiles(np.log(quantiles).tolist())
-        priors.append(ScalePrior(prior, np.array([given is not None for given in stated])))
+        highest, widest = np.full(prior.sd.size, np.inf), prior.sd.copy()
+        if k:
+            highest[LOG_RANGE] = np.log(_LONGEST_RANGE * spacing)
+            widest[LOG_RANGE] = _WIDEST_RANGE_SPREAD
+            if settings.stationary:
+                widest[:] = 0
+        is_stated = np.array([given is not None for given in stated])
+        priors.append(ScalePrior(prior, is_stated, highest, widest))
     return priors

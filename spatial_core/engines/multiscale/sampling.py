@@ -2,26 +2,28 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from time import perf_counter
 
 import numpy as np
-import scipy.sparse as sp
 
-from spatial_core.engines.interface import Progress
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.interface import FitOptions
 from spatial_core.engines.multiscale.chain import Chain
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
+from spatial_core.engines.multiscale.meter import Meter
 from spatial_core.engines.multiscale.moments import Moments
 from spatial_core.engines.multiscale.priors import broad_priors
 from spatial_core.engines.multiscale.scale import Scale
-from spatial_core.engines.multiscale.schedule import Schedule
+from spatial_core.engines.multiscale.schedule import choose_schedule
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.start import start_at_mode
 from spatial_core.engines.multiscale.state import State
 from spatial_core.models.priors import Prior
+from spatial_core.models.spde import LOG_RANGE
+from spatial_core.validation.convergence import Mixing
 
-# Rough costs in sweeps, for the progress bar.
-_NEWTON_COST, _UPDATE_COST = 20, 60
 _WARM_UP_SWEEPS = 6
+_CLIMBING_UPDATES = 2
+_SWEEPS_PER_CHECK = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,80 +37,99 @@ class Draws:
     nodes: dict[int, np.ndarray]  # By scale, with one draw for each update.
     priors: list[Prior]
     node_acceptance: list[float]
-    seconds: dict[str, float]
 
 
-class _Meter:
-    """Reports progress and adds up the time of each stage."""
+class Sampler:
+    """A model with its first chain brought to the mode, which settles the default priors."""
 
-    def __init__(self, progress: Progress, schedule: Schedule) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-        self._progress, self._done, self._last = progress, 0.0, perf_counter()
-        updates = schedule.warm_up_updates + (schedule.sweeps - 1) // schedule.sweeps_per_update
-        each = schedule.newton_steps * _NEWTON_COST + updates * _UPDATE_COST + schedule.sweeps
-        self._total = schedule.chains * each
+    def __init__(
+        self,
+        model: Hierarchy,
+        options: FitOptions,
+        settings: Settings,
+        workers: Workers,
+        factors_kept: float,
+        meter: Meter,
+    ) -> None:
+        self.model, self._settings, self._seed, self._meter = model, settings, options.seed, meter
+        self.scales = {
+            k: Scale(model, k, settings, workers, factors_kept) for k in range(1, model.finest + 1)
+        }
+        self.schedule = schedule = choose_schedule(model, options.effort, settings)
+        self._broad = broad_priors(model, settings)
+        meter.expect(schedule, schedule.chains * schedule.sweeps, schedule.chains)
+        meter.tick("meshing")
+        self._first = self._start(0)
 
-    def tick(self, stage: str, cost: float) -> None:
-        now = perf_counter()
-        self.seconds[stage] += now - self._last
-        self._done, self._last = self._done + cost, now
-        self._progress(stage, self._done / self._total)
-
-
-def sample(
-    model: Hierarchy,
-    scales: dict[int, Scale],
-    settings: Settings,
-    schedule: Schedule,
-    seed: int,
-    monitored: sp.csr_matrix,
-    progress: Progress,
-) -> Draws:
-    meter, moments = _Meter(progress, schedule), Moments(scales[model.finest].tilings)
-    broad = broad_priors(model, settings)
-    traces: dict[int | str, list[np.ndarray]] = defaultdict(list)
-    priors: list[Prior] = []
-    acceptance: list[float] = []
-    for number in range(schedule.chains):
-        nodes = {k: np.tile(broad[k].prior.mean, (scales[k].basis.shape[1], 1)) for k in scales}
-        state = State(model, scales, broad[0].prior.mean, nodes)
-        chain = Chain(state, [each.prior for each in broad], seed, number, settings.interweave)
-        start_at_mode(
-            chain, broad, schedule.newton_steps, lambda: meter.tick("start", _NEWTON_COST)
+    @property
+    def lacks_middle_scale(self) -> bool:
+        """Whether the data pull the finest range as long as it may be."""
+        return bool(
+            self._first.priors[-1].mean[LOG_RANGE] > self._broad[-1].highest[LOG_RANGE] - 1e-6
         )
-        # All chains must have one posterior, so the first one's priors serve them all.
-        chain.priors = priors = priors or chain.priors
-        for update in range(schedule.warm_up_updates):
-            chain.update_parameters(climb=update < 2)
+
+    def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
+        """Sample, tracing these cells of the mask, of which some are `deep` in gaps."""
+        schedule, meter, tracer = self.schedule, self._meter, self.model.to_cells[cells]
+        moments = Moments(self.scales[self.model.finest].tilings)
+        traces: dict[int | str, list[np.ndarray]] = defaultdict(list)
+        acceptance: list[float] = []
+        sweeps = schedule.sweeps
+        for number in range(schedule.chains):
+            chain = self._start(number) if number else self._first
+            # All chains must have one posterior, so the first one's priors serve them all.
+            chain.adopt(self._first.priors)
+            self._warm_up(chain)
+            state, sweep = chain.state, 0
+            while sweep < sweeps:
+                if sweep % schedule.sweeps_per_update == 0:
+                    if sweep:
+                        chain.update_parameters()
+                        meter.tick("updates")
+                    for k in self.scales:
+                        traces[k].append(state.nodes[k].copy())
+                chain.sweep(sweep % schedule.sweeps_per_walk == 0, moments)
+                traces["field"].append(tracer @ state.total())
+                traces["coarse"].append(state.coarse.values)
+                traces["coefficients"].append(state.coefficients.copy())
+                meter.tick("sweeps")
+                sweep += 1
+                may_extend = number == 0 and sweep == sweeps < schedule.most_sweeps
+                if may_extend and not schedule.target.met(
+                    Mixing.of(np.array([traces["field"]])), deep
+                ):
+                    sweeps = min(
+                        sweeps + max(_SWEEPS_PER_CHECK, sweeps // 90 * 30), schedule.most_sweeps
+                    )
+                    meter.expect(schedule, schedule.chains * sweeps - sweep, schedule.chains - 1)
+            acceptance += chain.node_acceptance
+
+        def by_chain(name: int | str) -> np.ndarray:
+            return np.array(np.split(np.array(traces[name]), schedule.chains))
+
+        return Draws(
+            moments,
+            by_chain("field"),
+            by_chain("coarse"),
+            by_chain("coefficients"),
+            {k: by_chain(k) for k in self.scales},
+            self._first.priors,
+            acceptance,
+        )
+
+    def _start(self, number: int) -> Chain:
+        priors = [each.prior for each in self._broad]
+        nodes = {k: np.tile(priors[k].mean, (s.basis.shape[1], 1)) for k, s in self.scales.items()}
+        state = State(self.model, self.scales, priors[0].mean, nodes)
+        chain = Chain(state, priors, self._seed, number, self._settings)
+        for _ in start_at_mode(chain, self._broad, self.schedule.newton_steps):
+            self._meter.tick("start")
+        return chain
+
+    def _warm_up(self, chain: Chain) -> None:
+        for update in range(self.schedule.warm_up_updates):
+            chain.update_parameters(climb=update < _CLIMBING_UPDATES)
             for _ in range(_WARM_UP_SWEEPS):
                 chain.sweep(walk=True)
-            meter.tick("warm-up", _UPDATE_COST)
-
+            self._meter.tick("warm-up")
         chain.adapting = False
-        for sweep in range(schedule.sweeps):
-            if sweep % schedule.sweeps_per_update == 0:
-                if sweep:
-                    chain.update_parameters()
-                    meter.tick("sampling", _UPDATE_COST)
-                for k in scales:
-                    traces[k].append(state.nodes[k].copy())
-            chain.sweep(sweep % schedule.sweeps_per_walk == 0, moments)
-            traces["field"].append(monitored @ state.total())
-            traces["coarse"].append(state.coarse.values)
-            traces["coefficients"].append(state.coefficients.copy())
-            meter.tick("sampling", 1)
-        acceptance += chain.node_acceptance
-
-    def by_chain(name: int | str) -> np.ndarray:
-        return np.array(np.split(np.array(traces[name]), schedule.chains))
-
-    return Draws(
-        moments,
-        by_chain("field"),
-        by_chain("coarse"),
-        by_chain("coefficients"),
-        {k: by_chain(k) for k in scales},
-        priors,
-        acceptance,
-        dict(meter.seconds),
-    )

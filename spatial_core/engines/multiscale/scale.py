@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.cluster.workers import Job, Workers
+from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.tasks import BlockData, Surroundings
 from spatial_core.geometry.blocks import Block, colour, footprint
-from spatial_core.geometry.mesh import Mesh
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
 from spatial_core.models.spde import Spde
-from spatial_core.models.sums import TriangleSums
+
+# A middle scale is a small part of the work, so it can afford larger tiles, which mix better.
+_MIDDLE_TILE_ENLARGEMENT = 4
 
 
 @dataclass(eq=False)
@@ -45,17 +47,19 @@ class ScaleState:
 class Scale:
     def __init__(
         self,
+        model: Hierarchy,
         number: int,
-        mesh: Mesh,
-        sums: TriangleSums | None,
         settings: Settings,
         workers: Workers,
+        factors_kept: float = 1.0,
     ) -> None:
-        self.number, self.mesh, self.sums = number, mesh, sums
-        self._workers, self._halo = workers, settings.footprint_halo
-        self.basis = tent_basis(mesh, settings.node_spacing)
-        self.tilings = shifted_tilings(mesh, settings.tile_vertices)
-        self.spde = Spde(mesh.elements)
+        self.number, self.mesh = number, model.meshes[number]
+        self.sums = model.observed.sums if number == model.finest else None
+        self._workers, self._halo, self._kept = workers, settings.footprint_halo, factors_kept
+        self.basis = tent_basis(self.mesh, settings.node_spacing)
+        enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
+        self.tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
+        self.spde = Spde(self.mesh.elements)
         self._nodes: dict[Block, np.ndarray] = {}
 
     @cached_property
@@ -70,6 +74,10 @@ class Scale:
 
     def precision(self, nodes: np.ndarray) -> sp.csr_matrix:
         return self.spde.stencil.wide(self.spde.precision(self.basis @ nodes))
+
+    def keeps_factor(self, tile: int) -> bool:
+        """Whether a tile's factor fits the memory budget. Those that do are evenly spread."""
+        return int((tile + 1) * self._kept) > int(tile * self._kept)
 
     def nodes_of(self, block: Block) -> np.ndarray:
         if block not in self._nodes:

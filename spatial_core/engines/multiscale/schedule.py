@@ -1,32 +1,49 @@
 """How long the chains run at each effort."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from spatial_core.engines.interface import Effort
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.validation.convergence import ADEQUATE, Target
 
-# Chains, kept sweeps in each, Newton steps on the patches, warm-up updates, and the fewest and
-# most updates of the fine parameters among the kept sweeps.
-_EFFORTS = {
-    "quick": (1, 90, 5, 1, 2, 5),
-    "standard": (1, 300, 7, 3, 8, 25),
-    "thorough": (2, 600, 8, 10, 100, 200),
+
+class _Plan(NamedTuple):
+    chains: int
+    sweeps: int
+    newton_steps: int
+    warm_up_updates: int
+    updates: tuple[int, int]  # Of the fine parameters: on large meshes, and on small ones.
+    target: Target
+
+
+_GOOD = Target(ess=100, deep_ess=50, rhat=1.05)
+_PLANS = {
+    "quick": _Plan(1, 96, 5, 1, (4, 4), ADEQUATE),
+    "standard": _Plan(1, 180, 6, 2, (6, 20), _GOOD),
+    "thorough": _Plan(2, 360, 8, 4, (60, 120), _GOOD),
 }
-# Between those bounds, small meshes get more updates: this many vertices' worth.
-_UPDATED_VERTICES = 600_000
+# Between its two counts, a mesh gets this many vertices' worth of updates.
+_UPDATED_VERTICES = 400_000
 # The coarse parameters take a step on one sweep in every so many coarse vertices.
-_VERTICES_PER_WALK = 3000
+_VERTICES_PER_WALK = 2500
+_LONGEST_EXTENSION = 3
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """It depends on the model's size alone, never on the clock, so that runs repeat exactly."""
+    """It depends on the model and the draws alone, never on the clock, so runs repeat exactly.
+
+    After `sweeps`, the first chain goes on until it meets `target` or reaches `most_sweeps`.
+    """
 
     chains: int
     sweeps: int
+    most_sweeps: int
+    target: Target
     newton_steps: int
     warm_up_updates: int
     sweeps_per_update: int
@@ -34,14 +51,16 @@ class Schedule:
 
 
 def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Schedule:
-    chains, sweeps, newton_steps, warm_up, fewest, most = _EFFORTS[effort]
-    updates = np.clip(_UPDATED_VERTICES / model.meshes[-1].size, fewest, most)
+    plan = _PLANS[effort]
+    updates = np.clip(_UPDATED_VERTICES / model.meshes[-1].size, *plan.updates)
     return Schedule(
-        chains=settings.chains or chains,
-        sweeps=settings.sweeps or sweeps,
-        newton_steps=newton_steps,
-        warm_up_updates=warm_up,
+        chains=settings.chains or plan.chains,
+        sweeps=settings.sweeps or plan.sweeps,
+        most_sweeps=settings.sweeps or _LONGEST_EXTENSION * plan.sweeps,
+        target=plan.target,
+        newton_steps=plan.newton_steps,
+        warm_up_updates=plan.warm_up_updates,
         # A multiple of three gives each tiling equal use of its factors.
-        sweeps_per_update=settings.sweeps_per_update or 3 * max(round(sweeps / updates / 3), 1),
+        sweeps_per_update=settings.sweeps_per_update or 3 * round(plan.sweeps / updates / 3),
         sweeps_per_walk=int(np.ceil(model.meshes[0].size / _VERTICES_PER_WALK)),
     )

@@ -30,6 +30,8 @@ class Settings(BaseModel):
     range_priors: dict[Scale, Quantiles] = {}
     noise_prior: Quantiles | None = None
     anisotropy: bool = True
+    stationary: bool = False
+    coarse_only: bool = False
 
     interweave: bool = True
     chains: int | None = Field(None, ge=1, le=16)

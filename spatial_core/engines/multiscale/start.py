@@ -5,11 +5,11 @@ with sweeps, and a random-effects model pools the patches. Its centre and spread
 prior, so that a region with no data borrows the texture of those that have some.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
-from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.chain import Chain, Step
 from spatial_core.engines.multiscale.priors import ScalePrior
 from spatial_core.engines.multiscale.state import Given, State
 from spatial_core.engines.multiscale.tasks import LONGEST_STEP, score_patch
@@ -19,29 +19,28 @@ from spatial_core.models.priors import Prior
 _USUAL_SPREAD, _USUAL_SPREAD_WEIGHT = 0.3, 2.0
 # A patch averages several independent nodes, so nodes vary more than patches do.
 _NODE_TO_PATCH_SPREAD = 1.5
+_NO_SPREAD = 1e-4
 _FEWEST_PATCH_PIXELS = 10
-_SWEEPS_PER_STEP = 2
 # The random-walk scale that is best for a Gaussian in two dimensions.
 _WALK_SCALE = 1.7
 
 
-def start_at_mode(
-    chain: Chain, broad: list[ScalePrior], steps: int, tick: Callable[[], None]
-) -> None:
+def start_at_mode(chain: Chain, broad: list[ScalePrior], steps: int) -> Iterator[None]:
+    """Take the steps, yielding after each."""
     state = chain.state
     patches = [_Patches(state, k, broad[k]) for k in state.scales if broad[k].prior.free.size]
+    chain.sweep()
     for step in range(steps):
-        for _ in range(_SWEEPS_PER_STEP):
-            chain.sweep()
+        chain.sweep()
         for scale in patches:
-            chain.priors[scale.k] = scale.step()
+            chain.priors[scale.k] = scale.step(chain)
         if chain.priors[0].free.size:
             # Until the fine field has taken up the detail, pixels would push it on the coarse one.
             for given in chain.givens if step else chain.givens[1:]:
                 conditional = state.coarse_conditional(given)
                 state.coarse, root = conditional.newton(state.coarse, chain.priors[0])
                 chain.coarse_proposals[given] = _WALK_SCALE * root
-        tick()
+        yield
 
 
 class _Patches:
@@ -58,13 +57,17 @@ class _Patches:
         self._tiles = {int(number): tiles[number] for number in chosen}
         self._values = np.tile(broad.prior.mean, (chosen.size, 1))
 
-    def step(self) -> Prior:
+    def step(self, chain: Chain) -> Prior:
         """Move the patches and the nodes, and return the nodes' prior."""
         state, scale, free = self._state, self._scale, self._broad.prior.free
         given = Given.OTHER_SCALES if self.k == state.model.finest else Given.NEXT_TOTAL
         values = dict(zip(self._tiles, self._values, strict=True))
         current = state.scale_state(self.k, given)
-        scored = scale.run(score_patch, 0, self._tiles, current, lambda tile: (values[tile], free))
+
+        def arguments(tile: int) -> tuple[object, ...]:
+            return values[tile], free, chain.stream(Step.PATCH, given, self.k, tile)
+
+        scored = scale.run(score_patch, 0, self._tiles, current, arguments)
         gradients, curvatures = map(np.array, zip(*(score for _, score in scored), strict=True))
         prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)
         steps = modes - self._values[:, free]
@@ -96,12 +99,33 @@ def _pool(
         information = (shrink @ curvatures).sum(axis=0) + prior.precision
         pull = np.einsum("pij,pj->i", shrink, linear) + prior.precision @ prior.mean[free]
         pull -= information @ centre
-        centre[chosen] += np.linalg.solve(information[np.ix_(chosen, chosen)], pull[chosen])
+        centre = _bounded_step(centre, information, pull, chosen, broad.highest[free])
         modes = np.einsum("pij,pj->pi", covariances, linear + precision * centre)
         scatter = ((modes - centre) ** 2 + np.einsum("pii->pi", covariances)).sum(axis=0)
         scatter += _USUAL_SPREAD_WEIGHT * _USUAL_SPREAD**2
         spread[chosen] = np.sqrt(scatter / (len(values) + _USUAL_SPREAD_WEIGHT))[chosen]
+        widest = broad.widest[free] / _NODE_TO_PATCH_SPREAD
+        spread[chosen] = np.maximum(np.minimum(spread, widest), _NO_SPREAD)[chosen]
     mean, sd = prior.mean.copy(), prior.sd.copy()
     mean[free] = centre
-    sd[free[chosen]] = np.minimum(_NODE_TO_PATCH_SPREAD * spread, prior.sd[free])[chosen]
+    sd[free[chosen]] = np.minimum(_NODE_TO_PATCH_SPREAD * spread, broad.widest[free])[chosen]
     return Prior(mean, sd), modes
+
+
+def _bounded_step(
+    centre: np.ndarray,
+    information: np.ndarray,
+    pull: np.ndarray,
+    chosen: np.ndarray,
+    highest: np.ndarray,
+) -> np.ndarray:
+    """The Newton step in the `chosen` parameters, holding any that would pass `highest` there."""
+    step = np.zeros(centre.size)
+    while True:
+        residual = (pull - information @ step)[chosen]
+        step[chosen] += np.linalg.solve(information[np.ix_(chosen, chosen)], residual)
+        over = chosen[(centre + step)[chosen] > highest[chosen]]
+        if not over.size:
+            return centre + step
+        step[over] = (highest - centre)[over]
+        chosen = np.setdiff1d(chosen, over)

@@ -125,16 +125,12 @@ class State:
         model, source = self.model, self._source(0, given)
         curvature = self._curvature(0, given)
         field = model.restrict_matrix(curvature, 0, source)
-        cross = field @ self._polynomial
-        trend = self._polynomial.T @ cross
+        cross, among = np.zeros((field.shape[0], 0)), np.zeros((0, 0))
         if source == model.finest and self._covariates.size:
             pulled = curvature @ self._covariates
-            extra = model.restrict(pulled, 0, source)
-            corner = self._polynomial.T @ extra
-            cross = np.hstack([cross, extra])
-            trend = np.block([[trend, corner], [corner.T, self._covariates.T @ pulled]])
-        precision = model.trend_precision[: len(trend)]
-        return CoarseSystem(self._coarse_spde, field, cross, trend, precision)
+            cross, among = model.restrict(pulled, 0, source), self._covariates.T @ pulled
+        precision = model.trend_precision[: len(model.polynomial) + len(among)]
+        return CoarseSystem(self._coarse_spde, field, self._polynomial, cross, among, precision)
 
     def _source(self, k: int, given: Given) -> int:
         """The scale on whose vertices the pull on scale k is felt."""

@@ -18,6 +18,9 @@ from spatial_core.models.sums import TriangleSums
 # A Newton step trusts the curvature only this far, in the logarithm of a parameter.
 LONGEST_STEP = 0.7
 
+# Their error only shifts a proposal, by about a quarter of the posterior SD.
+_PROBES = 8
+
 Stream = tuple[int, ...]
 
 
@@ -75,12 +78,13 @@ def draw_tile(
     version: tuple[Hashable, Hashable],
     stream: Stream,
     with_variance: bool,
+    keep: bool,
 ) -> TileDraw:
     """Draw a tile's field. `version` names the kind of update and the parameters' state."""
     kind, state = version
     if kind not in block.factors or block.factors[kind].version != state:
         block.factors[kind] = _factorise_tile(block, around, state, block.factors.pop(kind, None))
-    cached = block.factors[kind]
+    cached = block.factors[kind] if keep else block.factors.pop(kind)
     linear = around.vector
     if cached.pixels:
         matrix, data = cached.pixels
@@ -97,7 +101,9 @@ def _factorise_tile(
 ) -> _Factorised:
     spde, parameters = Spde(block.elements, block.inner), block.basis @ around.nodes
     evidence = block.evidence(spde, parameters, around)
-    conditional = Conditional(spde, parameters, evidence, around.halo, stale and stale.factor)
+    conditional = Conditional(
+        spde, parameters, evidence, around.halo, stale.factor if stale else None
+    )
     pixels = None
     if isinstance(evidence, PixelEvidence):
         matrix = evidence.matrix[: block.inner]
@@ -108,12 +114,17 @@ def _factorise_tile(
 
 
 def score_patch(
-    block: BlockData, around: Surroundings, values: np.ndarray, free: np.ndarray
+    block: BlockData, around: Surroundings, values: np.ndarray, free: np.ndarray, stream: Stream
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gradient and curvature of the likelihood of parameters that are constant over the block."""
     everywhere = np.ones(block.elements.size)
     spde = Spde(block.elements, block.inner)
-    return block.conditional(spde, np.outer(everywhere, values), around).score(everywhere, free)
+    conditional = block.conditional(spde, np.outer(everywhere, values), around)
+    return conditional.score(everywhere, free, _probes(block, np.random.default_rng(stream)))
+
+
+def _probes(block: BlockData, rng: np.random.Generator) -> np.ndarray:
+    return 2.0 * rng.integers(0, 2, (block.inner, _PROBES), np.int8) - 1
 
 
 class NodeUpdate(NamedTuple):
@@ -130,10 +141,16 @@ class _Visit:
     """
 
     def __init__(
-        self, conditional: Conditional, values: np.ndarray, tent: np.ndarray, prior: Prior, h: float
+        self,
+        conditional: Conditional,
+        values: np.ndarray,
+        tent: np.ndarray,
+        probes: np.ndarray,
+        prior: Prior,
+        h: float,
     ) -> None:
         self.log_posterior = conditional.log_marginal() + prior.log_density(values)
-        gradient, information = conditional.score(tent, prior.free)
+        gradient, information = conditional.score(tent, prior.free, probes)
         information = information + prior.precision
         step = h * np.linalg.solve(information, gradient + prior.gradient(values))
         longest = max(LONGEST_STEP, prior.sd.max())
@@ -174,14 +191,14 @@ def update_node(
         return NodeUpdate(proposed, conditional_at(proposed).draw(rng), 1.0)
 
     current = conditional_at(values)
-    proposed = values.copy()
+    proposed, probes = values.copy(), _probes(block, rng)
     try:
-        here = _Visit(current, values, tent, prior, stride)
+        here = _Visit(current, values, tent, probes, prior, stride)
         proposed[prior.free] = here.propose(rng)
         candidate = conditional_at(proposed, current.factor)
         if climb and candidate.log_marginal() + prior.log_density(proposed) > here.log_posterior:
             return NodeUpdate(proposed, candidate.draw(rng), 1.0)
-        there = _Visit(candidate, proposed, tent, prior, stride)
+        there = _Visit(candidate, proposed, tent, probes, prior, stride)
     except np.linalg.LinAlgError:
         return NodeUpdate(values, current.draw(rng), 0.0)
     forward = here.log_posterior + here.log_proposal(proposed[prior.free])

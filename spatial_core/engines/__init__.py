@@ -1,0 +1,1 @@
+"""Engines, which turn a day's pixels into maps, behind one interface."""

@@ -1,0 +1,62 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+from spatial_core.cluster.workers import InProcessWorkers
+from spatial_core.engines.interface import FitOptions, Pixels, Problem
+from spatial_core.engines.multiscale.hierarchy import build_hierarchy
+from spatial_core.engines.multiscale.layout import choose_layout
+from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.observed import reduce_pixels
+from spatial_core.engines.registry import fit
+from spatial_core.linalg.backend import one_thread
+from spatial_core.models.spde import Spde
+
+
+class Case:
+    """Simulated pixels, with the dense algebra of the engine's model for them."""
+
+    def __init__(self, grid, x, y, value, error=None, mask=None, **problem):
+        self.x, self.y, self.value = x, y, value
+        error = np.full(x.size, np.nan) if error is None else error
+        mask = np.ones(grid.shape, bool) if mask is None else mask
+        self.problem = Problem(grid, mask, [partial(Pixels, x, y, value, error)], **problem)
+
+    def fit(self, workers=None, effort="standard", seed=0, **model):
+        options = FitOptions(effort=effort, seed=seed, model=model)
+        return fit(self.problem, options, workers or InProcessWorkers())
+
+    def model(self, **settings):
+        layout = choose_layout(self.problem, Settings(**settings))
+        observed = reduce_pixels(self.problem, layout.lattice, InProcessWorkers())
+        return build_hierarchy(self.problem, layout, observed)
+
+    def to_pixels(self, model):
+        fine = model.meshes[-1]
+        return fine.interpolation(fine.lattice.points(self.x, self.y)).toarray()
+
+    @staticmethod
+    def scale_covariance(model, k, parameters):
+        """Of scale k's field at the finest vertices."""
+        spde = Spde(model.meshes[k].elements)
+        at_vertices = np.broadcast_to(parameters, (model.meshes[k].size, 4))
+        covariance = np.linalg.inv(spde.stencil.wide(spde.precision(at_vertices)).toarray())
+        return model.lift(model.lift(covariance, k).T, k)
+
+    @staticmethod
+    def trend_covariance(model):
+        columns = [model.lift(term.column, 0) for term in model.polynomial]
+        design = np.column_stack(columns + [term.column for term in model.covariates])
+        return design / model.trend_precision @ design.T
+
+
+@pytest.fixture(scope="package", autouse=True)
+def _one_blas_thread():
+    with one_thread():
+        yield
+
+
+@pytest.fixture(scope="session")
+def make_case():
+    return Case

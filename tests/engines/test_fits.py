@@ -1,0 +1,170 @@
+"""Whole fits with default priors, on simulated fields."""
+
+import json
+
+import numpy as np
+import pytest
+from pyproj import CRS
+
+from spatial_core.engines.interface import Covariate, FitOptions
+from spatial_core.engines.registry import check_options
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import Grid, unit_vectors
+
+
+def plane(rows, columns):
+    grid = Grid(np.arange(float(columns)), np.arange(float(rows)), None)
+    return grid, *np.meshgrid(grid.x, grid.y)
+
+
+def matern_field(shape, reach, rng):
+    """Unit variance, by Fourier synthesis, which shares nothing with the engine."""
+    ky, kx = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(2 * n) for n in shape), indexing="ij")
+    amplitude = 1 / (8 / reach**2 + kx**2 + ky**2)
+    field = np.fft.ifft2(amplitude * np.fft.fft2(rng.normal(size=kx.shape))).real
+    return field[: shape[0], : shape[1]] / np.sqrt(np.mean(amplitude**2))
+
+
+def test_planted_nonstationarity_is_recovered_with_honest_intervals(make_case):
+    rng = np.random.default_rng(0)
+    grid, x, y = plane(64, 160)
+    east = np.clip((x - 60) / 40, 0, 1)
+    calm, rough = 0.6 * matern_field(x.shape, 14, rng), 2 * matern_field(x.shape, 6, rng)
+    truth = 15 + 0.02 * x + (1 - east) * calm + east * rough
+    noise = 0.15 * 4 ** (y / 63)
+    seen = matern_field(x.shape, 8, rng) < 0.6
+    value = truth + noise * rng.normal(size=x.shape)
+    estimate = make_case(grid, x[seen], y[seen], value[seen]).fit(node_spacing=32)
+
+    def typical(values, where):
+        return np.exp(np.log(np.asarray(values)[where]).mean())
+
+    maps, west, east = estimate.diagnostics, x < 50, x > 110
+    assert typical(maps.sd_1, west) == pytest.approx(0.6, rel=0.3)
+    assert typical(maps.sd_1, east) == pytest.approx(2, rel=0.2)
+    assert typical(maps.range_1, west) > 1.3 * typical(maps.range_1, east)
+    for band in (west & (y < 16), west & (y > 48)):
+        assert typical(estimate.noise_sd, band) == pytest.approx(typical(noise, band), rel=0.2)
+    inside = np.abs(truth - estimate.mean) < 1.96 * estimate.sd
+    assert 0.9 < inside[west & ~seen].mean() < 0.99
+    assert 0.9 < inside[east & ~seen].mean() < 0.99
+    assert estimate.convergence["converged"]
+    np.testing.assert_array_equal(estimate.n_obs, seen)
+
+
+def test_planted_covariate_effects_are_recovered(make_case):
+    rng = np.random.default_rng(1)
+    grid, x, y = plane(40, 40)
+    height, cover = rng.normal(500, 100, x.shape), rng.choice([3.0, 3.0, 7.0], x.shape)
+    truth = matern_field(x.shape, 10, rng) - 0.0065 * height + 2 * (cover == 7)
+    seen = (rng.random(x.shape) < 0.8) & (np.hypot(x - 20, y - 20) > 6)
+    height[0, :3] = np.nan
+    covariates = [
+        Covariate("height", height),
+        Covariate("cover", cover, categorical=True),
+        Covariate("flat", np.ones(x.shape)),
+    ]
+    value = truth[seen] + rng.normal(0, 0.1, seen.sum())
+    estimate = make_case(grid, x[seen], y[seen], value, covariates=covariates).fit(effort="quick")
+    maps = estimate.diagnostics
+    found = dict(
+        zip(maps.term_name.values, maps.coefficient.mean(["chain", "sweep"]).values, strict=True)
+    )
+    assert found["height"] == pytest.approx(-0.0065, rel=0.05)
+    assert found["cover: 7 against 3"] == pytest.approx(2, rel=0.05)
+    assert "lacks 3 cells" in estimate.notes[0]
+    assert "'flat' is the same everywhere" in estimate.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("grid", "mesh"),
+    [
+        (Grid(np.arange(2.5, 360, 5), np.arange(87.5, -90, -5), CRS(4326)), "icosahedral"),
+        (Grid(np.arange(-177.5, 180, 5), np.arange(61, 90, 2.0), CRS(4326)), "icosahedral"),
+        (Grid(np.arange(150.0, 210, 2), np.arange(-30.0, 30, 2), CRS(4326)), "lattice"),
+    ],
+    ids=["globe", "polar cap", "antimeridian"],
+)
+def test_gaps_on_a_pole_and_the_antimeridian_are_bridged(make_case, grid, mesh):
+    def field(lon, lat):
+        return 10 * unit_vectors(lon, lat) @ [1, 2, 0.5]
+
+    rng = np.random.default_rng(2)
+    lon, lat = rng.uniform(-180, 180, 20_000), np.degrees(np.arcsin(rng.uniform(-1, 1, 20_000)))
+    clear = (np.abs(lon) < 174) & (np.abs(lat) < 83)
+    lon, lat = lon[clear], lat[clear]
+    value = field(lon, lat) + rng.normal(0, 0.1, lon.size)
+    estimate = make_case(grid, lon, lat, value).fit(effort="quick")
+    assert estimate.settings["mesh"] == mesh
+    misses = np.abs(estimate.mean - field(*np.meshgrid(grid.x, grid.y)))
+    assert misses.max() < 1
+    assert np.mean(misses < 2 * estimate.sd) > 0.9
+
+
+def test_water_does_not_inform_water_across_land(make_case):
+    grid, x, y = plane(30, 61)
+    mask = np.abs(x - 30) > 1
+    seen = mask & ((x < 30) | (x > 38))
+    value = np.where(x < 30, 20.0, 26.0) + np.random.default_rng(3).normal(0, 0.05, x.shape)
+    shore = {}
+    for barrier in (True, False):
+        case = make_case(grid, x[seen], y[seen], value[seen], mask=mask, barrier=barrier)
+        estimate = case.fit(effort="quick")
+        np.testing.assert_array_equal(
+            np.isfinite(estimate.mean + estimate.sd + estimate.noise_sd), mask
+        )
+        shore[barrier] = estimate.mean[:, 32].mean()
+    assert shore[True] > 25.3
+    assert shore[False] < 24
+
+
+@pytest.mark.parametrize(
+    ("x", "value", "error"),
+    [
+        ([5.0], [290.0], [0.5]),
+        ([5.0, 5, 5], [290.0, 291, 292], [0, 0.5, 0.5]),
+        ([1.0, 5, 9], [0.0, 0, 0], [0, 0, 0]),
+    ],
+    ids=["one pixel", "coincident pixels and a zero error", "all equal"],
+)
+def test_degenerate_pixels_give_a_finite_map(make_case, x, value, error):
+    x, value, error = map(np.array, (x, value, error))
+    estimate = make_case(plane(12, 12)[0], x, x, value, error).fit(effort="quick")
+    assert np.isfinite(estimate.mean).all()
+    assert (estimate.sd > 0).all()
+    json.dumps([estimate.settings, estimate.convergence], allow_nan=False)
+
+
+def test_a_short_run_says_that_it_has_not_converged(make_case):
+    grid, x, y = plane(30, 30)
+    seen = x < 15
+    value = matern_field(x.shape, 10, np.random.default_rng(4))[seen]
+    estimate = make_case(grid, x[seen], y[seen], value).fit(effort="quick", sweeps=12, chains=2)
+    assert not estimate.convergence["converged"]
+    assert "NOT converged" in estimate.convergence["summary"]
+    assert estimate.diagnostics.sd_0.shape == (2, 12)
+
+
+def test_any_number_of_scales_fits_with_free_parameters(make_case):
+    rng = np.random.default_rng(5)
+    grid, x, y = plane(50, 50)
+    truth = 3 * matern_field(x.shape, 30, rng) + matern_field(x.shape, 5, rng)
+    seen = matern_field(x.shape, 6, rng) < 0.6
+    case = make_case(grid, x[seen], y[seen], truth[seen] + rng.normal(0, 0.2, seen.sum()))
+    estimate = case.fit(effort="quick", fine_scales=3, node_spacing=16, tile_vertices=300)
+    assert len(estimate.settings["scales"]) == 4
+    assert 0.9 < np.mean((np.abs(truth - estimate.mean) < 1.96 * estimate.sd)[~seen]) < 0.99
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"engine": "kriging"}, "no engine 'kriging'"),
+        ({"seed": -1}, "seed is -1"),
+        ({"model": {"fine_scale": 2}}, "Did you mean 'fine_scales'"),
+        ({"model": {"noise_prior": [2, 1]}}, "2.5% point first"),
+    ],
+)
+def test_bad_options_are_refused_by_name(options, message):
+    with pytest.raises(InputError, match=message):
+        check_options(FitOptions(**options))
