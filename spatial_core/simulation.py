@@ -54,7 +54,6 @@ class Overpass:
 
 def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Generator) -> None:
     """Write what a sensor would see of the sea: noisy, biased, and cold beside the clouds."""
-    rows, columns = overpass.shape
     along, across = np.meshgrid(
         *((np.arange(n) - (n - 1) / 2) * overpass.pixel_km for n in overpass.shape), indexing="ij"
     )
@@ -68,17 +67,29 @@ def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Gener
     thickness = _sample(sea.clouds, east, north) + 0.5 * _sample(passing, east, north)
     cloudy = thickness >= np.quantile(thickness, 1 - overpass.cloud_share)
     fringe = ndimage.binary_dilation(cloudy) & ~cloudy
-    sst = sea.temperature_kelvin(lon, lat) + _BIAS_KELVIN - fringe * rng.uniform(0, 2, lat.shape)
+    sst = sea.temperature_kelvin(lon, lat) - fringe * rng.uniform(0, 2, lat.shape)
     sst += rng.normal(0, _NOISE_SD_KELVIN, lat.shape)
-    seconds = np.broadcast_to(np.linspace(0, 60, rows)[:, None], (rows, columns))
+    write_l2p(path, overpass.start, lon, lat, sst, np.select([cloudy, fringe], [1, 3], 5))
 
+
+def write_l2p(
+    path: Path,
+    start: datetime,
+    lon: np.ndarray,
+    lat: np.ndarray,
+    sst: np.ndarray,
+    quality: np.ndarray,
+) -> None:
+    """Write simulated pixels. `sst` gains the sensor's stated bias; quality 1 is cloud."""
+    cloudy = quality == 1
+    seconds = np.broadcast_to(np.linspace(0, 60, len(sst))[:, None], sst.shape)
     with netCDF4.Dataset(path, "w") as file:
-        _write_frame(file, overpass, lon, lat)
+        _write_frame(file, start, lon, lat)
         kelvin = {"units": "kelvin", "scale_factor": np.float32(0.01)}
         _write_field(
             file,
             "sea_surface_temperature",
-            np.ma.array(sst, mask=cloudy),
+            np.ma.array(sst + _BIAS_KELVIN, mask=cloudy),
             np.int16,
             long_name="simulated sea surface skin temperature",
             standard_name="sea_surface_skin_temperature",
@@ -97,7 +108,7 @@ def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Gener
         _write_field(
             file,
             "quality_level",
-            np.select([cloudy, fringe], [1, 3], 5),
+            quality,
             np.int8,
             flag_values=np.arange(6, dtype=np.int8),
             flag_meanings="no_data bad_data worst_quality low_quality acceptable_quality "
@@ -113,9 +124,7 @@ def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Gener
         )
 
 
-def _write_frame(
-    file: netCDF4.Dataset, overpass: Overpass, lon: np.ndarray, lat: np.ndarray
-) -> None:
+def _write_frame(file: netCDF4.Dataset, start: datetime, lon: np.ndarray, lat: np.ndarray) -> None:
     file.setncatts(
         {
             "Conventions": "CF-1.7",
@@ -126,19 +135,19 @@ def _write_frame(
             "processing_level": "L2P",
             "cdm_data_type": "swath",
             "gds_version_id": "2.0",
-            "time_coverage_start": f"{overpass.start:%Y%m%dT%H%M%SZ}",
+            "time_coverage_start": f"{start:%Y%m%dT%H%M%SZ}",
         }
     )
-    for name, size in zip(("time", "nj", "ni"), (1, *overpass.shape), strict=True):
+    for name, size in zip(("time", "nj", "ni"), (1, *lon.shape), strict=True):
         file.createDimension(name, size)
     time = file.createVariable("time", np.int32, ("time",))
     time.setncatts({"standard_name": "time", "units": f"seconds since {_L2P_EPOCH}"})
-    time[:] = (overpass.start - _L2P_EPOCH).total_seconds()
+    time[:] = (start - _L2P_EPOCH).total_seconds()
     for name, standard_name, units, values in (
         ("lon", "longitude", "degrees_east", (lon + 180) % 360 - 180),
         ("lat", "latitude", "degrees_north", lat),
     ):
-        variable = file.createVariable(name, np.float32, ("nj", "ni"), zlib=True)
+        variable = file.createVariable(name, np.float32, ("nj", "ni"), zlib=True, complevel=1)
         variable.setncatts({"standard_name": standard_name, "units": units})
         variable[:] = values
 
@@ -151,7 +160,7 @@ def _write_field(
     **attributes: object,
 ) -> None:
     variable = file.createVariable(
-        name, dtype, ("time", "nj", "ni"), zlib=True, fill_value=np.iinfo(dtype).min
+        name, dtype, ("time", "nj", "ni"), zlib=True, complevel=1, fill_value=np.iinfo(dtype).min
     )
     variable.setncatts({"coordinates": "lon lat", **attributes})
     variable[0] = values  # netCDF4 packs them by the attributes just set.

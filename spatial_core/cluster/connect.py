@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spatial_core.cluster.workers import InProcessWorkers, Workers
@@ -43,7 +44,7 @@ def open_workers(
             yield DaskWorkers(stack.enter_context(_connect(scheduler)))
         else:
             count = workers or min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
-            yield DaskWorkers(stack.enter_context(_local_cluster(count)), count)
+            yield stack.enter_context(_local_cluster(count))
 
 
 def _connect(address: str) -> "Client":
@@ -59,13 +60,15 @@ def _connect(address: str) -> "Client":
 
 
 @contextmanager
-def _local_cluster(count: int) -> Iterator["Client"]:
+def _local_cluster(count: int) -> Iterator[Workers]:
     """A scheduler in this process, and workers started as commands.
 
     Dask's own process workers import the caller's script again, which breaks any script that
     lacks a `__main__` guard.
     """
     from distributed import Client, LocalCluster
+
+    from spatial_core.cluster.futures import DaskWorkers
 
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="spatial-core-"))
@@ -86,22 +89,30 @@ def _local_cluster(count: int) -> Iterator["Client"]:
         ]
         environment = os.environ | {
             "OMP_THREAD_LIMIT": "1",
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path[1:])),
+            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
             "DASK_LOGGING__DISTRIBUTED": "critical",
             "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
             # Dask's default hands freed memory back at once, and factors then fault it in again.
             "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": str(2**28),
             "MALLOC_MMAP_THRESHOLD_": str(2**25),
         }
+        log = Path(scratch, "workers.log")
         process = subprocess.Popen(
             command,
             env=environment,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
+            stderr=stack.enter_context(log.open("w")),
         )
         stack.callback(_stop, process)
-        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+
+        def check() -> None:
+            if process.poll() is not None:
+                said = log.read_text(errors="replace")[-2000:]
+                raise RuntimeError(f"The local workers ended with {process.returncode}. {said}")
+
+        client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+        yield DaskWorkers(client, count, check)
 
 
 def _stop(process: "subprocess.Popen[bytes]") -> None:

@@ -1,5 +1,6 @@
 """Running rounds of jobs whose data stays on the workers."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple
 
+from spatial_core.linalg.backend import backend_name
 from spatial_core.linalg.clock import algebra_seconds
 
 
@@ -40,11 +42,12 @@ class Usage:
 
 
 class Memory(NamedTuple):
-    """Bytes on the driver's machine, and on `count` workers unless they share that."""
+    """Bytes on the driver's machine, and that the `count` workers may fill between them."""
 
     driver: float
-    workers: float | None
     count: int
+    workers: float = math.inf
+    shared: bool = True  # Whether the workers are on the driver's machine.
 
 
 class Workers(ABC):
@@ -53,7 +56,11 @@ class Workers(ABC):
     def memory(self) -> Memory:
         from distributed.system import MEMORY_LIMIT  # It heeds a container's limit.
 
-        return Memory(MEMORY_LIMIT, None, self.count)
+        return Memory(MEMORY_LIMIT, self.count)
+
+    def backends(self) -> set[str]:
+        """The sparse Cholesky libraries in use, here and on the workers."""
+        return {backend_name()}
 
     @property
     @abstractmethod

@@ -122,7 +122,6 @@ class Lattice(ABC):
 class RasterLattice(Lattice):
     """A vertex at each of the grid's own cell centres."""
 
-
     basis: np.ndarray  # Its columns are the (column, row) steps of a and b.
 
     @property

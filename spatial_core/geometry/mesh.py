@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from spatial_core.errors import InputError
 from spatial_core.geometry.lattice import Lattice, Points, barycentric, centroids, corners
 
 
@@ -133,9 +134,14 @@ def _true_shapes(
         donor_shapes = shapes[donors]
         if not donors.size:
             smallest = lattice.positions(corners(lattice.locate(middles, 1), 1))
-            candidates = _local_edges(smallest, planar=False)
+            candidates = _local_edges(smallest, lattice.grid.crs is None)
             donors, scale = np.flatnonzero(_is_sound(candidates)), stride
             donor_shapes = candidates[donors]
+        if not donors.size:
+            raise InputError(
+                "The grid's cells are hundreds of times longer than wide, or lie off the globe. "
+                "Check its CRS, and that both axes are in the same units."
+            )
         layout = lattice.layout(middles)
         shapes[~sound] = scale * donor_shapes[KDTree(layout[donors]).query(layout[~sound])[1]]
     return shapes

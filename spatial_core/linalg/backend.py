@@ -1,7 +1,9 @@
 """Which sparse Cholesky library is in use, and whether it is set up to be fast."""
 
 import os
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
 from typing import Any, Literal
@@ -13,6 +15,9 @@ FALLBACK_ADVICE = (
     "For the fast path, install SuiteSparse (Debian and Ubuntu: libsuitesparse-dev and "
     "libopenblas-dev) and then this package's `cholmod` extra."
 )
+
+_lock = threading.Lock()
+_holders: list[Any] = []
 
 
 @cache
@@ -36,9 +41,19 @@ def backend_name() -> Literal["cholmod", "superlu"]:
     return "cholmod" if cholmod() else "superlu"
 
 
-def one_thread() -> AbstractContextManager[Any]:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Hold BLAS to one thread: threaded sums would make the bits depend on the machine."""
-    return _libraries().limit(limits=1, user_api="blas")
+    # The limit is the whole process's, so the first thread in sets it and the last out lifts it.
+    with _lock:
+        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()
 
 
 def backend_problems() -> list[str]:

@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from spatial_core.linalg import triangular
+from spatial_core.linalg import selected_inverse, triangular
 from spatial_core.linalg.backend import cholmod
 from spatial_core.linalg.clock import timed
-from spatial_core.linalg.selected_inverse import takahashi
 
 
 class Factor(ABC):
@@ -48,11 +47,9 @@ class Factor(ABC):
         return self.unwhiten(self.whiten(b))
 
     @timed
-    def inverse_diagonal(self) -> np.ndarray:
-        factor = self._matrix()
-        diagonal = np.empty(len(self.order))
-        diagonal[self.order] = takahashi(factor)[factor.indptr[:-1]]
-        return diagonal
+    def variances(self, rows: sp.csr_matrix) -> np.ndarray:
+        """aᵀQ⁻¹a for each row a, whose entries must all be neighbours in Q's pattern."""
+        return selected_inverse.variances(self._matrix(), self.order, rows)
 
 
 @timed

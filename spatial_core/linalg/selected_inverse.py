@@ -5,9 +5,32 @@ import scipy.sparse as sp
 from numba import njit
 
 
-def takahashi(factor: sp.csc_matrix) -> np.ndarray:
-    """(L Lᵀ)⁻¹ at the stored entries of L."""
-    return _recursion(factor.indptr, factor.indices, factor.data)
+def variances(factor: sp.csc_matrix, order: np.ndarray, rows: sp.csr_matrix) -> np.ndarray:
+    """See `Factor.variances`."""
+    inverse = _recursion(factor.indptr, factor.indices, factor.data)
+    columns = np.argsort(order)[rows.indices]
+    return _quadratic_forms(factor.indptr, factor.indices, inverse, rows.indptr, columns, rows.data)
+
+
+@njit(cache=True)
+def _quadratic_forms(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    inverse: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    forms = np.zeros(starts.size - 1)
+    for row in range(forms.size):
+        for first in range(starts[row], starts[row + 1]):
+            for second in range(starts[row], starts[row + 1]):
+                j, i = min(columns[first], columns[second]), max(columns[first], columns[second])
+                at = indptr[j]
+                while indices[at] < i:
+                    at += 1
+                forms[row] += weights[first] * weights[second] * inverse[at]
+    return forms
 
 
 @njit(cache=True)

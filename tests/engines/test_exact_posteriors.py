@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pyproj import CRS
 from scipy.stats import multivariate_normal
 
 from spatial_core.cluster.workers import InProcessWorkers
@@ -26,6 +27,46 @@ def cloudy(make_case, size, pixels, **problem):
     return make_case(grid, x, y, value, **problem)
 
 
+def fixed(scales):
+    """Settings that fix each scale's (SD, range) and the noise."""
+    return {
+        "sd_priors": {k: (sd, sd) for k, (sd, _) in enumerate(scales)},
+        "range_priors": {k: (reach, reach) for k, (_, reach) in enumerate(scales)},
+        "noise_prior": (0.3, 0.3),
+        "anisotropy": False,
+        "sweeps": 2400,
+        "sweeps_per_update": 2400,
+    }
+
+
+def assert_dense_moments(case, layout, scales, estimate):
+    model = case.model(**layout)
+    prior = case.trend_covariance(model)
+    for k, values in enumerate(scales):
+        prior += case.scale_covariance(model, k, [*np.log(values), 0, 0])
+    seen, cells = case.to_pixels(model), model.to_cells.toarray()
+    gain = np.linalg.solve(seen @ prior @ seen.T + 0.09 * np.eye(len(seen)), seen @ prior).T
+    mean = cells @ gain @ (case.value - case.value.mean()) + case.value.mean()
+    sd = np.sqrt(np.diag(cells @ (prior - gain @ seen @ prior) @ cells.T))
+    misses = (estimate.mean.ravel() - mean) / sd
+    assert np.sqrt(np.mean(misses**2)) < 0.03
+    assert np.abs(misses).max() < 0.15
+    np.testing.assert_allclose(estimate.sd.ravel(), sd, rtol=0.06)
+    np.testing.assert_allclose(estimate.noise_sd, 0.3)
+
+
+def test_moments_between_the_vertices_of_a_sphere_match_the_dense_posterior(make_case):
+    rng = np.random.default_rng(0)
+    lon, lat = rng.uniform(-150, 150, 900), rng.uniform(-70, 90, 900)
+    globe = Grid(np.arange(-175.0, 180, 10), np.arange(-85.0, 90, 10), CRS(4326))
+    case = make_case(globe, lon, lat, np.cos(lat / 30) + rng.normal(0, 0.3, 900))
+    layout, scales = (
+        {"fine_scales": 1, "scale_ratio": 2, "tile_vertices": 100},
+        [(1, 9000), (0.5, 3000)],
+    )
+    assert_dense_moments(case, layout, scales, case.fit(**layout, **fixed(scales)))
+
+
 @pytest.mark.parametrize(
     ("scales", "interweave"),
     [
@@ -47,31 +88,10 @@ def test_field_moments_match_the_dense_posterior(make_case, scales, interweave):
         "scale_ratio": 2,
         "tile_vertices": 150 if len(scales) == 2 else 40,
     }
-    estimate = case.fit(
-        **layout,
-        sd_priors={k: (sd, sd) for k, (sd, _) in enumerate(scales)},
-        range_priors={k: (reach, reach) for k, (_, reach) in enumerate(scales)},
-        noise_prior=(0.3, 0.3),
-        anisotropy=False,
-        interweave=interweave,
-        sweeps=1200,
-        sweeps_per_update=1200,
-    )
+    estimate = case.fit(**layout, **fixed(scales), interweave=interweave)
     assert min(min(scale["tiles"]) for scale in estimate.settings["scales"][1:]) > 1
 
-    model = case.model(**layout)
-    prior = case.trend_covariance(model)
-    for k, values in enumerate(scales):
-        prior += case.scale_covariance(model, k, [*np.log(values), 0, 0])
-    seen, cells = case.to_pixels(model), model.to_cells.toarray()
-    gain = np.linalg.solve(seen @ prior @ seen.T + 0.09 * np.eye(len(seen)), seen @ prior).T
-    mean = cells @ gain @ (case.value - case.value.mean()) + case.value.mean()
-    sd = np.sqrt(np.diag(cells @ (prior - gain @ seen @ prior) @ cells.T))
-    misses = (estimate.mean.ravel() - mean) / sd
-    assert np.sqrt(np.mean(misses**2)) < 0.03
-    assert np.abs(misses).max() < 0.15
-    np.testing.assert_allclose(estimate.sd.ravel(), sd, rtol=0.06)
-    np.testing.assert_allclose(estimate.noise_sd, 0.3)
+    assert_dense_moments(case, layout, scales, estimate)
 
 
 class SmallModel:
@@ -123,13 +143,11 @@ def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case):
         parameters = data.basis @ around.nodes
         exact_probes = np.sqrt(data.inner) * np.eye(data.inner)
         score = data.conditional(spde, parameters, around).score(tent, np.arange(5), exact_probes)
-        up, down = (
-            [
-                data.conditional(spde, parameters + np.outer(tent, move), around).log_marginal()
-                for move in step * np.eye(5)
-            ]
-            for step in (1e-4, -1e-4)
-        )
+
+        def moved(move):
+            return data.conditional(spde, parameters + np.outer(tent, move), around).log_marginal()
+
+        up, down = ([moved(move) for move in step * np.eye(5)] for step in (1e-4, -1e-4))
         return *score, (np.array(up) - down) / 2e-4
 
     ((_, (gradient, curvature, differences)),) = scale.run(
@@ -185,10 +203,8 @@ def exact_nodes(make_case):
     return mean[:, free], sd[:, free]
 
 
-@pytest.mark.parametrize(
-    ("halo", "tolerance"), [(50, 0.12), (0, 0.3)], ids=["exact footprints", "minimal footprints"]
-)
-def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo, tolerance):
+@pytest.mark.parametrize("halo", [50, 0], ids=["exact footprints", "minimal footprints"])
+def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo):
     small = SmallModel(make_case, halo)
     chain = small.chain([Prior(np.log([0.7, 15]), np.zeros(2)), NODE_PRIOR])
     draws = []
@@ -204,5 +220,5 @@ def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo,
     print(
         f"halo {halo}: means off by {error:.2f} SD (prior {prior_error:.2f}); SD ratio {spread:.2f}"
     )
-    assert error < tolerance < prior_error
+    assert error < 0.15 < prior_error
     assert spread == pytest.approx(1, abs=0.07)

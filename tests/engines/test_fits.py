@@ -1,12 +1,16 @@
 """Whole fits with default priors, on simulated fields."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from pyproj import CRS
+from scipy.ndimage import gaussian_filter
 
+from spatial_core.cluster.workers import InProcessWorkers, Memory
 from spatial_core.engines.interface import Covariate, FitOptions
+from spatial_core.engines.multiscale.memory import share_of_factors_kept
 from spatial_core.engines.registry import check_options
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid, unit_vectors
@@ -29,7 +33,7 @@ def test_planted_nonstationarity_is_recovered_with_honest_intervals(make_case):
     rng = np.random.default_rng(0)
     grid, x, y = plane(64, 160)
     east = np.clip((x - 60) / 40, 0, 1)
-    calm, rough = 0.6 * matern_field(x.shape, 14, rng), 2 * matern_field(x.shape, 6, rng)
+    calm, rough = 0.6 * matern_field(x.shape, 16, rng), 2 * matern_field(x.shape, 5, rng)
     truth = 15 + 0.02 * x + (1 - east) * calm + east * rough
     noise = 0.15 * 4 ** (y / 63)
     seen = matern_field(x.shape, 8, rng) < 0.6
@@ -118,28 +122,97 @@ def test_water_does_not_inform_water_across_land(make_case):
     assert shore[False] < 24
 
 
-@pytest.mark.parametrize(
-    ("x", "value", "error"),
-    [
-        ([5.0], [290.0], [0.5]),
-        ([5.0, 5, 5], [290.0, 291, 292], [0, 0.5, 0.5]),
-        ([1.0, 5, 9], [0.0, 0, 0], [0, 0, 0]),
-    ],
-    ids=["one pixel", "coincident pixels and a zero error", "all equal"],
-)
-def test_degenerate_pixels_give_a_finite_map(make_case, x, value, error):
-    x, value, error = map(np.array, (x, value, error))
-    estimate = make_case(plane(12, 12)[0], x, x, value, error).fit(effort="quick")
+def test_coincident_pixels_and_a_zero_error_give_a_finite_map_and_a_warning(make_case):
+    place, error = np.full(12, 5.0), np.tile([0, 0.5], 6)
+    estimate = make_case(plane(12, 12)[0], place, place, np.arange(12.0), error).fit(effort="quick")
     assert np.isfinite(estimate.mean).all()
     assert (estimate.sd > 0).all()
+    assert "Only 1 cells are observed" in estimate.notes[0]
     json.dumps([estimate.settings, estimate.convergence], allow_nan=False)
 
 
-def test_a_short_run_says_that_it_has_not_converged(make_case):
+@pytest.mark.parametrize(
+    ("value", "model", "message"),
+    [
+        (np.arange(3.0), {}, "needs at least 10"),
+        (np.full(12, 290.1), {}, "Every observation is 290.1"),
+        (np.arange(12.0), {"fine_scales": 12}, "larger than the whole region"),
+        (np.arange(12.0), {"sd_priors": {3: (1, 2)}}, "prior is given for scale 3"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(make_case, value, model, message):
+    place = np.arange(float(value.size))
+    with pytest.raises(InputError, match=message):
+        make_case(plane(12, 12)[0], place, place, value).fit(**model)
+
+
+@pytest.fixture(scope="module")
+def half_cloudy(make_case):
     grid, x, y = plane(30, 30)
     seen = x < 15
-    value = matern_field(x.shape, 10, np.random.default_rng(4))[seen]
-    estimate = make_case(grid, x[seen], y[seen], value).fit(effort="quick", sweeps=12, chains=2)
+    return make_case(
+        grid, x[seen], y[seen], matern_field(x.shape, 10, np.random.default_rng(4))[seen]
+    )
+
+
+def test_an_undeclared_fill_value_is_pointed_out(make_case, half_cloudy):
+    value = np.append(-9999, half_cloudy.value[1:])
+    case = make_case(half_cloudy.problem.grid, half_cloudy.x, half_cloudy.y, value)
+    assert "-9999 lies far from all others" in case.fit(effort="quick", sweeps=12).notes[0]
+
+
+def test_a_stationary_fit_has_one_value_for_each_parameter(half_cloudy):
+    model = {"sweeps": 12, "node_spacing": 10, "range_priors": {1: (3, 30)}}
+    for stationary in (True, False):
+        estimate = half_cloudy.fit(effort="quick", stationary=stationary, **model)
+        for values in (estimate.noise_sd, estimate.diagnostics.range_1.values):
+            assert (np.ptp(values) < 1e-9) == stationary
+
+
+def test_a_coarse_only_fit_leaves_the_detail_to_the_noise(half_cloudy):
+    whole, coarse = (half_cloudy.fit(effort="quick", coarse_only=only) for only in (False, True))
+    assert coarse.noise_sd.mean() > 2 * whole.noise_sd.mean()
+    assert coarse.diagnostics.sd_1.max() < 1e-3
+
+
+def test_smooth_data_get_a_middle_scale_and_rough_data_do_not(make_case):
+    rng = np.random.default_rng(6)
+    grid, x, y = plane(60, 60)
+    rough = matern_field(x.shape, 6, rng)
+    for field, scales in ((rough, 1), (gaussian_filter(rough, 3), 2)):
+        case = make_case(grid, x.ravel(), y.ravel(), field.ravel())
+        assert case.fit(effort="quick", sweeps=12).settings["fine_scales"] == scales
+
+
+class SmallMachine(InProcessWorkers):
+    def __init__(self, memory):
+        super().__init__()
+        self.memory = lambda: Memory(memory, 0)
+
+
+def test_a_fit_too_large_for_memory_names_a_resolution_that_fits(make_case):
+    def share_kept(resolution):
+        grid = Grid(np.arange(0, 40, resolution), np.arange(0, 40, resolution), CRS(4326))
+        return share_of_factors_kept(grid.x.size**2, grid, Memory(8 * 2**30, 2))
+
+    with pytest.raises(InputError, match="Dask cluster whose workers have") as refusal:
+        share_kept(0.01)
+    assert 0 < share_kept(float(re.search(r"resolution of ([\d.]+)°", str(refusal.value))[1])) < 1
+    assert share_kept(0.1) == 1
+    grid, x, y = plane(300, 300)
+    with pytest.raises(InputError, match="times as wide"):
+        make_case(grid, x[0], y[0], x[0]).fit(SmallMachine(0.5e9))
+
+
+def test_factors_dropped_for_want_of_memory_change_no_bit(half_cloudy):
+    model = {"effort": "quick", "sweeps": 12, "tile_vertices": 100}
+    tight = SmallMachine((300e6 + 900 * 4500) / 0.85)
+    assert 0 < share_of_factors_kept(900, half_cloudy.problem.grid, tight.memory()) < 1
+    np.testing.assert_array_equal(half_cloudy.fit(tight, **model).sd, half_cloudy.fit(**model).sd)
+
+
+def test_a_short_run_says_that_it_has_not_converged(half_cloudy):
+    estimate = half_cloudy.fit(effort="quick", sweeps=12, chains=2)
     assert not estimate.convergence["converged"]
     assert "NOT converged" in estimate.convergence["summary"]
     assert estimate.diagnostics.sd_0.shape == (2, 12)

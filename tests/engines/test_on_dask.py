@@ -7,7 +7,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
-from spatial_core.cluster import futures
+from spatial_core.cluster import futures, roster
 from spatial_core.cluster.connect import open_workers
 from spatial_core.engines.interface import FitOptions
 from spatial_core.engines.registry import fit
@@ -78,6 +78,19 @@ def test_a_users_cluster_may_lose_a_worker_and_is_left_clean(case, reference):
             if cluster.scheduler.tasks:
                 time.sleep(0.1)
         assert not cluster.scheduler.tasks
+
+
+def test_local_workers_that_cannot_start_say_why(monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.exit('a broken environment')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(RuntimeError, match="a broken environment"), open_workers(1) as workers:
+        workers.memory()
+
+
+def test_a_worker_with_another_version_is_refused(monkeypatch):
+    monkeypatch.setattr(roster, "__version__", "99")
+    with pytest.raises(InputError, match="same version on every"), open_workers(1) as workers:
+        workers.memory()
 
 
 def test_two_places_to_run_are_refused():

@@ -36,7 +36,11 @@ def test_factor_agrees_with_dense_algebra(rows, columns, seed):
     b = np.arange(len(dense), dtype=float)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
     np.testing.assert_allclose(factor.solve(b), inverse @ b, atol=1e-10)
-    np.testing.assert_allclose(factor.inverse_diagonal(), np.diag(inverse))
+    pairs = lower.tocoo()
+    identity = sp.eye(len(dense), format="csr")
+    weights = 0.3 * identity[pairs.row] + 0.7 * identity[pairs.col]
+    expected = (weights @ inverse * weights.toarray()).sum(axis=1)
+    np.testing.assert_allclose(factor.variances(weights), expected)
     assert np.sum(factor.whiten(b) ** 2) == pytest.approx(b @ inverse @ b)
 
 

@@ -82,7 +82,7 @@ def test_covariance_on_the_sphere(place):
 def test_the_variance_is_not_doubled_at_a_coast():
     grid = Grid(np.arange(100.0), np.arange(100.0), None)
     domain, mesh = mesh_on(grid, np.tile(grid.x < 70, (100, 1)), barrier=True)
-    variance = mesh.interpolation(domain.cells) @ factor_of(mesh, 1, 15).inverse_diagonal()
+    variance = factor_of(mesh, 1, 15).variances(mesh.interpolation(domain.cells))
     np.testing.assert_allclose(variance.reshape(100, 70)[50], 1, atol=0.15)
 
 

@@ -98,7 +98,7 @@ class Chain:
         turn = self._sweeps % len(scale.tilings)
         tiling, current = scale.tilings[turn], self.state.scale_state(k, given)
         with_variance = moments is not None and moments.needs_variance(turn, version)
-        means, variances = np.empty((2, scale.mesh.size))
+        means = np.empty(scale.mesh.size)
 
         def arguments(tile: int) -> tuple[object, ...]:
             stream = self.stream(Step.TILE, given, k, tile)
@@ -109,13 +109,11 @@ class Chain:
             for tile, result in scale.run(draw_tile, turn, tiles, current, arguments):
                 inner = tiles[tile].inner
                 current.field[inner], means[inner] = result.draw, result.mean
-                if with_variance:
-                    variances[inner] = result.variance
+                if moments is not None and with_variance:
+                    moments.set_variance(turn, version, tile, result.variance)
         self.state.settle(k, given, current.field)
         if moments is not None:
-            if with_variance:
-                moments.set_variance(turn, version, variances)
-            moments.add(turn, means + current.vector)
+            moments.add(turn, current.vector, means, current.field)
 
     def _update_nodes(self, k: int, given: Given, climb: bool) -> None:
         scale, strides = self.state.scales[k], self._strides[k]

@@ -90,7 +90,10 @@ def _parameter_mixing(draws: Draws) -> tuple[list[str], Mixing]:
 
 
 def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) -> dict[str, Any]:
-    parts = {"field": field[~deep], "deepest_gaps": field[deep], "parameters": parameters}
+    is_coarse = np.arange(parameters.ess.size) < draws.priors[0].free.size
+    coarse, fine = parameters[is_coarse], parameters[~is_coarse]
+    parts = {"field": field[~deep], "deepest_gaps": field[deep]}
+    parts |= {"coarse_parameters": coarse, "parameters": fine}
     figures = {name: part.summary() for name, part in parts.items()}
     judged = [part for part in (parts["field"], parts["deepest_gaps"]) if part.ess.size]
     ess = min(np.median(part.ess) for part in judged)
@@ -105,7 +108,8 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
             f"{ADEQUATE.rhat}). "
             "Its mean and SD may be off, most of all in large gaps. Run with a higher effort."
         )
-    settled = not parameters.ess.size or bool(np.median(parameters.ess) >= _ENOUGH_PARAMETER_ESS)
+    groups = [group.ess for group in (coarse, fine) if group.ess.size]
+    settled = all(np.median(ess) >= _ENOUGH_PARAMETER_ESS for ess in groups)
     if not settled:
         summary += (
             " The parameter maps rest on few effective draws; use the effort 'thorough' before "

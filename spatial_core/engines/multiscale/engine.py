@@ -20,7 +20,7 @@ from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.observed import reduce_pixels
 from spatial_core.errors import SpatialCoreWarning
 from spatial_core.geometry.lattice import IcosahedralLattice
-from spatial_core.linalg.backend import FALLBACK_ADVICE, backend_name, one_thread
+from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import SHEAR, STRETCH
 from spatial_core.validation.convergence import monitored_cells
@@ -29,7 +29,7 @@ from spatial_core.validation.convergence import monitored_cells
 def fit(
     problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
 ) -> Estimate:
-    if backend_name() != "cholmod":
+    if workers.backends() != {"cholmod"}:
         warnings.warn(FALLBACK_ADVICE, SpatialCoreWarning, stacklevel=1)
     try:
         with one_thread():
@@ -41,24 +41,24 @@ def fit(
 def _fit(
     problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
 ) -> Estimate:
-    meter = Meter(progress, workers)
+    meter, backend = Meter(progress, workers), ", ".join(sorted(workers.backends()))
     sampler = _start(problem, options, settings, workers, meter)
     model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
     observed = model.observed
     monitored = monitored_cells(problem.mask, observed.n_obs)
     draws = sampler.run(*monitored)
 
-    def on_grid(at_vertices: np.ndarray) -> np.ndarray:
+    def on_grid(in_cells: np.ndarray) -> np.ndarray:
         values = np.full(problem.mask.shape, np.nan)
-        values[problem.mask] = model.to_cells @ at_vertices
+        values[problem.mask] = in_cells
         return values
 
     def node_map(k: int, at_nodes: np.ndarray) -> np.ndarray:
-        return on_grid(model.lift(scales[k].basis @ at_nodes, k))
+        return on_grid(model.to_cells @ model.lift(scales[k].basis @ at_nodes, k))
 
     mean, variance = draws.moments.mean_and_variance()
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
-    noise_variance = np.zeros(mean.size)
+    noise_variance = np.zeros(model.meshes[-1].size)
     for draw in noise_draws:
         noise_variance += np.exp(2 * (scales[finest].basis @ draw))
     diagnostics, convergence = diagnose(problem, draws, model.terms, node_map, monitored)
@@ -67,14 +67,14 @@ def _fit(
     return Estimate(
         mean=on_grid(mean) + observed.sums.centre,
         sd=np.sqrt(on_grid(variance)),
-        noise_sd=np.sqrt(on_grid(noise_variance / len(noise_draws))),
+        noise_sd=np.sqrt(on_grid(model.to_cells @ noise_variance / len(noise_draws))),
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
         convergence=convergence,
         settings=settings.model_dump(mode="json") | chosen,
         timings=meter.finish(),
-        backend=backend_name(),
-        notes=tuple(model.notes),
+        backend=backend,
+        notes=(*observed.notes, *model.notes),
     )
 
 

@@ -62,9 +62,15 @@ def _ratios(vertices: float, settings: Settings) -> tuple[int, ...]:
     scales = settings.fine_scales
     if scales and scales > 1:
         even = int(np.clip(round((vertices / 1000) ** (0.5 / scales)), 2, 9))
-        return (settings.scale_ratio or even,) * scales
+        ratio = settings.scale_ratio or even
+        if ratio**scales > 2 * math.sqrt(vertices):
+            raise InputError(
+                f"With {scales} fine scales at a ratio of {ratio}, one coarse triangle would be "
+                "larger than the whole region. Lower fine_scales or scale_ratio."
+            )
+        return (ratio,) * scales
     # These three can be split in two, should the data call for a middle scale.
-    ratios = [settings.scale_ratio or (4 if vertices < 25_000 else 6 if vertices < 120_000 else 9)]
+    ratios = [settings.scale_ratio or (4 if vertices < 3000 else 6 if vertices < 15_000 else 9)]
     while scales is None and vertices / math.prod(ratios) ** 2 > _MOST_COARSE_VERTICES:
         ratios.insert(0, settings.scale_ratio or 4)
     return tuple(ratios)

@@ -20,12 +20,11 @@ def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
     """
     own = _USABLE * memory.driver - _PROCESS_BYTES
     overhead = memory.count * _PROCESS_BYTES
-    if memory.workers is None:
-        spare = own - overhead - (_DRIVER + _BLOCKS) * vertices
-        most = (own - overhead) / (_DRIVER + _BLOCKS)
-    else:
-        spare = _USABLE * memory.workers - overhead - _BLOCKS * vertices
-        most = min(own / _DRIVER, (_USABLE * memory.workers - overhead) / _BLOCKS)
+    spare = memory.workers - overhead - _BLOCKS * vertices
+    most = min(own / _DRIVER, (memory.workers - overhead) / _BLOCKS)
+    if memory.shared:
+        spare = min(spare, own - overhead - (_DRIVER + _BLOCKS) * vertices)
+        most = min(most, (own - overhead) / (_DRIVER + _BLOCKS))
     if vertices <= most:
         return min(spare / (_FACTORS * vertices), 1.0)
 
@@ -33,7 +32,7 @@ def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
         return math.ceil((bytes_each * vertices + _PROCESS_BYTES) / _USABLE / _GIB)
 
     remedy = (
-        f"a Dask cluster whose workers have {needs(_BLOCKS + _FACTORS)} GiB in all, "
+        f"a Dask cluster whose workers have {2 * needs(_BLOCKS + _FACTORS)} GiB in all, "
         f"driven from a machine with {needs(_DRIVER)} GiB"
     )
     if most > 0:
@@ -41,7 +40,8 @@ def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
         cells = f"a resolution of {abs(grid.dy) * coarser:.3g}°"
         cells = cells if grid.is_geographic else f"cells {coarser:.2f} times as wide"
         remedy = f"{cells}, a smaller region, or {remedy}"
-    there = "" if memory.workers is None else f" and its workers {memory.workers / _GIB:.1f} GiB"
+    there = f" and its workers may use {memory.workers / _GIB:.1f} GiB"
+    there = there if math.isfinite(memory.workers) else ""
     raise InputError(
         f"A mesh of about {vertices:,.0f} vertices needs {needs(_DRIVER + _BLOCKS)} GiB or more, "
         f"and this machine has {memory.driver / _GIB:.1f} GiB{there}. Use {remedy}."

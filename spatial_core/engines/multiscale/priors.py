@@ -60,5 +60,8 @@ def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
             if settings.stationary:
                 widest[:] = 0
         is_stated = np.array([given is not None for given in stated])
+        if settings.stationary:  # One value serves all nodes, and a stated prior is on that.
+            is_stated[:] = False
+            highest[[given is not None for given in stated]] = np.inf
         priors.append(ScalePrior(prior, is_stated, highest, widest))
     return priors

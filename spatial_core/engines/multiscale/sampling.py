@@ -71,7 +71,8 @@ class Sampler:
     def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
         """Sample, tracing these cells of the mask, of which some are `deep` in gaps."""
         schedule, meter, tracer = self.schedule, self._meter, self.model.to_cells[cells]
-        moments = Moments(self.scales[self.model.finest].tilings)
+        finest = self.scales[self.model.finest]
+        moments = Moments(finest.tilings, finest.cells, self.model.to_cells)
         traces: dict[int | str, list[np.ndarray]] = defaultdict(list)
         acceptance: list[float] = []
         sweeps = schedule.sweeps

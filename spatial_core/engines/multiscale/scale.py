@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from spatial_core.cluster.workers import Job, Workers
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
+from spatial_core.engines.multiscale.moments import TileCells
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.tasks import BlockData, Surroundings
 from spatial_core.geometry.blocks import Block, colour, footprint
@@ -60,6 +61,13 @@ class Scale:
         enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
         self.tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
         self.spde = Spde(self.mesh.elements)
+        self._to_cells = model.to_cells
+        self.cells = [TileCells.of(each, model.to_cells) for each in self.tilings if self.sums]
+        self._cells_of = {
+            tile: members
+            for tiling, cells in zip(self.tilings, self.cells, strict=False)
+            for tile, members in zip(tiling.tiles, cells.by_tile, strict=True)
+        }
         self._nodes: dict[Block, np.ndarray] = {}
 
     @cached_property
@@ -117,7 +125,12 @@ class Scale:
             observed = np.flatnonzero(rows >= 0)
             sums = self.sums.take(rows[observed], observed.astype(np.int32))
         basis = self.basis[block.region][:, self.nodes_of(block)]
-        return BlockData(block.elements(self.mesh), block.size, basis, sums)
+        cells = None
+        if block in self._cells_of:
+            weights = self._to_cells[self._cells_of[block]]
+            entries = weights.data, np.searchsorted(block.inner, weights.indices), weights.indptr
+            cells = sp.csr_matrix(entries, (weights.shape[0], block.size))
+        return BlockData(block.elements(self.mesh), block.size, basis, sums, cells)
 
     @cached_property
     def _row_of_triangle(self) -> np.ndarray:

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    ValidationInfo,
+    field_validator,
+)
 
 
 def _rising(quantiles: tuple[float, float]) -> tuple[float, float]:
@@ -37,3 +45,11 @@ class Settings(BaseModel):
     chains: int | None = Field(None, ge=1, le=16)
     sweeps: int | None = Field(None, ge=12, le=1_000_000)
     sweeps_per_update: int | None = Field(None, ge=1)
+
+    @field_validator("coarse_only")
+    @classmethod
+    def _leaves_no_prior_unused(cls, coarse_only: bool, info: ValidationInfo) -> bool:
+        scales = [*info.data.get("sd_priors", ()), *info.data.get("range_priors", ())]
+        if coarse_only and any(scales):
+            raise ValueError("it switches off the fine scales, for which priors are given")
+        return coarse_only

@@ -17,8 +17,6 @@ from spatial_core.models.priors import Prior
 
 # Before any evidence, patches differ by about this much, with the weight of this many patches.
 _USUAL_SPREAD, _USUAL_SPREAD_WEIGHT = 0.3, 2.0
-# A patch averages several independent nodes, so nodes vary more than patches do.
-_NODE_TO_PATCH_SPREAD = 1.5
 _NO_SPREAD = 1e-4
 _FEWEST_PATCH_PIXELS = 10
 # The random-walk scale that is best for a Gaussian in two dimensions.
@@ -104,11 +102,10 @@ def _pool(
         scatter = ((modes - centre) ** 2 + np.einsum("pii->pi", covariances)).sum(axis=0)
         scatter += _USUAL_SPREAD_WEIGHT * _USUAL_SPREAD**2
         spread[chosen] = np.sqrt(scatter / (len(values) + _USUAL_SPREAD_WEIGHT))[chosen]
-        widest = broad.widest[free] / _NODE_TO_PATCH_SPREAD
-        spread[chosen] = np.maximum(np.minimum(spread, widest), _NO_SPREAD)[chosen]
+        spread[chosen] = np.maximum(np.minimum(spread, broad.widest[free]), _NO_SPREAD)[chosen]
     mean, sd = prior.mean.copy(), prior.sd.copy()
     mean[free] = centre
-    sd[free[chosen]] = np.minimum(_NODE_TO_PATCH_SPREAD * spread, broad.widest[free])[chosen]
+    sd[free[chosen]] = np.minimum(spread, broad.widest[free])[chosen]
     return Prior(mean, sd), modes
 
 

@@ -50,6 +50,7 @@ class BlockData:
     inner: int
     basis: sp.csr_matrix  # From the block's nodes to its region.
     sums: TriangleSums | None  # At the finest scale.
+    cells: sp.csr_matrix | None  # From a finest tile's vertices to the cells within it.
     factors: dict[Hashable, _Factorised] = field(default_factory=dict)
 
     def evidence(
@@ -92,7 +93,7 @@ def draw_tile(
     white = cached.factor.whiten(linear - cached.coupling @ around.halo)
     noise = np.random.default_rng(stream).standard_normal(white.size)
     draw, mean = cached.factor.unwhiten(np.array([white + noise, white]).T).T
-    variance = cached.factor.inverse_diagonal() if with_variance else None
+    variance = cached.factor.variances(block.cells) if with_variance else None
     return TileDraw(draw.copy(), mean.copy(), variance)
 
 

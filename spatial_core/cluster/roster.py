@@ -1,0 +1,87 @@
+"""Which Dask workers there are, and whether they can do the work."""
+
+import time
+import warnings
+from collections.abc import Callable
+
+from distributed import Client
+
+from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.version import __version__
+
+_ROLL_CALL_SECONDS = 5
+_PATIENT_SECONDS, _LONGEST_WAIT_SECONDS = 30, 600
+
+
+class Roster:
+    """`check` raises if no worker can ever arrive."""
+
+    def __init__(self, client: Client, expected: int, check: Callable[[], None]) -> None:
+        self._client, self._expected, self._check = client, expected, check
+        self.addresses: list[str] = []
+        self.backend: str | None = None
+        self._next_call = 0.0
+
+    def expire(self) -> None:
+        self._next_call = 0.0
+
+    def call(self) -> list[str]:
+        """The workers' addresses, waiting if there are none."""
+        if time.monotonic() >= self._next_call:
+            addresses = sorted(self._client.nthreads())
+            if len(addresses) < self._expected:
+                addresses = self._wait()
+            if joined := sorted(set(addresses) - set(self.addresses)):
+                self._vet(joined)
+            self.addresses, self._expected = addresses, 1
+            self._next_call = time.monotonic() + _ROLL_CALL_SECONDS
+        return self.addresses
+
+    def _wait(self) -> list[str]:
+        # An adaptive cluster starts workers only when a task is waiting.
+        waiting = self._client.submit(int, pure=False)
+        began, warned = time.monotonic(), False
+        while len(addresses := sorted(self._client.nthreads())) < self._expected:
+            self._check()
+            waited = time.monotonic() - began
+            if waited > _LONGEST_WAIT_SECONDS:
+                raise RuntimeError(
+                    f"The Dask scheduler has had no worker for {waited:.0f} s. "
+                    "Start some with `dask worker`, and run again."
+                )
+            if waited > _PATIENT_SECONDS and not warned:
+                warnings.warn("Waiting for Dask workers to join.", SpatialCoreWarning, stacklevel=1)
+                warned = True
+            time.sleep(0.05)
+        waiting.release()
+        return addresses
+
+    def _vet(self, addresses: list[str]) -> None:
+        # Defined here so that it travels by value, to workers that may lack the package.
+        def describe() -> tuple[str, str]:
+            from spatial_core.linalg.backend import backend_name
+            from spatial_core.version import __version__
+
+            return __version__, backend_name()
+
+        for address, reply in self._client.run(
+            describe, workers=addresses, on_error="return"
+        ).items():
+            if isinstance(reply, OSError):  # It has just left.
+                continue
+            if isinstance(reply, BaseException) or reply[0] != __version__:
+                has = (
+                    f"cannot load it ({reply})"
+                    if isinstance(reply, BaseException)
+                    else f"has {reply[0]}"
+                )
+                raise InputError(
+                    f"This is spatial-core {__version__}, and the Dask worker {address} {has}. "
+                    "Install the same version on every worker."
+                )
+            self.backend = self.backend or reply[1]
+            if reply[1] != self.backend:
+                raise InputError(
+                    f"The Dask worker {address} uses {reply[1]} and others use {self.backend}, so "
+                    "a seed would not repeat. Install the `cholmod` extra on every worker."
+                )
