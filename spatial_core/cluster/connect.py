@@ -14,7 +14,7 @@ from spatial_core.cluster.workers import InProcessWorkers, Workers
 from spatial_core.errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Scheduler
 
 # Beyond this, rounds on one machine are bound by the driver. More can be asked for.
 _MOST_DEFAULT_WORKERS = 16
@@ -112,7 +112,14 @@ def _local_cluster(count: int) -> Iterator[Workers]:
                 raise RuntimeError(f"The local workers ended with {process.returncode}. {said}")
 
         client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
+        _send_at_once(cluster.scheduler, client)
         yield DaskWorkers(client, count, check)
+
+
+def _send_at_once(scheduler: "Scheduler", client: "Client") -> None:
+    """Dask holds messages back for 5-10 ms to batch them, which is half the time of a round."""
+    for stream in (client.scheduler_comm, *scheduler.client_comms.values()):
+        stream.interval = 0
 
 
 def _stop(process: "subprocess.Popen[bytes]") -> None:
