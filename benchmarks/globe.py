@@ -33,7 +33,7 @@ def score(product: Path, globe: Globe) -> dict[str, Any]:
     places = {"lon": xr.DataArray(lon), "lat": xr.DataArray(lat)}
     nearest = day.sel(places, method="nearest").drop_vars(places)
     maps = day[["posterior_mean", "posterior_sd", "noise_sd"]]
-    found = maps.interp(places).drop_vars(places).fillna(nearest)
+    found = maps.interp(places).drop_vars(places).fillna(nearest[list(maps)])
     mean, sd = found.posterior_mean.values, np.hypot(found.posterior_sd, found.noise_sd).values
     box, near = in_withheld_box(lon, lat), nearest.near.values
     strata = {}
@@ -73,8 +73,10 @@ def main() -> None:
         row = measure([COMMAND, "run", "globe.yaml", "--root", "root"], folder, given.cap)
         if "seconds" in row:
             product = folder / "root" / "products" / "globe" / f"{DAY:%Y-%m-%d}.zarr"
+            kept = OUT / f"simulated-globe-{given.observations}-{given.resolution}.zarr"
+            shutil.copytree(product, kept, dirs_exist_ok=True)
+            shutil.copy(product.with_suffix(".png"), kept.with_suffix(".png"))
             row |= sampler_figures(product, row["seconds"]) | score(product, globe)
-            shutil.copy(product.with_suffix(".png"), OUT / "simulated-globe.png")
     record({"case": "simulated-globe", "arguments": vars(given)} | row)
 
 

@@ -42,10 +42,10 @@ class Usage:
 
 
 class Memory(NamedTuple):
-    """Bytes on the driver's machine, and that the `count` workers may fill between them."""
+    """Bytes on the driver's machine, and that the worker `processes` may fill between them."""
 
     driver: float
-    count: int
+    processes: int
     workers: float = math.inf
     shared: bool = True  # Whether the workers are on the driver's machine.
 

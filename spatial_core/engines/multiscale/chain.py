@@ -46,8 +46,9 @@ class Chain:
         self.priors = priors
         for k, nodes in self.state.nodes.items():
             fixed = priors[k].sd == 0
-            nodes[:, fixed] = priors[k].mean[fixed]
-        self.state.nodes_changed()
+            if (nodes[:, fixed] != priors[k].mean[fixed]).any():
+                nodes[:, fixed] = priors[k].mean[fixed]
+                self.state.nodes_changed()
 
     def sweep(self, walk: bool = False, moments: Moments | None = None) -> None:
         """Redraw every field once, and with `walk` the coarse parameters too."""

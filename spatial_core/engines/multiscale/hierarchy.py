@@ -54,11 +54,6 @@ class Hierarchy:
             values = refinement.T @ values
         return values
 
-    def restrict_matrix(self, matrix: sp.csr_matrix, start: int, end: int) -> sp.csr_matrix:
-        for refinement in reversed(self.refinements[start:end]):
-            matrix = refinement.T.tocsr() @ matrix @ refinement
-        return matrix
-
 
 def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hierarchy:
     domain = Domain(layout.lattice, problem.mask, problem.barrier)

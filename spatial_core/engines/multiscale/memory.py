@@ -19,7 +19,7 @@ def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
     Raises InputError if the fit cannot run even with none.
     """
     own = _USABLE * memory.driver - _PROCESS_BYTES
-    overhead = memory.count * _PROCESS_BYTES
+    overhead = memory.processes * _PROCESS_BYTES
     spare = memory.workers - overhead - _BLOCKS * vertices
     most = min(own / _DRIVER, (memory.workers - overhead) / _BLOCKS)
     if memory.shared:

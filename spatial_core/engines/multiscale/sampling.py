@@ -23,7 +23,7 @@ from spatial_core.validation.convergence import Mixing
 
 _WARM_UP_SWEEPS = 6
 _CLIMBING_UPDATES = 2
-_SWEEPS_PER_CHECK = 30
+_SWEEP_BATCH = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,8 @@ class Sampler:
     @property
     def lacks_middle_scale(self) -> bool:
         """Whether the data pull the finest range as long as it may be."""
-        return bool(
-            self._first.priors[-1].mean[LOG_RANGE] > self._broad[-1].highest[LOG_RANGE] - 1e-6
-        )
+        centre, bound = self._first.priors[-1].mean[LOG_RANGE], self._broad[-1].highest[LOG_RANGE]
+        return bool(centre > bound - 1e-6)
 
     def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
         """Sample, tracing these cells of the mask, of which some are `deep` in gaps."""
@@ -95,14 +94,8 @@ class Sampler:
                 traces["coefficients"].append(state.coefficients.copy())
                 meter.tick("sweeps")
                 sweep += 1
-                may_extend = number == 0 and sweep == sweeps < schedule.most_sweeps
-                if may_extend and not schedule.target.met(
-                    Mixing.of(np.array([traces["field"]])), deep
-                ):
-                    sweeps = min(
-                        sweeps + max(_SWEEPS_PER_CHECK, sweeps // 90 * 30), schedule.most_sweeps
-                    )
-                    meter.expect(schedule, schedule.chains * sweeps - sweep, schedule.chains - 1)
+                if number == 0 and sweep == sweeps < schedule.most_sweeps:
+                    sweeps += self._further_sweeps(np.array([traces["field"]]), deep)
             acceptance += chain.node_acceptance
 
         def by_chain(name: int | str) -> np.ndarray:
@@ -117,6 +110,15 @@ class Sampler:
             self._first.priors,
             acceptance,
         )
+
+    def _further_sweeps(self, trace: np.ndarray, deep: np.ndarray) -> int:
+        """Zero once the first chain meets the target, else about a third as many again."""
+        schedule, done = self.schedule, trace.shape[1]
+        if schedule.target.met(Mixing.of(trace), deep):
+            return 0
+        more = min(max(done // 3 // _SWEEP_BATCH, 1) * _SWEEP_BATCH, schedule.most_sweeps - done)
+        self._meter.expect(schedule, schedule.chains * (done + more) - done, schedule.chains - 1)
+        return more
 
     def _start(self, number: int) -> Chain:
         priors = [each.prior for each in self._broad]

@@ -80,9 +80,6 @@ class Scale:
     def footprint_colours(self) -> list[list[int]]:
         return colour(self.footprints, self.mesh.size)
 
-    def precision(self, nodes: np.ndarray) -> sp.csr_matrix:
-        return self.spde.stencil.wide(self.spde.precision(self.basis @ nodes))
-
     def keeps_factor(self, tile: int) -> bool:
         """Whether a tile's factor fits the memory budget. Those that do are evenly spread."""
         return int((tile + 1) * self._kept) > int(tile * self._kept)

@@ -2,15 +2,14 @@
 
 from enum import IntEnum
 from itertools import count
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from spatial_core.engines.multiscale.coarse import CoarseConditional, CoarsePrior, CoarseSystem
 from spatial_core.engines.multiscale.evidence import PixelEvidence
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
-from spatial_core.engines.multiscale.scale import BlockRows, Scale, ScaleState
+from spatial_core.engines.multiscale.pull import Pull
+from spatial_core.engines.multiscale.scale import Scale, ScaleState
 from spatial_core.models.spde import Spde
 
 _versions = count()
@@ -49,7 +48,8 @@ class State:
     def nodes_changed(self) -> None:
         """Forget all that was worked out from the fine scales' parameters."""
         self.version = next(_versions)
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self._pulls: dict[tuple[int, Given], Pull] = {}
+        self._systems: dict[Given, CoarseSystem] = {}
 
     def offset(self) -> np.ndarray:
         """Everything but the finest field, at its vertices."""
@@ -58,9 +58,9 @@ class State:
         for refinement, field in zip(self.model.refinements, self.fields[1:-1], strict=False):
             total = refinement @ total + field
         total = self.model.refinements[-1] @ total
-        return (
-            total + self._covariates @ self.coefficients[split:] if self._covariates.size else total
-        )
+        if self._covariates.size:
+            total += self._covariates @ self.coefficients[split:]
+        return total
 
     def total(self) -> np.ndarray:
         return self.offset() + self.fields[-1]
@@ -69,15 +69,9 @@ class State:
         """Scale k, ready to be redrawn block by block. `settle` must follow."""
         if k == self.model.finest:
             return ScaleState(self.fields[k].copy(), self.nodes[k], self.offset(), None)
-        source = self._source(k, given)
-        if (key := ("rows", k, given)) not in self._known:
-            matrix = self.model.restrict_matrix(self._curvature(k, given), k, source)
-            self._known[key] = BlockRows(matrix)
-        rows = self._known[key]
-        linear = (
-            self.model.restrict(self._slope(k, given), k, source) + rows.matrix @ self.fields[k]
-        )
-        return ScaleState(self.fields[k].copy(), self.nodes[k], linear, rows)
+        pull = self._pull(k, given)
+        linear = pull.field_slope(self._felt(k, given)) + pull.curvature.matrix @ self.fields[k]
+        return ScaleState(self.fields[k].copy(), self.nodes[k], linear, pull.curvature)
 
     def settle(self, k: int, given: Given, field: np.ndarray) -> None:
         if given is Given.NEXT_TOTAL:
@@ -86,15 +80,19 @@ class State:
 
     def coarse_conditional(self, given: Given) -> CoarseConditional:
         """The coarse field, with all the coefficients that act at or before the held scale."""
-        model, source = self.model, self._source(0, given)
-        if (key := ("coarse", given)) not in self._known:
-            self._known[key] = self._coarse_system(given)
-        system, slope = self._known[key], self._slope(0, given)
-        field_slope = model.restrict(slope, 0, source)
-        trend_slope = self._polynomial.T @ field_slope
-        if source == model.finest:
-            trend_slope = np.concatenate([trend_slope, self._covariates.T @ slope])
-        coefficients = self.coefficients[: trend_slope.size]
+        pull, felt = self._pull(0, given), self._felt(0, given)
+        field_slope = pull.field_slope(felt)
+        trend_slope = np.concatenate([self._polynomial.T @ field_slope, pull.covariate_slope(felt)])
+        if given not in self._systems:
+            self._systems[given] = CoarseSystem(
+                self._coarse_spde,
+                pull.curvature.matrix,
+                self._polynomial,
+                pull.cross,
+                pull.among_covariates,
+                self.model.trend_precision[: trend_slope.size],
+            )
+        system, coefficients = self._systems[given], self.coefficients[: trend_slope.size]
         return CoarseConditional(system, self.fields[0], coefficients, field_slope, trend_slope)
 
     def move_coarse(self, given: Given, field: np.ndarray, coefficients: np.ndarray) -> None:
@@ -109,54 +107,31 @@ class State:
 
     def redraw_covariates(self, rng: np.random.Generator) -> None:
         """Redraw the covariates' coefficients with the total at the finest scale held still."""
-        columns, first = self._covariates, self._polynomial.shape[1]
-        prior = self.model.trend_precision[first:]
-        if (key := ("covariates",)) not in self._known:
-            pulled = self._precision(self.model.finest) @ columns
-            self._known[key] = pulled, np.linalg.cholesky(columns.T @ pulled + np.diag(prior))
-        pulled, root = self._known[key]
-        slope = pulled.T @ self.fields[-1] - prior * self.coefficients[first:]
-        white = np.linalg.solve(root, slope) + rng.standard_normal(prior.size)
-        step = np.linalg.solve(root.T, white)
+        k, first = self.model.finest - 1, self._polynomial.shape[1]
+        pull, prior = self._pull(k, Given.NEXT_TOTAL), self.model.trend_precision[first:]
+        slope = pull.covariate_slope(self._felt(k, Given.NEXT_TOTAL))
+        root = np.linalg.cholesky(pull.among_covariates + np.diag(prior))
+        white = np.linalg.solve(root, slope - prior * self.coefficients[first:])
+        step = np.linalg.solve(root.T, white + rng.standard_normal(prior.size))
         self.coefficients[first:] += step
-        self.fields[-1] -= columns @ step
+        self.fields[-1] -= self._covariates @ step
 
-    def _coarse_system(self, given: Given) -> CoarseSystem:
-        model, source = self.model, self._source(0, given)
-        curvature = self._curvature(0, given)
-        field = model.restrict_matrix(curvature, 0, source)
-        cross, among = np.zeros((field.shape[0], 0)), np.zeros((0, 0))
-        if source == model.finest and self._covariates.size:
-            pulled = curvature @ self._covariates
-            cross, among = model.restrict(pulled, 0, source), self._covariates.T @ pulled
-        precision = model.trend_precision[: len(model.polynomial) + len(among)]
-        return CoarseSystem(self._coarse_spde, field, self._polynomial, cross, among, precision)
+    def _felt(self, k: int, given: Given) -> np.ndarray:
+        """The x of `Pull`. With a total held still, the finer field falls as scale k rises."""
+        return -self.fields[k + 1] if given is Given.NEXT_TOTAL else self.total()
 
-    def _source(self, k: int, given: Given) -> int:
-        """The scale on whose vertices the pull on scale k is felt."""
-        return k + 1 if given is Given.NEXT_TOTAL else self.model.finest
-
-    def _curvature(self, k: int, given: Given) -> sp.csr_matrix:
-        return self._precision(k + 1) if given is Given.NEXT_TOTAL else self._pixels()[0]
-
-    def _slope(self, k: int, given: Given) -> np.ndarray:
-        if given is Given.NEXT_TOTAL:
-            return self._precision(k + 1) @ self.fields[k + 1]
-        matrix, linear = self._pixels()
-        return linear - matrix @ self.total()
-
-    def _precision(self, k: int) -> sp.csr_matrix:
-        if (key := ("precision", k)) not in self._known:
-            self._known[key] = self.scales[k].precision(self.nodes[k])
-        return self._known[key]
-
-    def _pixels(self) -> tuple[sp.csr_matrix, np.ndarray]:
-        if (key := ("pixels",)) not in self._known:
-            scale = self.scales[self.model.finest]
-            parameters = scale.basis @ self.nodes[scale.number]
+    def _pull(self, k: int, given: Given) -> Pull:
+        if (k, given) not in self._pulls:
+            model = self.model
+            scale = self.scales[k + 1 if given is Given.NEXT_TOTAL else model.finest]
+            spde, parameters = scale.spde, scale.basis @ self.nodes[scale.number]
             zero = np.zeros(scale.mesh.size)
-            pixels = PixelEvidence(scale.spde, self.model.observed.sums, parameters, zero)
-            matrix = pixels.matrix.copy()
-            matrix.eliminate_zeros()
-            self._known[key] = matrix, pixels.linear
-        return self._known[key]
+            if given is Given.NEXT_TOTAL:
+                matrix, linear = spde.stencil.wide(spde.precision(parameters)), zero
+            else:
+                pixels = PixelEvidence(spde, model.observed.sums, parameters, zero)
+                matrix, linear = pixels.matrix, pixels.linear
+            acting = self._covariates if scale.number == model.finest else np.zeros((zero.size, 0))
+            refinements = model.refinements[k : scale.number]
+            self._pulls[k, given] = Pull.through(refinements, acting, matrix, linear)
+        return self._pulls[k, given]
