@@ -99,8 +99,8 @@ class SmallModel:
 
     def __init__(self, make_case, halo=0, fine_scales=1):
         self.case = cloudy(make_case, 10, 90)
-        layout = {"scale_ratio": 2, "fine_scales": fine_scales}
-        settings = Settings(**layout, node_spacing=6, footprint_halo=halo)
+        layout = {"scale_ratio": 2, "fine_scales": fine_scales, "node_spacing": 6}
+        settings = Settings(**layout, footprint_halo=halo)
         self.model = model = self.case.model(**layout)
         self.scales = {
             k: Scale(model, k, settings, InProcessWorkers()) for k in range(1, fine_scales + 1)

@@ -91,7 +91,7 @@ def _start(
         model = build_hierarchy(problem, chosen, observed)
         return Sampler(model, options, settings, workers, kept, meter)
 
-    sampler, deeper = sampler_on(layout), layout.with_middle_scale()
+    sampler, deeper = sampler_on(layout), layout.with_middle_scale(settings)
     # Stated priors name their scales by number, so those must not move.
     stated = settings.fine_scales or settings.sd_priors or settings.range_priors
     if stated or deeper is None or not sampler.lacks_middle_scale:
@@ -120,5 +120,6 @@ def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -
         "mesh": "icosahedral" if on_sphere else "lattice",
         "fine_scales": model.finest,
         "scale_ratio": model.meshes[-2].stride,
+        "node_spacing": model.node_spacing,
         "scales": described,
     }

@@ -26,6 +26,7 @@ class Hierarchy:
     observed: Observed  # Its triangles are numbered in the finest mesh.
     polynomial: list[Term]  # At the coarsest vertices.
     covariates: list[Term]  # At the finest vertices.
+    node_spacing: int
     notes: list[str]
 
     @property
@@ -81,5 +82,6 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         replace(observed, sums=sums),
         polynomial_terms(meshes[0]),
         covariates,
+        layout.node_spacing,
         notes,
     )

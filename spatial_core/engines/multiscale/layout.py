@@ -1,7 +1,7 @@
 """Choosing the lattice, and how many scales lie on it, from the grid and the mask."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,13 +21,16 @@ class Layout:
     lattice: Lattice
     ratios: tuple[int, ...]  # Of each scale's spacing to the next one's, coarsest first.
     vertices: float  # A forecast of the finest mesh's size.
+    node_spacing: int
 
-    def with_middle_scale(self) -> "Layout | None":
+    def with_middle_scale(self, settings: Settings) -> "Layout | None":
         """The same meshes with one more just above the finest, if one fits there."""
         *coarser, last = self.ratios
         for inner in (3, 2):
             if last > inner and last % inner == 0:
-                return Layout(self.lattice, (*coarser, last // inner, inner), self.vertices)
+                # Data smooth enough to need this also pin the parameters down in a smaller area.
+                spacing = settings.node_spacing or 3 * self.node_spacing // 4
+                return replace(self, ratios=(*coarser, last // inner, inner), node_spacing=spacing)
         return None
 
 
@@ -41,7 +44,9 @@ def choose_layout(problem: Problem, settings: Settings) -> Layout:
         columns = np.flatnonzero(problem.mask[row])
         lattice = RasterLattice.on(grid, columns[columns.size // 2], float(row))
         vertices = float(cells * lattice.vertices_per_cell)
-        return Layout(lattice, _ratios(vertices, settings), vertices)
+        return Layout(
+            lattice, _ratios(vertices, settings), vertices, _node_spacing(vertices, settings)
+        )
 
     if grid.crs is None:
         raise InputError("An icosahedral mesh needs a grid with a CRS. Give one, or drop `mesh`.")
@@ -51,11 +56,17 @@ def choose_layout(problem: Problem, settings: Settings) -> Layout:
     vertices = max(float(by_row @ widths) * abs(grid.dx / grid.dy), 1)
     ratios, wanted = _ratios(vertices, settings), IcosahedralLattice.frequency_for(cell_km)
     # Every scale must nest. Parameter nodes that nest too need the fewest colours.
-    step = math.prod(ratios)
-    both = math.lcm(step, max(round(wanted / settings.node_spacing), 1))
+    step, spacing = math.prod(ratios), _node_spacing(vertices, settings)
+    both = math.lcm(step, max(round(wanted / spacing), 1))
     step = both if both * math.ceil(wanted / both) < 1.06 * wanted else step
     frequency = step * math.ceil(wanted / step)
-    return Layout(IcosahedralLattice(grid, frequency), ratios, vertices * (frequency / wanted) ** 2)
+    vertices *= (frequency / wanted) ** 2
+    return Layout(IcosahedralLattice(grid, frequency), ratios, vertices, spacing)
+
+
+def _node_spacing(vertices: float, settings: Settings) -> int:
+    """About 200 nodes, each with enough pixels to learn from and a footprint cheap to factorise."""
+    return settings.node_spacing or int(np.clip(math.sqrt(vertices / 200), 32, 48))
 
 
 def _ratios(vertices: float, settings: Settings) -> tuple[int, ...]:

@@ -57,7 +57,7 @@ class Scale:
         self.number, self.mesh = number, model.meshes[number]
         self.sums = model.observed.sums if number == model.finest else None
         self._workers, self._halo, self._kept = workers, settings.footprint_halo, factors_kept
-        self.basis = tent_basis(self.mesh, settings.node_spacing)
+        self.basis = tent_basis(self.mesh, model.node_spacing)
         enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
         self.tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
         self.spde = Spde(self.mesh.elements)

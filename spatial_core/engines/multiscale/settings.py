@@ -30,7 +30,7 @@ class Settings(BaseModel):
     mesh: Literal["auto", "lattice", "icosahedral"] = "auto"
     fine_scales: int | None = Field(None, ge=1, le=12)
     scale_ratio: int | None = Field(None, ge=2, le=64)
-    node_spacing: int = Field(48, ge=4, le=512)
+    node_spacing: int | None = Field(None, ge=4, le=512)
     footprint_halo: int = Field(0, ge=0, le=512)
     tile_vertices: int = Field(4096, ge=16, le=250_000)
 
