@@ -44,7 +44,7 @@ def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
         defaults = [(0.05 * sd, 3 * sd), ranges]
         stated = [settings.sd_priors.get(k), settings.range_priors.get(k)]
         if k:
-            defaults += [(1 / np.e, np.e)] * 2
+            defaults += [(np.exp(-1), np.exp(1))] * 2
             stated += [None if settings.anisotropy else (1.0, 1.0)] * 2
             if settings.coarse_only:
                 stated = [(_NO_FIELD * sd,) * 2, (spacing,) * 2, (1.0, 1.0), (1.0, 1.0)]
