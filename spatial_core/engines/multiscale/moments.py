@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 
 from spatial_core.geometry.tiling import Tiling
 
@@ -33,6 +34,10 @@ class Moments:
 
     Every tiling gives a valid estimate, and each counts most where its tiles are deepest. A cell
     that straddles tiles counts its plain draw, with the little weight of a tile's edge.
+
+    Tilings see different sweeps, so in a wide gap the coarser scales' Monte Carlo error would
+    trace the tiles. The part of a cell's value that regresses on those scales is therefore
+    averaged over all sweeps alike.
     """
 
     def __init__(
@@ -44,7 +49,9 @@ class Moments:
         self._versions: dict[int, int] = {}
         self._counts = np.zeros(len(tilings))
         self._variances = np.zeros((len(tilings), to_cells.shape[0]))
-        self._first, self._sum, self._squares = np.zeros((3, to_cells.shape[0]))
+        # Sums about the first value and offset lose no digits.
+        self._first = np.zeros((2, to_cells.shape[0]))
+        self._sums = np.zeros((to_cells.shape[0], 7))
 
     def needs_variance(self, tiling: int, version: int) -> bool:
         """Conditional variances change only when the parameters do."""
@@ -56,16 +63,36 @@ class Moments:
 
     def add(self, tiling: int, offset: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
         """Count the tiles' conditional means and draws of the finest field, at its vertices."""
-        values, straddling = self._to_cells @ (offset + means), self._to_straddling[tiling]
-        values[self._cells[tiling].straddling] = straddling @ offset + straddling @ draws
+        coarser, fine = self._to_cells @ offset, self._to_cells @ means
+        fine[self._cells[tiling].straddling] = self._to_straddling[tiling] @ draws
         if not self._counts.any():
-            self._first = values.copy()  # Sums about it lose no digits.
+            self._first[:] = coarser + fine, coarser
         self._counts[tiling] += 1
-        values -= self._first
-        self._sum += self._weights[tiling] * values
-        self._squares += self._weights[tiling] * (values**2 + self._variances[tiling])
+        _accumulate(
+            self._sums, self._first, coarser, fine, self._weights[tiling], self._variances[tiling]
+        )
 
     def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
-        weight = self._counts @ np.array(self._weights)
-        shift = self._sum / weight
-        return self._first + shift, self._squares / weight - shift**2
+        u, uu, uo, o, oo = self._sums.T[:5] / (self._counts @ np.array(self._weights))
+        even_o, even_oo = self._sums.T[5:] / self._counts.sum()
+        blended, even = oo - o**2, even_oo - even_o**2
+        slope = np.clip((uo - u * o) / np.maximum(blended, np.finfo(float).tiny), 0, 1)
+        mean = self._first[0] + u + slope * (even_o - o)
+        return mean, uu - u**2 + slope**2 * (even - blended)
+
+
+@njit(cache=True)
+def _accumulate(
+    sums: np.ndarray,
+    first: np.ndarray,
+    coarser: np.ndarray,
+    fine: np.ndarray,
+    weights: np.ndarray,
+    variances: np.ndarray,
+) -> None:
+    for cell in range(len(sums)):
+        u, o = coarser[cell] + fine[cell] - first[0, cell], coarser[cell] - first[1, cell]
+        w = weights[cell]
+        terms = (w * u, w * (u * u + variances[cell]), w * u * o, w * o, w * o * o, o, o * o)
+        for column in range(7):
+            sums[cell, column] += terms[column]
