@@ -6,7 +6,7 @@ from spatial_core.cluster.workers import Memory
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
 
-# Measured peaks, in bytes for each fine vertex.
+# Bytes for each fine vertex. The driver's and the workers' totals are measured peaks.
 _DRIVER, _BLOCKS, _FACTORS = 1700, 1700, 2600
 _PROCESS_BYTES = 300e6
 _USABLE = 0.85
