@@ -42,12 +42,16 @@ class Grid:
         """Whether the first and last columns are neighbours across a meridian."""
         return self.is_geographic and abs(self.dx) * (self.x.size + 0.5) >= 360
 
+    def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """Longitudes moved to within 180° of the grid's middle; any other x as it is."""
+        if not self.is_geographic:
+            return x
+        middle = (float(self.x[0]) + float(self.x[-1])) / 2
+        return x - 360 * np.floor((x - middle + 180) / 360)
+
     def index(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional (column, row) of points in the grid's coordinates; centres are whole."""
-        x, y = np.asarray(x, float), np.asarray(y, float)
-        if self.is_geographic:
-            middle = (float(self.x[0]) + float(self.x[-1])) / 2
-            x = x - 360 * np.floor((x - middle + 180) / 360)
+        x, y = self.wrapped(np.asarray(x, float)), np.asarray(y, float)
         return (x - float(self.x[0])) / self.dx, (y - float(self.y[0])) / self.dy
 
     def coordinates(self, column: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

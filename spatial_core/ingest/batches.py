@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from pyproj import CRS
 
 from spatial_core.engines.interface import Pixels
@@ -24,9 +23,7 @@ class Batch:
         pixels, grid = self.chunk.load(), self.grid
         x, y = convert(pixels.x.astype(float), pixels.y.astype(float), self.crs, grid.crs)
         inside = grid.cell(x, y) >= 0
-        x = x[inside]
-        if grid.is_geographic:
-            x -= 360 * np.floor((x - (grid.x[0] + grid.x[-1]) / 2 + 180) / 360)
+        x = grid.wrapped(x[inside])
         value = pixels.value[inside].astype(float) + self.offset
         return Pixels(x, y[inside], value, pixels.error[inside].astype(float))
 

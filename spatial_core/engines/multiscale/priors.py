@@ -57,11 +57,9 @@ def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
         if k:
             highest[LOG_RANGE] = np.log(_LONGEST_RANGE * spacing)
             widest[LOG_RANGE] = _WIDEST_RANGE_SPREAD
-            if settings.stationary:
-                widest[:] = 0
         is_stated = np.array([given is not None for given in stated])
+        highest[is_stated] = np.inf
         if settings.stationary:  # One value serves all nodes, and a stated prior is on that.
-            is_stated[:] = False
-            highest[[given is not None for given in stated]] = np.inf
+            is_stated[:], widest[:] = False, 0
         priors.append(ScalePrior(prior, is_stated, highest, widest))
     return priors
