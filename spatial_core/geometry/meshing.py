@@ -101,6 +101,15 @@ def coarsen(domain: Domain, fine: Mesh, ratio: int, margin: int = 0) -> tuple[Me
     return mesh, interpolation_matrix(above[child], weights, mesh.size)
 
 
+def rounded(fine: Mesh, refinement: sp.csr_matrix) -> sp.csr_matrix:
+    """The refinement, then a mean over each vertex's neighbours, which takes the creases out.
+
+    From a ratio of 3, coarse vertices still meet only those within two rings of them.
+    """
+    neighbours = fine.adjacency.astype(float)
+    return (sp.diags(1 / neighbours.getnnz(axis=1)) @ neighbours @ refinement).tocsr()
+
+
 def tent_basis(mesh: Mesh, spacing: float) -> sp.csr_matrix:
     """Tent functions about `spacing` vertices apart, at the mesh's vertices: (vertices, nodes)."""
     lattice = mesh.lattice

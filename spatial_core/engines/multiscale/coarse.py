@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from spatial_core.engines.multiscale.tasks import LONGEST_STEP
 from spatial_core.linalg.cholesky import Factor, factorise
-from spatial_core.models.priors import Prior
+from spatial_core.models.priors import Prior, shortened
 from spatial_core.models.spde import FIELD_PARAMETERS, Spde
 
 _DIFFERENCE_STEP = 0.05
@@ -140,7 +139,7 @@ class CoarseConditional:
         covariance = np.linalg.inv(axes * np.abs(sizes) @ axes.T + prior.precision)
         step = covariance @ ((up - down) / (2 * _DIFFERENCE_STEP) + prior.gradient(current.values))
         values = current.values.copy()
-        values[free] += step * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
+        values[free] += shortened(step)
         # The SD and range lie on a ridge, along which the curvature is no guide.
         values = values.clip(*prior.quantiles.T)
         return CoarsePrior.at(spde, values), np.linalg.cholesky(covariance)

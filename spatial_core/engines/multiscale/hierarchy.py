@@ -10,10 +10,11 @@ from spatial_core.engines.interface import Problem
 from spatial_core.engines.multiscale.layout import Layout
 from spatial_core.engines.observed import Observed
 from spatial_core.geometry.mesh import Mesh
-from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh
+from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
 from spatial_core.models.trend import Term, covariate_terms, polynomial_terms
 
 _FINE_MARGIN_CELLS = 3
+_LEAST_ROUNDED_RATIO = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,9 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         side = np.sqrt(meshes[0].size) / ratio
         margin = 0 if scale else int(np.clip(side / 8, 2, 10))
         mesh, refinement = coarsen(domain, meshes[0], ratio, margin)
+        # Creases would look like fine detail, so a creased middle scale is fitted too weak.
+        if scale and meshes[0] is fine and ratio >= _LEAST_ROUNDED_RATIO:
+            refinement = rounded(fine, refinement)
         meshes.insert(0, mesh)
         refinements.append(refinement)
 

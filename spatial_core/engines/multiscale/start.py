@@ -12,8 +12,8 @@ import numpy as np
 from spatial_core.engines.multiscale.chain import Chain, Step
 from spatial_core.engines.multiscale.priors import ScalePrior
 from spatial_core.engines.multiscale.state import Given, State
-from spatial_core.engines.multiscale.tasks import LONGEST_STEP, score_patch
-from spatial_core.models.priors import Prior
+from spatial_core.engines.multiscale.tasks import score_patch
+from spatial_core.models.priors import Prior, shortened
 
 # Before any evidence, patches differ by about this much, with the weight of this many patches.
 _USUAL_SPREAD, _USUAL_SPREAD_WEIGHT = 0.3, 2.0
@@ -54,6 +54,7 @@ class _Patches:
         chosen = np.flatnonzero(counts >= min(_FEWEST_PATCH_PIXELS, counts.max()))
         self._tiles = {int(number): tiles[number] for number in chosen}
         self._values = np.tile(broad.prior.mean, (chosen.size, 1))
+        self._elsewhere = broad.prior.mean.copy()
 
     def step(self, chain: Chain) -> Prior:
         """Move the patches and the nodes, and return the nodes' prior."""
@@ -68,11 +69,11 @@ class _Patches:
         scored = scale.run(score_patch, 0, self._tiles, current, arguments)
         gradients, curvatures = map(np.array, zip(*(score for _, score in scored), strict=True))
         prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)
-        steps = modes - self._values[:, free]
-        lengths = np.abs(steps).max(axis=1, keepdims=True)
-        self._values[:, free] += steps * LONGEST_STEP / np.maximum(lengths, LONGEST_STEP)
+        self._values[:, free] += shortened(modes - self._values[:, free])
+        # An early centre can be absurd, so places with no data approach it at the patches' pace.
+        self._elsewhere += shortened(prior.mean - self._elsewhere)
 
-        at_vertices = np.tile(prior.mean, (scale.mesh.size, 1))
+        at_vertices = np.tile(self._elsewhere, (scale.mesh.size, 1))
         for tile, value in zip(self._tiles.values(), self._values, strict=True):
             at_vertices[tile.inner] = value
         totals = scale.basis.T @ np.ones((scale.mesh.size, 1))

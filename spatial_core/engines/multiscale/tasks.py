@@ -11,12 +11,9 @@ from spatial_core.engines.multiscale.conditional import Conditional
 from spatial_core.engines.multiscale.evidence import GaussianEvidence, PixelEvidence
 from spatial_core.geometry.mesh import Elements
 from spatial_core.linalg.cholesky import Factor
-from spatial_core.models.priors import Prior
+from spatial_core.models.priors import LONGEST_STEP, Prior, shortened
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import TriangleSums
-
-# A Newton step trusts the curvature only this far, in the logarithm of a parameter.
-LONGEST_STEP = 0.7
 
 # Their error only shifts a proposal, by about a quarter of the posterior SD.
 _PROBES = 8
@@ -154,8 +151,7 @@ class _Visit:
         gradient, information = conditional.score(tent, prior.free, probes)
         information = information + prior.precision
         step = h * np.linalg.solve(information, gradient + prior.gradient(values))
-        longest = max(LONGEST_STEP, prior.sd.max())
-        self._centre = values[prior.free] + step * longest / max(np.abs(step).max(), longest)
+        self._centre = values[prior.free] + shortened(step, max(LONGEST_STEP, prior.sd.max()))
         self._root = np.linalg.cholesky(information / (h * (2 - h))).T
 
     def propose(self, rng: np.random.Generator) -> np.ndarray:
