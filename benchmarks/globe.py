@@ -58,7 +58,9 @@ def main() -> None:
 
     rng = np.random.default_rng(0)
     globe = Globe.simulate(rng)
-    model = {"node_spacing": _NODE_SPACING} | ({"sweeps": given.sweeps} if given.sweeps else {})
+    # The paper's two scales, so that every number of pixels meets the same meshes.
+    model = {"node_spacing": _NODE_SPACING, "fine_scales": 1}
+    model |= {"sweeps": given.sweeps} if given.sweeps else {}
     recipe = {
         "version": 1,
         "title": "SIMULATED global sea surface temperature",

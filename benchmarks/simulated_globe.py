@@ -39,13 +39,13 @@ class Globe:
         # Detail is strong and short where the analysis has fronts, and weak and long elsewhere.
         fronts = ndimage.gaussian_filter(np.hypot(*np.gradient(coarse)) * (kind == 1), 8)
         fronts = _refine(np.minimum(fronts / np.quantile(fronts, 0.98), 1), 1)
-        detail = 0.7 * fronts * _matern(rng, 1.2) + 0.25 * (1 - fronts) * _matern(rng, 3.0)
+        detail = 0.7 * fronts * _in_degrees(rng, 1.2) + 0.25 * (1 - fronts) * _in_degrees(rng, 3.0)
 
         lon, lat = np.meshgrid(_LON, _LAT)
         cosine, period = np.cos(np.radians(lat)), 360 / _ORBITS
         track = np.degrees(np.arcsin(np.clip(0.153 * np.tan(np.radians(lat)), -1, 1)))
         off_track_km = np.abs((lon + track) % period - period / 2) * 111.2 * cosine
-        clouds = _matern(rng, 6.0) + 0.7 * _matern(rng, 1.0)
+        clouds = _in_degrees(rng, 6.0) + 0.7 * _in_degrees(rng, 1.0)
         clear = clouds < np.quantile(clouds, 1 - _CLOUD_SHARE)
         open_sea = _refine((kind == 1).astype(float), 0) > 0
         visible = open_sea & clear & (off_track_km < _SWATH_KM / 2) & ~in_withheld_box(lon, lat)
@@ -80,9 +80,14 @@ def _refine(field: np.ndarray, order: int) -> np.ndarray:
     return ndimage.zoom(field, factor, order=order, mode="nearest", grid_mode=True)
 
 
-def _matern(rng: np.random.Generator, range_degrees: float) -> np.ndarray:
-    """Unit variance and ν = 1 in degrees, so that it grows anisotropic towards the poles."""
-    across, along = np.meshgrid(fft.rfftfreq(_LON.size, _STEP), fft.fftfreq(_LAT.size, _STEP))
-    amplitude = 1 / (8 / range_degrees**2 + (2 * np.pi) ** 2 * (across**2 + along**2))
-    field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal((_LAT.size, _LON.size))))
+def _in_degrees(rng: np.random.Generator, reach: float) -> np.ndarray:
+    """Isotropic in degrees, so that it grows anisotropic towards the poles."""
+    return matern(rng, (_LAT.size, _LON.size), reach / _STEP)
+
+
+def matern(rng: np.random.Generator, shape: tuple[int, int], range_cells: float) -> np.ndarray:
+    """A periodic field with unit variance and ν = 1."""
+    across, along = np.meshgrid(fft.rfftfreq(shape[1]), fft.fftfreq(shape[0]))
+    amplitude = 1 / (8 / range_cells**2 + (2 * np.pi) ** 2 * (across**2 + along**2))
+    field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal(shape)), shape)
     return field / field.std()

@@ -1,6 +1,6 @@
 """A day's pixels, reduced on the workers to what an engine needs of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,9 @@ from spatial_core.models.sums import TriangleSums, merged, relative_errors, sum_
 _FEWEST_PIXELS, _FEW_CELLS = 10, 100
 # A value this many times the central 98% of the values away from them is no measurement.
 _WILD = 10
+# Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
+# detail and underrates the gaps, so this share of the producer's SD always counts as noise.
+_LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,9 @@ def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Obser
             f"The value {wild[0]:g} lies far from all others, and spoils the map if it is a fill "
             "value. Declare it as one, or remove it."
         )
-    sums = total.reweighted(variance / n_obs.sum())
+    relative_variance = variance / n_obs.sum()
+    least_noise = _LEAST_SHARE_OF_STATED * (reference or 0.0) * np.sqrt(relative_variance)
+    sums = replace(total.reweighted(relative_variance), least_noise=float(least_noise))
     return Observed(sums, n_obs.reshape(problem.mask.shape), sd, notes)
 
 

@@ -104,9 +104,10 @@ def coarsen(domain: Domain, fine: Mesh, ratio: int, margin: int = 0) -> tuple[Me
 def rounded(fine: Mesh, refinement: sp.csr_matrix) -> sp.csr_matrix:
     """The refinement, then a mean over each vertex's neighbours, which takes the creases out.
 
-    From a ratio of 3, coarse vertices still meet only those within two rings of them.
+    At a ratio of 3 that mean cancels their strongest frequency exactly. From that ratio up,
+    coarse vertices still meet only those within two rings of them.
     """
-    neighbours = fine.adjacency.astype(float)
+    neighbours = fine.adjacency.astype(float) - sp.identity(fine.size, format="csr")
     return (sp.diags(1 / neighbours.getnnz(axis=1)) @ neighbours @ refinement).tocsr()
 
 

@@ -21,12 +21,19 @@ class TriangleSums:
     linear: np.ndarray  # Σ w a y
     square: np.ndarray  # Σ w y²
     centre: float
+    least_noise: float = 0.0  # The noise SD of a pixel of unit weight is never below this.
 
     def take(self, rows: np.ndarray, triangle: np.ndarray) -> "TriangleSums":
         """Some rows, with new numbers for their triangles."""
         parts = (part[rows] for part in (self.count, self.gram, self.linear, self.square))
         count, gram, linear, square = parts
-        return TriangleSums(triangle, count, gram, linear, square, self.centre)
+        return TriangleSums(triangle, count, gram, linear, square, self.centre, self.least_noise)
+
+    def log_noise(self, parameter: np.ndarray) -> np.ndarray:
+        """The log noise SD, where `parameter` is the log of the part that is fitted."""
+        if not self.least_noise:
+            return parameter
+        return 0.5 * np.log(np.exp(2 * parameter) + self.least_noise**2)
 
     def centred(self, centre: float) -> "TriangleSums":
         shift, weights = centre - self.centre, self.gram.sum(axis=2)

@@ -80,6 +80,8 @@ class Conditional:
             gradient[-1] = noise.slope + posterior_trace @ noise.matrix
             columns[:, -1] = 2 * noise.residual
             information[-1, -1] = 4 * noise.square
+            # Below the floor the expected information vanishes, and only this bounds a step.
+            information[-1, -1] += 4 * noise.floor_share * abs(gradient[-1])
         white = self.factor.whiten(columns)
         return gradient, 0.5 * (information - white.T @ white)
 

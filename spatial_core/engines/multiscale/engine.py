@@ -1,7 +1,7 @@
 """The multiscale engine, from a day's pixels to its maps."""
 
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ def _fit(
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
     noise_variance = np.zeros(model.meshes[-1].size)
     for draw in noise_draws:
-        noise_variance += np.exp(2 * (scales[finest].basis @ draw))
+        noise_variance += np.exp(2 * observed.sums.log_noise(scales[finest].basis @ draw))
     diagnostics, convergence = diagnose(problem, draws, model.terms, node_map, monitored)
     run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1]}
     chosen = run | _describe(model, scales, draws.priors)
@@ -85,6 +85,8 @@ def _start(
     layout = choose_layout(problem, settings)
     kept = share_of_factors_kept(layout.vertices, problem.grid, workers.memory())
     observed = reduce_pixels(problem, layout.lattice, workers)
+    if settings.noise_prior:
+        observed = replace(observed, sums=replace(observed.sums, least_noise=0.0))
     meter.tick("reducing")
 
     def sampler_on(chosen: Layout) -> Sampler:
@@ -121,5 +123,6 @@ def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -
         "fine_scales": model.finest,
         "scale_ratio": model.meshes[-2].stride,
         "node_spacing": model.node_spacing,
+        "least_noise_sd": model.observed.sums.least_noise,
         "scales": described,
     }

@@ -20,6 +20,7 @@ class NoiseScore(NamedTuple):
     matrix: np.ndarray  # AᵀφN⁻¹A on the wide pattern.
     residual: np.ndarray  # AᵀφN⁻¹r
     square: float  # rᵀφ²N⁻¹r
+    floor_share: float  # Of the noise variance, the part that is not fitted.
 
 
 class PixelEvidence:
@@ -30,7 +31,8 @@ class PixelEvidence:
     ) -> None:
         self._stencil, self._sums, self._offset = spde.stencil, sums, offset
         self._corners = spde.elements.triangles[sums.triangle]
-        self._log_noise = self._in_triangles(parameters[:, LOG_NOISE])
+        self._fitted = self._in_triangles(parameters[:, LOG_NOISE])
+        self._log_noise = sums.log_noise(self._fitted)
         self._precision = np.exp(-2 * self._log_noise)
         # Before the offset is taken away.
         self.matrix = self._assemble(self._precision)
@@ -47,13 +49,15 @@ class PixelEvidence:
 
     def noise_score(self, field: np.ndarray, tent: np.ndarray) -> NoiseScore:
         residuals, squares = self._sums.residuals((field + self._offset)[self._corners])
-        phi = self._in_triangles(tent)
+        fitted_share = np.exp(2 * (self._fitted - self._log_noise))
+        phi = self._in_triangles(tent) * fitted_share
         weight = phi * self._precision
         return NoiseScore(
             float(weight @ squares - phi @ self._sums.count),
             self._stencil.widen(self._assemble(weight)),
             self._scatter(weight[:, None] * residuals)[: self._stencil.inner],
             float((phi * weight) @ squares),
+            float(1 - fitted_share.mean()),
         )
 
     def _in_triangles(self, values: np.ndarray) -> np.ndarray:

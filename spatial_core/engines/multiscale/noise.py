@@ -30,8 +30,10 @@ class NoiseUpdate:
         for group in self._colours:
             tents, old = self._basis[:, group], nodes[group]
             step = rng.standard_normal(old.size) * 2.4 / np.sqrt(self._information[group] + sd**-2)
-            change = tents @ step
-            scaled = squares * np.exp(-2 * (self._basis @ nodes))
+            fitted = self._basis @ nodes
+            log_noise = self._sums.log_noise(fitted)
+            change = self._sums.log_noise(fitted + tents @ step) - log_noise
+            scaled = squares * np.exp(-2 * log_noise)
             gains = -self._sums.count * change - 0.5 * scaled * np.expm1(-2 * change)
             gain = tents.sign().T @ gains - step * (old - mean + step / 2) / sd**2
             nodes[group] = old + step * (np.log(rng.random(old.size)) < gain)

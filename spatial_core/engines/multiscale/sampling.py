@@ -24,6 +24,8 @@ from spatial_core.validation.convergence import Mixing
 _WARM_UP_SWEEPS = 6
 _CLIMBING_UPDATES = 2
 _SWEEP_BATCH = 30
+# In vertices. Below about this, a middle scale changes hold-out scores by no more than chance.
+_RANGE_FOR_MIDDLE_SCALE = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +65,9 @@ class Sampler:
 
     @property
     def lacks_middle_scale(self) -> bool:
-        """Whether the data pull the finest range as long as it may be."""
-        centre, bound = self._first.priors[-1].mean[LOG_RANGE], self._broad[-1].highest[LOG_RANGE]
-        return bool(centre > bound - 1e-6)
+        """Whether the finest field reaches so far that it does a coarser scale's work."""
+        reach = np.exp(self._first.priors[-1].mean[LOG_RANGE]) / self.model.meshes[-1].spacing
+        return bool(reach > _RANGE_FOR_MIDDLE_SCALE)
 
     def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
         """Sample, tracing these cells of the mask, of which some are `deep` in gaps."""
