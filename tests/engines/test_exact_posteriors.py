@@ -17,14 +17,14 @@ from spatial_core.models.priors import Prior
 from spatial_core.models.spde import Spde
 
 
-def cloudy(make_case, size, pixels, **problem):
+def cloudy(make_case, size, pixels, stated_error=np.nan, **problem):
     rng = np.random.default_rng(1)
     x, y = rng.uniform(-0.5, size - 0.5, (2, pixels))
     clear = np.hypot(x - 0.6 * size, y - 0.5 * size) > 0.25 * size
     x, y = x[clear], y[clear]
     value = 20 + np.sin(x / 2) + np.cos(y / 4 + x / 7) + rng.normal(0, 0.3, x.size)
     grid = Grid(np.arange(float(size)), np.arange(float(size)), None)
-    return make_case(grid, x, y, value, **problem)
+    return make_case(grid, x, y, value, np.full(x.size, stated_error), **problem)
 
 
 def fixed(scales):
@@ -68,15 +68,15 @@ def test_moments_between_the_vertices_of_a_sphere_match_the_dense_posterior(make
 
 
 @pytest.mark.parametrize(
-    ("scales", "interweave"),
+    ("scales", "ratio", "interweave"),
     [
-        ([(1.5, 25), (0.7, 5)], True),
-        ([(1.5, 25), (0.7, 5)], False),
-        ([(1.5, 30), (1, 10), (0.5, 3)], True),
+        ([(1.5, 25), (0.7, 5)], 2, True),
+        ([(1.5, 25), (0.7, 5)], 2, False),
+        ([(1.5, 30), (1, 10), (0.5, 3)], 3, True),
     ],
     ids=["K=1", "K=1 without interweaving", "K=2"],
 )
-def test_field_moments_match_the_dense_posterior(make_case, scales, interweave):
+def test_field_moments_match_the_dense_posterior(make_case, scales, ratio, interweave):
     rng = np.random.default_rng(2)
     covariates = [
         Covariate("height", rng.normal(size=(24, 24))),
@@ -85,8 +85,8 @@ def test_field_moments_match_the_dense_posterior(make_case, scales, interweave):
     case = cloudy(make_case, 24, 300, covariates=covariates)
     layout = {
         "fine_scales": len(scales) - 1,
-        "scale_ratio": 2,
-        "tile_vertices": 150 if len(scales) == 2 else 40,
+        "scale_ratio": ratio,
+        "tile_vertices": 150 if len(scales) == 2 else 20,
     }
     estimate = case.fit(**layout, **fixed(scales), interweave=interweave)
     assert min(min(scale["tiles"]) for scale in estimate.settings["scales"][1:]) > 1
@@ -97,8 +97,8 @@ def test_field_moments_match_the_dense_posterior(make_case, scales, interweave):
 class SmallModel:
     """A chain on a few hundred vertices, and the exact likelihood of its parameters."""
 
-    def __init__(self, make_case, halo=0, fine_scales=1):
-        self.case = cloudy(make_case, 10, 90)
+    def __init__(self, make_case, halo=0, fine_scales=1, stated_error=np.nan):
+        self.case = cloudy(make_case, 10, 90, stated_error)
         layout = {"scale_ratio": 2, "fine_scales": fine_scales, "node_spacing": 6}
         settings = Settings(**layout, footprint_halo=halo)
         self.model = model = self.case.model(**layout)
@@ -127,8 +127,9 @@ class SmallModel:
         return multivariate_normal.logpdf(self.case.value - sums.centre, cov=covariance)
 
 
-def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case):
-    small = SmallModel(make_case)
+@pytest.mark.parametrize("stated_error", [np.nan, 2.0], ids=["no noise floor", "noise floor"])
+def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case, stated_error):
+    small = SmallModel(make_case, stated_error=stated_error)
     priors = [
         Prior(np.log([1, 12]), np.zeros(2)),
         Prior(np.array([0, 1.5, 0.2, -0.1, -1]), np.zeros(5)),

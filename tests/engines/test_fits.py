@@ -10,10 +10,17 @@ from scipy.ndimage import gaussian_filter
 
 from spatial_core.cluster.workers import InProcessWorkers, Memory
 from spatial_core.engines.interface import Covariate, FitOptions
+from spatial_core.engines.multiscale.chain import Chain
 from spatial_core.engines.multiscale.memory import share_of_factors_kept
+from spatial_core.engines.multiscale.priors import broad_priors
+from spatial_core.engines.multiscale.scale import Scale
+from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.multiscale.start import start_at_mode
+from spatial_core.engines.multiscale.state import State
 from spatial_core.engines.registry import check_options
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid, unit_vectors
+from spatial_core.models.priors import LONGEST_STEP
 
 
 def plane(rows, columns):
@@ -182,6 +189,33 @@ def test_smooth_data_get_a_middle_scale_and_rough_data_do_not(make_case):
     for field, scales in ((rough, 1), (gaussian_filter(rough, 3), 2)):
         case = make_case(grid, x.ravel(), y.ravel(), field.ravel())
         assert case.fit(effort="quick", sweeps=12).settings["fine_scales"] == scales
+
+
+def test_noise_is_at_least_a_fifth_of_the_stated_error_unless_a_prior_says_otherwise(
+    make_case, half_cloudy
+):
+    smooth = np.sin(half_cloudy.x / 4) + np.cos(half_cloudy.y / 5)
+    stated = np.full(smooth.size, 0.5)
+    case = make_case(half_cloudy.problem.grid, half_cloudy.x, half_cloudy.y, smooth, stated)
+    floored = case.fit(effort="quick", sweeps=12)
+    assert floored.settings["least_noise_sd"] == pytest.approx(0.1)
+    assert 0.1 <= floored.noise_sd.min() <= floored.noise_sd.max() < 0.11
+    assert case.fit(effort="quick", sweeps=12, noise_prior=(0.005, 0.05)).noise_sd.max() < 0.05
+
+
+def test_places_without_data_start_no_faster_than_the_patches_move(make_case):
+    rng = np.random.default_rng(7)
+    x, y = rng.uniform(0, 30, (2, 200_000))
+    value = x + 0.1 * np.sin(x) * np.cos(y) + rng.normal(0, 0.01, x.size)
+    settings = Settings(fine_scales=1, tile_vertices=200, node_spacing=8)
+    model = make_case(plane(30, 70)[0], x, y, value).model(**settings.model_dump())
+    broad, scale = broad_priors(model, settings), Scale(model, 1, settings, InProcessWorkers())
+    priors = [each.prior for each in broad]
+    nodes = {1: np.tile(priors[1].mean, (scale.basis.shape[1], 1))}
+    chain = Chain(State(model, {1: scale}, priors[0].mean, nodes), priors.copy(), 0, 0, settings)
+    next(start_at_mode(chain, broad, 1))
+    assert np.abs(chain.priors[1].mean - priors[1].mean).max() > 2 * LONGEST_STEP
+    assert np.abs(nodes[1] - priors[1].mean).max() < LONGEST_STEP + 1e-9
 
 
 class SmallMachine(InProcessWorkers):

@@ -8,7 +8,7 @@ from scipy import ndimage
 from spatial_core.geometry.blocks import colour, footprint
 from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid
 from spatial_core.geometry.lattice import IcosahedralLattice, RasterLattice
-from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, tent_basis
+from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded, tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
 from spatial_core.models.spde import Spde
 
@@ -94,6 +94,36 @@ def test_a_coarser_mesh_nests(built, ratio, margin):
     pattern = Spde(coarse.elements).stencil
     restricted = (refinement.T @ abs(random_precision(fine)[1]) @ refinement).tocsr()
     assert pattern.widen(restricted).sum() == pytest.approx(restricted.sum())
+
+
+@given(meshes(), st.sampled_from([2, 3]))
+def test_a_rounded_refinement_stays_on_the_coarser_patterns(built, outer_ratio):
+    domain, fine = built
+    middle, creased = coarsen(domain, fine, 3)
+    coarse, outer = coarsen(domain, middle, outer_ratio)
+    refinement = rounded(fine, creased)
+    np.testing.assert_allclose(refinement.sum(axis=1), 1)
+    for mesh, lift, matrix in (
+        (middle, refinement, abs(random_precision(fine)[1])),
+        (coarse, refinement @ outer, fine.adjacency.astype(float)),
+    ):
+        restricted = (lift.T @ matrix @ lift).tocsr()
+        assert np.count_nonzero(Spde(mesh.elements).stencil.widen(restricted)) == restricted.nnz
+
+
+def test_rounding_takes_the_creases_out_of_a_smooth_field():
+    lattice = LATTICES[0]
+    domain = Domain(lattice, np.ones(lattice.grid.shape, bool), False)
+    fine = fine_mesh(domain, np.zeros(0, int), 3)
+    middle, creased = coarsen(domain, fine, 3)
+    bowl = (lattice.positions(middle.vertices) ** 2).sum(axis=1)
+    inside = fine.interpolation(domain.cells)
+
+    def unevenness(refinement):
+        values = (inside @ refinement @ bowl).reshape(lattice.grid.shape)
+        return ndimage.laplace(values)[1:-1, 1:-1].std()
+
+    assert unevenness(rounded(fine, creased)) < 0.2 * unevenness(creased)
 
 
 def test_every_vertex_is_deep_in_one_of_the_three_tilings_and_slivers_are_merged():
