@@ -5,5 +5,9 @@ class InputError(ValueError):
     """Bad input or settings. The message names the file, the cause and the remedy."""
 
 
+class NoObservations(InputError):
+    """A day has too little to map, though nothing is wrong with the files or the settings."""
+
+
 class SpatialCoreWarning(UserWarning):
     """The run goes on, but the user should know something about it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import xarray as xr
@@ -49,6 +49,28 @@ class Problem:
     batches: Sequence[PixelBatch]  # Their order is part of the seed.
     barrier: bool = False  # Whether cells outside the mask block correlation, as land does at sea.
     covariates: Sequence[Covariate] = ()
+    # Each batch's source, or none if there is only one. Each has its own bias and noise.
+    batch_sources: Sequence[str] = ()
+    # Biases are measured against the first of these that has pixels.
+    references: Sequence[str] = ()
+
+
+class Checkpoints(Protocol):
+    """Keeps the latest state of one fit."""
+
+    def load(self) -> Mapping[str, np.ndarray] | None: ...
+
+    def due(self) -> bool: ...
+
+    def save(self, state: Mapping[str, np.ndarray]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Continuity:
+    """What a fit takes from earlier runs."""
+
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # An earlier day's, to start from.
+    checkpoints: Checkpoints | None = None  # Resuming from one changes no result.
 
 
 @dataclass(frozen=True)
@@ -76,3 +98,5 @@ class Estimate:
     timings: dict[str, float]  # Seconds, but for the keys that say bytes.
     backend: str  # The sparse Cholesky library.
     notes: tuple[str, ...] = ()  # Things done to the input that the user should be told.
+    # JSON-ready: what `Continuity` hands to a later day, with each source's bias under "sources".
+    parameters: dict[str, Any] = field(default_factory=dict)

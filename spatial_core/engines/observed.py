@@ -1,30 +1,35 @@
 """A day's pixels, reduced on the workers to what an engine needs of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import PixelBatch, Problem
-from spatial_core.errors import InputError
+from spatial_core.errors import NoObservations
 from spatial_core.geometry.lattice import Lattice
-from spatial_core.models.sums import TriangleSums, merged, relative_errors, sum_by_triangle
+from spatial_core.models.sums import (
+    SourceSums,
+    TriangleSums,
+    merged,
+    relative_errors,
+    sum_by_triangle,
+)
 
 # Every prior is scaled by the data's own spread, which a handful of pixels cannot show.
 _FEWEST_PIXELS, _FEW_CELLS = 10, 100
 # A value this many times the central 98% of the values away from them is no measurement.
 _WILD = 10
-# Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
-# detail and underrates the gaps, so this share of the producer's SD always counts as noise.
-_LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Sums about the pixels' mean. Weights are scaled so that error variances average 1."""
+    """Sums about the pixels' mean. In each source, weights make error variances average 1."""
 
-    sums: TriangleSums
+    sums: SourceSums
+    sources: list[str]  # Those with pixels, starting with the reference.
+    stated_errors: np.ndarray  # Each source's typical one, or zero if it states none.
     n_obs: np.ndarray
     sd: float
     notes: list[str]
@@ -40,34 +45,50 @@ class _Reduced:
     wild_value: float | None
 
 
+@dataclass(eq=False)
+class _Source:
+    """One source's sums so far."""
+
+    parts: list[TriangleSums] = field(default_factory=list)
+    first_error: float | None = None
+    variance: float = 0.0
+
+    def add(self, part: _Reduced) -> None:
+        first = self.first_error = self.first_error or part.typical_error
+        ratio = (part.typical_error / first) ** 2 if part.typical_error and first else 1.0
+        self.parts.append(part.sums.reweighted(1 / ratio))
+        # Merging when the new rows outnumber the old bounds both the memory and the work.
+        if sum(each.count.size for each in self.parts[1:]) > self.parts[0].count.size:
+            self.parts = [merged(self.parts)]
+        self.variance += ratio * part.relative_variance
+
+
 def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Observed:
     n_obs = np.zeros(problem.mask.size, np.int64)
-    parts: list[TriangleSums] = []
-    reference: float | None = None
-    variance, wild = 0.0, []
+    found: dict[str, _Source] = {}
+    wild = []
     task = partial(_reduce, lattice, np.packbits(problem.mask))
-    for part in filter(None, workers.map(task, problem.batches)):
-        reference = reference or part.typical_error
-        ratio = (part.typical_error / reference) ** 2 if part.typical_error and reference else 1.0
-        parts.append(part.sums.reweighted(1 / ratio))
-        # Merging when the new rows outnumber the old bounds both the memory and the work.
-        if sum(each.count.size for each in parts[1:]) > parts[0].count.size:
-            parts = [merged(parts)]
-        variance += ratio * part.relative_variance
+    labels = problem.batch_sources or [""] * len(problem.batches)
+    for label, part in zip(labels, workers.map(task, problem.batches), strict=True):
+        if part is None:
+            continue
+        found.setdefault(label, _Source()).add(part)
         wild += [] if part.wild_value is None else [part.wild_value]
         n_obs[part.cells] += part.counts
     if n_obs.sum() < _FEWEST_PIXELS:
-        raise InputError(
+        raise NoObservations(
             f"{n_obs.sum()} observations lie in the cells to estimate, and a map needs at least "
             f"{_FEWEST_PIXELS}. Check the date, the region and the mask."
         )
-    total = merged(parts)
-    weight = total.gram.sum()
-    total = total.centred(total.centre + total.linear.sum() / weight)
-    sd = float(np.sqrt(max(total.square.sum(), 0) / weight))
-    if sd <= 1e-9 * abs(total.centre):
-        raise InputError(
-            f"Every observation is {total.centre:g}, so there is no variation to model. "
+    names = list(dict.fromkeys(n for n in (*problem.references, *sorted(found)) if n in found))
+    totals = [merged(found[name].parts) for name in names]
+    weight, first = sum(total.gram.sum() for total in totals), totals[0].centre
+    centre = first + sum(total.centred(first).linear.sum() for total in totals) / weight
+    totals = [total.centred(centre) for total in totals]
+    sd = float(np.sqrt(max(sum(total.square.sum() for total in totals), 0) / weight))
+    if sd <= 1e-9 * abs(centre):
+        raise NoObservations(
+            f"Every observation is {centre:g}, so there is no variation to model. "
             "Check that the right variable is read."
         )
     notes = []
@@ -78,10 +99,10 @@ def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Obser
             f"The value {wild[0]:g} lies far from all others, and spoils the map if it is a fill "
             "value. Declare it as one, or remove it."
         )
-    relative_variance = variance / n_obs.sum()
-    least_noise = _LEAST_SHARE_OF_STATED * (reference or 0.0) * np.sqrt(relative_variance)
-    sums = replace(total.reweighted(relative_variance), least_noise=float(least_noise))
-    return Observed(sums, n_obs.reshape(problem.mask.shape), sd, notes)
+    variances = [found[n].variance / t.count.sum() for n, t in zip(names, totals, strict=True)]
+    stated = np.array([found[name].first_error or 0.0 for name in names]) * np.sqrt(variances)
+    sums = SourceSums.stack([t.reweighted(v) for t, v in zip(totals, variances, strict=True)])
+    return Observed(sums, names, stated, n_obs.reshape(problem.mask.shape), sd, notes)
 
 
 def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:

@@ -6,7 +6,14 @@ from typing import get_args
 from pydantic import ValidationError
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.interface import Effort, Estimate, FitOptions, Problem, Progress
+from spatial_core.engines.interface import (
+    Continuity,
+    Effort,
+    Estimate,
+    FitOptions,
+    Problem,
+    Progress,
+)
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.errors import InputError
 
@@ -19,12 +26,17 @@ def check_options(options: FitOptions) -> None:
 
 
 def fit(
-    problem: Problem, options: FitOptions, workers: Workers, progress: Progress | None = None
+    problem: Problem,
+    options: FitOptions,
+    workers: Workers,
+    progress: Progress | None = None,
+    continuity: Continuity | None = None,
 ) -> Estimate:
     from spatial_core.engines.multiscale import engine
 
     settings = _settings(options)
-    return engine.fit(problem, options, settings, workers, progress or (lambda stage, done: None))
+    report = progress or (lambda stage, done: None)
+    return engine.fit(problem, options, settings, workers, report, continuity or Continuity())
 
 
 def _settings(options: FitOptions) -> Settings:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,19 +22,12 @@ class TriangleSums:
     linear: np.ndarray  # Σ w a y
     square: np.ndarray  # Σ w y²
     centre: float
-    least_noise: float = 0.0  # The noise SD of a pixel of unit weight is never below this.
 
     def take(self, rows: np.ndarray, triangle: np.ndarray) -> "TriangleSums":
         """Some rows, with new numbers for their triangles."""
         parts = (part[rows] for part in (self.count, self.gram, self.linear, self.square))
         count, gram, linear, square = parts
-        return TriangleSums(triangle, count, gram, linear, square, self.centre, self.least_noise)
-
-    def log_noise(self, parameter: np.ndarray) -> np.ndarray:
-        """The log noise SD, where `parameter` is the log of the part that is fitted."""
-        if not self.least_noise:
-            return parameter
-        return 0.5 * np.log(np.exp(2 * parameter) + self.least_noise**2)
+        return TriangleSums(triangle, count, gram, linear, square, self.centre)
 
     def centred(self, centre: float) -> "TriangleSums":
         shift, weights = centre - self.centre, self.gram.sum(axis=2)
@@ -50,6 +44,51 @@ class TriangleSums:
         weighted = self.linear - np.einsum("tij,tj->ti", self.gram, corner_values)
         squares = self.square - np.einsum("ti,ti->t", corner_values, self.linear + weighted)
         return weighted, np.maximum(squares, 0)
+
+
+class SourceErrors(NamedTuple):
+    """By source: the bias, the log of the fitted noise's multiplier, and the noise SD's floor."""
+
+    bias: np.ndarray
+    log_scale: np.ndarray
+    floor: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSums:
+    """A row of sums for each triangle and each source that has pixels in it."""
+
+    rows: TriangleSums
+    source: np.ndarray
+
+    @classmethod
+    def stack(cls, by_source: Sequence[TriangleSums]) -> "SourceSums":
+        """From sums about one centre."""
+        sizes = [part.count.size for part in by_source]
+        source = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
+        if len(by_source) == 1:
+            return cls(by_source[0], source)
+        names = ("triangle", "count", "gram", "linear", "square")
+        columns = {n: np.concatenate([getattr(part, n) for part in by_source]) for n in names}
+        return cls(TriangleSums(**columns, centre=by_source[0].centre), source)
+
+    def take(self, rows: np.ndarray, triangle: np.ndarray) -> "SourceSums":
+        return SourceSums(self.rows.take(rows, triangle), self.source[rows])
+
+    def seen(self, corner_values: np.ndarray, errors: SourceErrors) -> np.ndarray:
+        """A field's corner values as each row's source would measure them."""
+        if not errors.bias.any():
+            return corner_values
+        return corner_values + errors.bias[self.source, None]
+
+    def log_noise(self, fitted: np.ndarray, errors: SourceErrors) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log noise SD, and the share of its variance that lies above the floor."""
+        if errors.log_scale.any():
+            fitted = fitted + errors.log_scale[self.source]
+        if not errors.floor.any():
+            return fitted, np.ones(fitted.size)
+        total = 0.5 * np.log(np.exp(2 * fitted) + errors.floor[self.source] ** 2)
+        return total, np.exp(2 * (fitted - total))
 
 
 def merged(parts: Sequence[TriangleSums]) -> TriangleSums:

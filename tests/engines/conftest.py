@@ -17,15 +17,18 @@ from spatial_core.models.spde import Spde
 class Case:
     """Simulated pixels, with the dense algebra of the engine's model for them."""
 
-    def __init__(self, grid, x, y, value, error=None, mask=None, **problem):
+    def __init__(self, grid, x, y, value, error=None, mask=None, source=None, **problem):
         self.x, self.y, self.value = x, y, value
         error = np.full(x.size, np.nan) if error is None else error
         mask = np.ones(grid.shape, bool) if mask is None else mask
-        self.problem = Problem(grid, mask, [partial(Pixels, x, y, value, error)], **problem)
+        labels = np.unique(source).tolist() if source is not None else []
+        parts = [source == label for label in labels] or [slice(None)]
+        batches = [partial(Pixels, x[own], y[own], value[own], error[own]) for own in parts]
+        self.problem = Problem(grid, mask, batches, batch_sources=labels, **problem)
 
-    def fit(self, workers=None, effort="standard", seed=0, **model):
+    def fit(self, workers=None, effort="standard", seed=0, continuity=None, **model):
         options = FitOptions(effort=effort, seed=seed, model=model)
-        return fit(self.problem, options, workers or InProcessWorkers())
+        return fit(self.problem, options, workers or InProcessWorkers(), None, continuity)
 
     def model(self, **settings):
         layout = choose_layout(self.problem, Settings(**settings))

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines.interface import Covariate
 from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.priors import source_priors
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.state import Given, State
@@ -110,12 +111,12 @@ class SmallModel:
 
     def chain(self, priors):
         nodes = {k: np.tile(priors[k].mean, (s.basis.shape[1], 1)) for k, s in self.scales.items()}
-        return Chain(
-            State(self.model, self.scales, priors[0].mean, nodes), priors, 0, 0, Settings()
-        )
+        sources = source_priors(self.model, Settings())
+        state = State(self.model, self.scales, priors[0].mean, nodes, sources.centre)
+        return Chain(state, priors, sources, 0, 0, Settings())
 
     def log_likelihood(self, coarse, nodes):
-        model, sums = self.model, self.model.observed.sums
+        model, sums = self.model, self.model.observed.sums.rows
         prior = self.trend + self.case.scale_covariance(model, 0, [*coarse, 0, 0])
         for k, scale in self.scales.items():
             parameters = scale.basis @ nodes[k]

@@ -12,7 +12,7 @@ from spatial_core.cluster.workers import InProcessWorkers, Memory
 from spatial_core.engines.interface import Covariate, FitOptions
 from spatial_core.engines.multiscale.chain import Chain
 from spatial_core.engines.multiscale.memory import share_of_factors_kept
-from spatial_core.engines.multiscale.priors import broad_priors
+from spatial_core.engines.multiscale.priors import broad_priors, source_priors
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.start import start_at_mode
@@ -212,7 +212,9 @@ def test_places_without_data_start_no_faster_than_the_patches_move(make_case):
     broad, scale = broad_priors(model, settings), Scale(model, 1, settings, InProcessWorkers())
     priors = [each.prior for each in broad]
     nodes = {1: np.tile(priors[1].mean, (scale.basis.shape[1], 1))}
-    chain = Chain(State(model, {1: scale}, priors[0].mean, nodes), priors.copy(), 0, 0, settings)
+    sources = source_priors(model, settings)
+    state = State(model, {1: scale}, priors[0].mean, nodes, sources.centre)
+    chain = Chain(state, priors.copy(), sources, 0, 0, settings)
     next(start_at_mode(chain, broad, 1))
     assert np.abs(chain.priors[1].mean - priors[1].mean).max() > 2 * LONGEST_STEP
     assert np.abs(nodes[1] - priors[1].mean).max() < LONGEST_STEP + 1e-9

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from spatial_core.engines.multiscale.biases import BiasUpdate
 from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.moments import Moments
 from spatial_core.engines.multiscale.noise import NoiseUpdate
+from spatial_core.engines.multiscale.priors import SourcePriors
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.state import Given, State
 from spatial_core.engines.multiscale.tasks import Stream, draw_tile, update_node
@@ -24,13 +26,20 @@ class Step(IntEnum):
     NOISE = 3
     COVARIATES = 4
     PATCH = 5
+    BIAS = 6
 
 
 class Chain:
     def __init__(
-        self, state: State, priors: list[Prior], seed: int, number: int, settings: Settings
+        self,
+        state: State,
+        priors: list[Prior],
+        sources: SourcePriors,
+        seed: int,
+        number: int,
+        settings: Settings,
     ) -> None:
-        self.state, self.priors = state, priors
+        self.state, self.priors, self.sources = state, priors, sources
         interweave = settings.interweave and not settings.coarse_only
         self.givens = list(Given) if interweave else [Given.OTHER_SCALES]
         self.adapting = True
@@ -38,8 +47,8 @@ class Chain:
         self.coarse_proposals = {given: 0.1 * np.eye(priors[0].free.size) for given in Given}
         self.node_acceptance: list[float] = []
         self._seed, self._number = seed, number
-        self._sweeps = self._updates = 0
-        self._strides = {k: np.ones(len(nodes)) for k, nodes in state.nodes.items()}
+        self.sweeps = self.updates = 0
+        self.strides = {k: np.ones(len(nodes)) for k, nodes in state.nodes.items()}
 
     def adopt(self, priors: list[Prior]) -> None:
         """Take these priors, and the values that they fix."""
@@ -54,6 +63,8 @@ class Chain:
         """Redraw every field once, and with `walk` the coarse parameters too."""
         finest = self.state.model.finest
         self._draw_coarse(Given.OTHER_SCALES, walk)
+        if self.sources.bias.free.size:
+            self._biases(self.state, self._rng(Step.BIAS))
         for k in range(1, finest + 1):
             self._draw_tiles(k, Given.OTHER_SCALES, moments if k == finest else None)
         if Given.NEXT_TOTAL in self.givens:
@@ -62,7 +73,7 @@ class Chain:
             for k in range(finest - 1, 0, -1):
                 self._draw_tiles(k, Given.NEXT_TOTAL)
             self._draw_coarse(Given.NEXT_TOTAL, walk)
-        self._sweeps += 1
+        self.sweeps += 1
 
     def update_parameters(self, climb: bool = False) -> None:
         """Update every fine scale's nodes with their footprints, then the noise given the field.
@@ -72,15 +83,23 @@ class Chain:
         state, finest = self.state, self.state.model.finest
         for k in range(1, finest + 1):
             if self.priors[k].free.size:
-                turn = self.givens[self._updates % len(self.givens)]
+                turn = self.givens[self.updates % len(self.givens)]
                 self._update_nodes(k, turn if k < finest else Given.OTHER_SCALES, climb)
                 state.nodes_changed()
         prior, nodes = self.priors[finest], state.nodes[finest]
+        rng, scales = self._rng(Step.NOISE), self.sources.log_scale
         if LOG_NOISE in prior.free:
-            mean, sd, rng = prior.mean[LOG_NOISE], prior.sd[LOG_NOISE], self._rng(Step.NOISE)
-            nodes[:, LOG_NOISE] = self._noise(state.total(), nodes[:, LOG_NOISE], mean, sd, rng)
+            each = prior.mean[LOG_NOISE], prior.sd[LOG_NOISE]
+            nodes[:, LOG_NOISE] = self.noise.nodes(
+                state.total(), nodes[:, LOG_NOISE], state.errors, each, rng
+            )
             state.nodes_changed()
-        self._updates += 1
+        if scales.free.size:
+            state.errors = self.noise.scales(
+                state.total(), nodes[:, LOG_NOISE], state.errors, scales, rng
+            )
+            state.nodes_changed()
+        self.updates += 1
 
     def _draw_coarse(self, given: Given, walk: bool) -> None:
         state, rng = self.state, self._rng(Step.COARSE, given)
@@ -96,7 +115,7 @@ class Chain:
 
     def _draw_tiles(self, k: int, given: Given, moments: Moments | None = None) -> None:
         scale, version = self.state.scales[k], self.state.version
-        turn = self._sweeps % len(scale.tilings)
+        turn = self.sweeps % len(scale.tilings)
         tiling, current = scale.tilings[turn], self.state.scale_state(k, given)
         with_variance = moments is not None and moments.needs_variance(turn, version)
         means = np.empty(scale.mesh.size)
@@ -117,7 +136,7 @@ class Chain:
             moments.add(turn, current.vector, means, current.field)
 
     def _update_nodes(self, k: int, given: Given, climb: bool) -> None:
-        scale, strides = self.state.scales[k], self._strides[k]
+        scale, strides = self.state.scales[k], self.strides[k]
         current = self.state.scale_state(k, given)
 
         def arguments(node: int) -> tuple[object, ...]:
@@ -137,13 +156,17 @@ class Chain:
         self.state.settle(k, given, current.field)
 
     @cached_property
-    def _noise(self) -> NoiseUpdate:
+    def _biases(self) -> BiasUpdate:
+        return BiasUpdate(self.state.model, self.sources.bias)
+
+    @cached_property
+    def noise(self) -> NoiseUpdate:
         model = self.state.model
         scale = self.state.scales[model.finest]
         return NoiseUpdate(scale.mesh, scale.basis, model.observed.sums)
 
     def stream(self, step: Step, given: int = 0, k: int = 0, block: int = 0) -> Stream:
-        return self._seed, self._number, self._sweeps, int(step), int(given), k, block
+        return self._seed, self._number, self.sweeps, int(step), int(given), k, block
 
     def _rng(self, step: Step, given: int = 0) -> np.random.Generator:
         return np.random.default_rng(self.stream(step, given))

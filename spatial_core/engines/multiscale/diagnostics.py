@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.engines.interface import Problem
+from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.sampling import Draws
 from spatial_core.models.spde import LOG_RANGE, LOG_SD, SHEAR, STRETCH
-from spatial_core.models.trend import Term
 from spatial_core.validation.convergence import ADEQUATE, Mixing
 
 PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
@@ -20,12 +20,12 @@ _ENOUGH_PARAMETER_ESS = 20
 def diagnose(
     problem: Problem,
     draws: Draws,
-    terms: list[Term],
+    model: Hierarchy,
     node_map: Callable[[int, np.ndarray], np.ndarray],
     monitored: tuple[np.ndarray, np.ndarray],
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """The diagnostics group and its summary. `node_map` grids values at a scale's nodes."""
-    cells, deep = monitored
+    (cells, deep), terms, sources = monitored, model.terms, model.observed.sources
     field = Mixing.of(draws.field)
     names, parameters = _parameter_mixing(draws)
     row, column = (index[cells] for index in np.nonzero(problem.mask))
@@ -56,6 +56,14 @@ def diagnose(
             (*trace, "term"), coefficients, "trend coefficient, per unit of its centred term"
         ),
     }
+    if len(sources) > 1:
+        variables |= {
+            "source_name": described("source", np.array(sources), "source, the reference first"),
+            "source_bias": described((*trace, "source"), draws.bias, "bias against the reference"),
+            "source_noise_sd": described(
+                "source", draws.noise_sd.mean(axis=(0, 1)), "typical noise SD of the source"
+            ),
+        }
     for k, nodes in draws.nodes.items():
         mean = nodes.mean(axis=(0, 1))
         sd, reach, stretch, shear = (

@@ -1,20 +1,22 @@
 """The multiscale engine, from a day's pixels to its maps."""
 
 import warnings
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.interface import Estimate, FitOptions, Problem, Progress
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
 from spatial_core.engines.multiscale.diagnostics import PARAMETER_NAMES, diagnose
 from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.hierarchy import Hierarchy, build_hierarchy
 from spatial_core.engines.multiscale.layout import Layout, choose_layout
 from spatial_core.engines.multiscale.memory import share_of_factors_kept
 from spatial_core.engines.multiscale.meter import Meter
-from spatial_core.engines.multiscale.sampling import Sampler
+from spatial_core.engines.multiscale.previous_day import PreviousDay
+from spatial_core.engines.multiscale.sampling import Draws, Sampler
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.observed import reduce_pixels
@@ -27,26 +29,38 @@ from spatial_core.validation.convergence import monitored_cells
 
 
 def fit(
-    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
+    problem: Problem,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
 ) -> Estimate:
     if workers.backends() != {"cholmod"}:
         warnings.warn(FALLBACK_ADVICE, SpatialCoreWarning, stacklevel=1)
     try:
         with one_thread():
-            return _fit(problem, options, settings, workers, progress)
+            return _fit(problem, options, settings, workers, progress, continuity)
     finally:
         workers.release()
 
 
 def _fit(
-    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, progress: Progress
+    problem: Problem,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
 ) -> Estimate:
     meter, backend = Meter(progress, workers), ", ".join(sorted(workers.backends()))
-    sampler = _start(problem, options, settings, workers, meter)
+    previous, checkpoints = PreviousDay.read(continuity.parameters), continuity.checkpoints
+    saved = None if checkpoints is None else checkpoints.load()
+    sampler = _start(problem, options, settings, workers, meter, previous, saved)
     model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
     observed = model.observed
     monitored = monitored_cells(problem.mask, observed.n_obs)
-    draws = sampler.run(*monitored)
+    draws = sampler.run(*monitored, checkpoints)
 
     def on_grid(in_cells: np.ndarray) -> np.ndarray:
         values = np.full(problem.mask.shape, np.nan)
@@ -58,14 +72,15 @@ def _fit(
 
     mean, variance = draws.moments.mean_and_variance()
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
+    floor = float(sampler.sources.floor[0])
     noise_variance = np.zeros(model.meshes[-1].size)
     for draw in noise_draws:
-        noise_variance += np.exp(2 * observed.sums.log_noise(scales[finest].basis @ draw))
-    diagnostics, convergence = diagnose(problem, draws, model.terms, node_map, monitored)
-    run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1]}
+        noise_variance += np.exp(2 * (scales[finest].basis @ draw)) + floor**2
+    diagnostics, convergence = diagnose(problem, draws, model, node_map, monitored)
+    run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1], "least_noise_sd": floor}
     chosen = run | _describe(model, scales, draws.priors)
     return Estimate(
-        mean=on_grid(mean) + observed.sums.centre,
+        mean=on_grid(mean) + observed.sums.rows.centre,
         sd=np.sqrt(on_grid(variance)),
         noise_sd=np.sqrt(on_grid(model.to_cells @ noise_variance / len(noise_draws))),
         n_obs=observed.n_obs,
@@ -75,32 +90,60 @@ def _fit(
         timings=meter.finish(),
         backend=backend,
         notes=(*observed.notes, *model.notes),
+        parameters=_parameters(draws, observed.sources, previous),
     )
 
 
 def _start(
-    problem: Problem, options: FitOptions, settings: Settings, workers: Workers, meter: Meter
+    problem: Problem,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    meter: Meter,
+    previous: PreviousDay,
+    saved: Mapping[str, np.ndarray] | None,
 ) -> Sampler:
     """A sampler at the mode, with as many scales as the data call for."""
     layout = choose_layout(problem, settings)
     kept = share_of_factors_kept(layout.vertices, problem.grid, workers.memory())
     observed = reduce_pixels(problem, layout.lattice, workers)
-    if settings.noise_prior:
-        observed = replace(observed, sums=replace(observed.sums, least_noise=0.0))
     meter.tick("reducing")
 
     def sampler_on(chosen: Layout) -> Sampler:
         model = build_hierarchy(problem, chosen, observed)
-        return Sampler(model, options, settings, workers, kept, meter)
+        return Sampler(model, options, settings, workers, kept, meter, previous, saved)
 
-    sampler, deeper = sampler_on(layout), layout.with_middle_scale(settings)
+    deeper = layout.with_middle_scale(settings)
     # Stated priors name their scales by number, so those must not move.
-    stated = settings.fine_scales or settings.sd_priors or settings.range_priors
-    if stated or deeper is None or not sampler.lacks_middle_scale:
+    if deeper is None or settings.fine_scales or settings.sd_priors or settings.range_priors:
+        return sampler_on(layout)
+    known = len(previous.scales) - 1 if saved is None else saved["fine_scales"]
+    if known == len(deeper.ratios):
+        return sampler_on(deeper)
+    sampler = sampler_on(layout)
+    if saved is not None or not sampler.lacks_middle_scale:
         return sampler
     del sampler
     workers.release()
     return sampler_on(deeper)
+
+
+def _parameters(draws: Draws, names: list[str], previous: PreviousDay) -> dict[str, Any]:
+    scales = [draws.coarse.mean(axis=(0, 1))]
+    scales += [nodes.mean(axis=(0, 1, 2)) for nodes in draws.nodes.values()]
+    # A source that is absent today keeps what was known of it.
+    sources = {name: {**known, "present": False} for name, known in previous.sources.items()}
+    first_scale = previous.sources.get(names[0], {}).get("log_noise_scale", 0.0)
+    for number, name in enumerate(names):
+        sources[name] = {
+            "present": True,
+            "reference": number == 0,
+            "bias": float(draws.bias[..., number].mean()),
+            "bias_sd": float(draws.bias[..., number].std()),
+            "noise_sd": float(draws.noise_sd[..., number].mean()),
+            "log_noise_scale": first_scale + float(draws.log_noise_scale[..., number].mean()),
+        }
+    return {"scales": [scale.tolist() for scale in scales], "sources": sources}
 
 
 def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -> dict[str, Any]:
@@ -123,6 +166,5 @@ def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -
         "fine_scales": model.finest,
         "scale_ratio": model.meshes[-2].stride,
         "node_spacing": model.node_spacing,
-        "least_noise_sd": model.observed.sums.least_noise,
         "scales": described,
     }

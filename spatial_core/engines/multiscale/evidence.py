@@ -1,13 +1,14 @@
 """What the rest of the model says about a block's field η: a likelihood exp(bᵀη − ½ηᵀMη)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.models.spde import FIELD_PARAMETERS, Spde
-from spatial_core.models.sums import TriangleSums
+from spatial_core.models.sums import SourceErrors, SourceSums
 
 # The finest scale has one more parameter than its field does.
 LOG_NOISE = FIELD_PARAMETERS
@@ -27,38 +28,62 @@ class PixelEvidence:
     """Pixels, which see the finest field plus `offset`, the sum of everything coarser."""
 
     def __init__(
-        self, spde: Spde, sums: TriangleSums, parameters: np.ndarray, offset: np.ndarray
+        self,
+        spde: Spde,
+        sums: SourceSums,
+        errors: SourceErrors,
+        parameters: np.ndarray,
+        offset: np.ndarray,
     ) -> None:
-        self._stencil, self._sums, self._offset = spde.stencil, sums, offset
-        self._corners = spde.elements.triangles[sums.triangle]
-        self._fitted = self._in_triangles(parameters[:, LOG_NOISE])
-        self._log_noise = sums.log_noise(self._fitted)
+        self._stencil, self._offset = spde.stencil, offset
+        self._by_source, self._sums, self._errors = sums, sums.rows, errors
+        self._corners = spde.elements.triangles[self._sums.triangle]
+        fitted = self._in_triangles(parameters[:, LOG_NOISE])
+        self._log_noise, self._fitted_share = sums.log_noise(fitted, errors)
         self._precision = np.exp(-2 * self._log_noise)
-        # Before the offset is taken away.
+        # Before the offset and the biases are taken away.
         self.matrix = self._assemble(self._precision)
-        self.linear = self._scatter(self._precision[:, None] * sums.linear)
+        self.linear = self._scatter(self._precision[:, None] * self._sums.linear)
+
+    @cached_property
+    def by_source(self) -> np.ndarray:
+        """AᵀN⁻¹1 over each source's pixels: how much a unit of its bias takes from `linear`."""
+        weights = self._precision[:, None] * self._sums.gram.sum(axis=2)
+        members = self._by_source.source[:, None] == np.arange(self._errors.bias.size)
+        return np.column_stack([self._scatter(weights * own[:, None]) for own in members.T])
+
+    def source_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """1ᵀN⁻¹1 and 1ᵀN⁻¹y over each source's pixels."""
+        source, count = self._by_source.source, self._errors.bias.size
+        values = np.bincount(source, self._precision * self._sums.linear.sum(axis=1), count)
+        return self.by_source.sum(axis=0), values
 
     def quadratic(self) -> tuple[np.ndarray, np.ndarray]:
         """M on the wide pattern, and b at the inner vertices."""
         linear = self.linear - self.matrix @ self._offset
+        if self._errors.bias.any():
+            linear -= self.by_source @ self._errors.bias
         return self._stencil.widen(self.matrix), linear[: self._stencil.inner]
 
     def log_likelihood(self, field: np.ndarray) -> float:
-        _, squares = self._sums.residuals((field + self._offset)[self._corners])
+        _, squares = self._residuals(field)
         return float(-self._sums.count @ self._log_noise - 0.5 * self._precision @ squares)
 
     def noise_score(self, field: np.ndarray, tent: np.ndarray) -> NoiseScore:
-        residuals, squares = self._sums.residuals((field + self._offset)[self._corners])
-        fitted_share = np.exp(2 * (self._fitted - self._log_noise))
-        phi = self._in_triangles(tent) * fitted_share
+        residuals, squares = self._residuals(field)
+        phi = self._in_triangles(tent) * self._fitted_share
         weight = phi * self._precision
         return NoiseScore(
             float(weight @ squares - phi @ self._sums.count),
             self._stencil.widen(self._assemble(weight)),
             self._scatter(weight[:, None] * residuals)[: self._stencil.inner],
             float((phi * weight) @ squares),
-            float(1 - fitted_share.mean()),
+            float(1 - self._fitted_share.mean()),
         )
+
+    def _residuals(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        corner_values = (field + self._offset)[self._corners]
+        return self._sums.residuals(self._by_source.seen(corner_values, self._errors))
 
     def _in_triangles(self, values: np.ndarray) -> np.ndarray:
         first, second, third = self._corners.T

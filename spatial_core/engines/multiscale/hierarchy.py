@@ -59,7 +59,8 @@ class Hierarchy:
 
 def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hierarchy:
     domain = Domain(layout.lattice, problem.mask, problem.barrier)
-    fine = fine_mesh(domain, observed.sums.triangle, _FINE_MARGIN_CELLS)
+    rows = observed.sums.rows
+    fine = fine_mesh(domain, rows.triangle, _FINE_MARGIN_CELLS)
     meshes, refinements = [fine], []
     for scale, ratio in reversed(list(enumerate(layout.ratios))):
         side = np.sqrt(meshes[0].size) / ratio
@@ -78,7 +79,7 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         )
         covariates += terms
         notes += said
-    sums = replace(observed.sums, triangle=fine.find(observed.sums.triangle))
+    sums = replace(observed.sums, rows=replace(rows, triangle=fine.find(rows.triangle)))
     return Hierarchy(
         meshes,
         refinements[::-1],

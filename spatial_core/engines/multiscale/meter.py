@@ -42,6 +42,9 @@ class Meter:
         self._remaining -= cost
         self._progress(_LABELS.get(stage, stage), self._shown)
 
+    def note(self, name: str, value: float) -> None:
+        self._totals[name] = value
+
     def finish(self) -> dict[str, float]:
         """Seconds by stage, and totals for the workers."""
         self._progress("done", 1.0)

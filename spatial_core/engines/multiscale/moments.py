@@ -72,6 +72,10 @@ class Moments:
             self._sums, self._first, coarser, fine, self._weights[tiling], self._variances[tiling]
         )
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that must be kept to go on later. Writing into them restores it."""
+        return {"counts": self._counts, "first": self._first, "sums": self._sums}
+
     def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
         u, uu, uo, o, oo = self._sums.T[:5] / (self._counts @ np.array(self._weights))
         even_o, even_oo = self._sums.T[5:] / self._counts.sum()

@@ -1,5 +1,6 @@
 """Default priors from the meshes and the data's spread, overridden by what the user states."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import LOG_RANGE
+from spatial_core.models.sums import SourceErrors
 
 # Smooth data pull a fine range ever longer. It then does the coarser scale's work, and tiles,
 # which must span a range, stop mixing. So its centre is held to this many of its own vertices.
@@ -16,6 +18,9 @@ _LONGEST_RANGE = 24
 _WIDEST_RANGE_SPREAD = 0.3
 # A fine field with this share of the data's SD adds nothing to a map.
 _NO_FIELD = 1e-4
+# Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
+# detail and underrates the gaps, so this share of the producer's SD always counts as noise.
+_LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,36 @@ class ScalePrior:
     stated: np.ndarray
     highest: np.ndarray  # Bounds on a centre, and on a prior SD, that are chosen from the data.
     widest: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SourcePriors:
+    """By source. The first source's bias and noise scale are fixed."""
+
+    bias: Prior
+    log_scale: Prior
+    floor: np.ndarray
+
+    @property
+    def centre(self) -> SourceErrors:
+        return SourceErrors(self.bias.mean.copy(), self.log_scale.mean.copy(), self.floor)
+
+
+def source_priors(
+    model: Hierarchy, settings: Settings, known_biases: Mapping[str, float] | None = None
+) -> SourcePriors:
+    """A source that stands in for an absent reference keeps the bias known for it."""
+    observed, stated = model.observed, model.observed.stated_errors
+    is_free = (np.arange(stated.size) > 0).astype(float)
+    level = (known_biases or {}).get(observed.sources[0], 0.0)
+    log_ratios = np.zeros(stated.size)
+    if stated[0]:
+        log_ratios[stated > 0] = np.log(stated[stated > 0] / stated[0])
+    return SourcePriors(
+        Prior(np.full(stated.size, level), observed.sd * is_free),
+        Prior(log_ratios, is_free),
+        stated * (0.0 if settings.noise_prior else _LEAST_SHARE_OF_STATED),
+    )
 
 
 def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:

@@ -1,20 +1,25 @@
 """Running the chains, and what is kept of them."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.interface import FitOptions
+from spatial_core.engines.interface import Checkpoints, FitOptions
 from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.meter import Meter
 from spatial_core.engines.multiscale.moments import Moments
-from spatial_core.engines.multiscale.priors import broad_priors
+from spatial_core.engines.multiscale.previous_day import PreviousDay
+from spatial_core.engines.multiscale.priors import broad_priors, source_priors
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.schedule import choose_schedule
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.multiscale.snapshot import chain_arrays, restore_chain
 from spatial_core.engines.multiscale.start import start_at_mode
 from spatial_core.engines.multiscale.state import State
 from spatial_core.models.priors import Prior
@@ -24,6 +29,7 @@ from spatial_core.validation.convergence import Mixing
 _WARM_UP_SWEEPS = 6
 _CLIMBING_UPDATES = 2
 _SWEEP_BATCH = 30
+_NEWTON_STEPS_SAVED = 2  # By starting from an earlier day.
 # In vertices. Below about this, a middle scale changes hold-out scores by no more than chance.
 _RANGE_FOR_MIDDLE_SCALE = 11
 
@@ -37,6 +43,9 @@ class Draws:
     coarse: np.ndarray
     coefficients: np.ndarray
     nodes: dict[int, np.ndarray]  # By scale, with one draw for each update.
+    bias: np.ndarray  # By source, like the next two, which have one draw for each update.
+    log_noise_scale: np.ndarray
+    noise_sd: np.ndarray
     priors: list[Prior]
     node_acceptance: list[float]
 
@@ -52,65 +61,97 @@ class Sampler:
         workers: Workers,
         factors_kept: float,
         meter: Meter,
+        previous: PreviousDay,
+        saved: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.model, self._settings, self._seed, self._meter = model, settings, options.seed, meter
         self.scales = {
             k: Scale(model, k, settings, workers, factors_kept) for k in range(1, model.finest + 1)
         }
         self.schedule = schedule = choose_schedule(model, options.effort, settings)
-        self._broad = broad_priors(model, settings)
+        self._broad, self._previous = broad_priors(model, settings), previous
+        self.sources = source_priors(model, settings, previous.biases)
+        finest = self.scales[model.finest]
+        self._moments = Moments(finest.tilings, finest.cells, model.to_cells)
+        self._traces: dict[str, list[np.ndarray]] = defaultdict(list)
+        # The chain's number, its steps of warm-up and sweeps so far, and the sweeps that it needs.
+        self._number, self._step, self._sweeps = 0, 0, schedule.sweeps
         meter.expect(schedule, schedule.chains * schedule.sweeps, schedule.chains)
         meter.tick("meshing")
-        self._first = self._start(0)
+        self._chain = self._start(0) if saved is None else self._restore(saved)
 
     @property
     def lacks_middle_scale(self) -> bool:
         """Whether the finest field reaches so far that it does a coarser scale's work."""
-        reach = np.exp(self._first.priors[-1].mean[LOG_RANGE]) / self.model.meshes[-1].spacing
+        reach = np.exp(self._chain.priors[-1].mean[LOG_RANGE]) / self.model.meshes[-1].spacing
         return bool(reach > _RANGE_FOR_MIDDLE_SCALE)
 
-    def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
+    def run(self, cells: np.ndarray, deep: np.ndarray, checkpoints: Checkpoints | None) -> Draws:
         """Sample, tracing these cells of the mask, of which some are `deep` in gaps."""
-        schedule, meter, tracer = self.schedule, self._meter, self.model.to_cells[cells]
-        finest = self.scales[self.model.finest]
-        moments = Moments(finest.tilings, finest.cells, self.model.to_cells)
-        traces: dict[int | str, list[np.ndarray]] = defaultdict(list)
-        acceptance: list[float] = []
-        sweeps = schedule.sweeps
-        for number in range(schedule.chains):
-            chain = self._start(number) if number else self._first
-            # All chains must have one posterior, so the first one's priors serve them all.
-            chain.adopt(self._first.priors)
-            self._warm_up(chain)
-            state, sweep = chain.state, 0
-            while sweep < sweeps:
-                if sweep % schedule.sweeps_per_update == 0:
-                    if sweep:
-                        chain.update_parameters()
-                        meter.tick("updates")
-                    for k in self.scales:
-                        traces[k].append(state.nodes[k].copy())
-                chain.sweep(sweep % schedule.sweeps_per_walk == 0, moments)
-                traces["field"].append(tracer @ state.total())
-                traces["coarse"].append(state.coarse.values)
-                traces["coefficients"].append(state.coefficients.copy())
-                meter.tick("sweeps")
-                sweep += 1
-                if number == 0 and sweep == sweeps < schedule.most_sweeps:
-                    sweeps += self._further_sweeps(np.array([traces["field"]]), deep)
-            acceptance += chain.node_acceptance
+        schedule, tracer = self.schedule, self.model.to_cells[cells]
+        while True:
+            if checkpoints is not None and checkpoints.due():
+                checkpoints.save(self._arrays())
+            sweep = self._step - schedule.warm_up_updates
+            if sweep < 0:
+                self._warm_up()
+            elif sweep < self._sweeps:
+                self._sample(sweep, tracer)
+                if self._number == 0 and sweep + 1 == self._sweeps < schedule.most_sweeps:
+                    self._sweeps += self._further_sweeps(np.array([self._traces["field"]]), deep)
+            elif self._number + 1 < schedule.chains:
+                self._next_chain()
+                continue
+            else:
+                return self._draws()
+            self._step += 1
 
-        def by_chain(name: int | str) -> np.ndarray:
-            return np.array(np.split(np.array(traces[name]), schedule.chains))
+    def _warm_up(self) -> None:
+        chain = self._chain
+        if not self._step:
+            chain.adopt(chain.priors)
+        chain.update_parameters(climb=self._step < _CLIMBING_UPDATES)
+        for _ in range(_WARM_UP_SWEEPS):
+            chain.sweep(walk=True)
+        self._meter.tick("warm-up")
 
+    def _sample(self, sweep: int, tracer: sp.csr_matrix) -> None:
+        chain, state, traces = self._chain, self._chain.state, self._traces
+        chain.adapting = False
+        if sweep % self.schedule.sweeps_per_update == 0:
+            if sweep:
+                chain.update_parameters()
+                self._meter.tick("updates")
+            for k in self.scales:
+                traces[f"nodes_{k}"].append(state.nodes[k].copy())
+            noise = state.nodes[self.model.finest][:, LOG_NOISE]
+            traces["noise_sd"].append(chain.noise.typical_sd(noise, state.errors))
+            traces["log_noise_scale"].append(state.errors.log_scale)
+        chain.sweep(sweep % self.schedule.sweeps_per_walk == 0, self._moments)
+        traces["field"].append(tracer @ state.total())
+        traces["coarse"].append(state.coarse.values)
+        traces["coefficients"].append(state.coefficients.copy())
+        traces["bias"].append(state.errors.bias)
+        self._meter.tick("sweeps")
+
+    def _next_chain(self) -> None:
+        earlier, self._number, self._step = self._chain, self._number + 1, 0
+        self._chain = self._start(self._number)
+        # All chains must have one posterior, so the first one's priors serve them all.
+        self._chain.priors = earlier.priors
+        self._chain.node_acceptance = earlier.node_acceptance
+
+    def _draws(self) -> Draws:
+        by_chain = {
+            name: np.array(np.split(np.array(trace), self.schedule.chains))
+            for name, trace in self._traces.items()
+        }
         return Draws(
-            moments,
-            by_chain("field"),
-            by_chain("coarse"),
-            by_chain("coefficients"),
-            {k: by_chain(k) for k in self.scales},
-            self._first.priors,
-            acceptance,
+            self._moments,
+            nodes={k: by_chain.pop(f"nodes_{k}") for k in self.scales},
+            priors=self._chain.priors,
+            node_acceptance=self._chain.node_acceptance,
+            **by_chain,
         )
 
     def _further_sweeps(self, trace: np.ndarray, deep: np.ndarray) -> int:
@@ -122,19 +163,42 @@ class Sampler:
         self._meter.expect(schedule, schedule.chains * (done + more) - done, schedule.chains - 1)
         return more
 
-    def _start(self, number: int) -> Chain:
+    def _new_chain(self, number: int) -> Chain:
         priors = [each.prior for each in self._broad]
-        nodes = {k: np.tile(priors[k].mean, (s.basis.shape[1], 1)) for k, s in self.scales.items()}
-        state = State(self.model, self.scales, priors[0].mean, nodes)
-        chain = Chain(state, priors, self._seed, number, self._settings)
-        for _ in start_at_mode(chain, self._broad, self.schedule.newton_steps):
+        values = self._previous.start_values(priors)
+        nodes = {k: np.tile(values[k], (s.basis.shape[1], 1)) for k, s in self.scales.items()}
+        errors = self._previous.start_errors(self.model.observed.sources, self.sources)
+        state = State(self.model, self.scales, values[0], nodes, errors)
+        return Chain(state, priors, self.sources, self._seed, number, self._settings)
+
+    def _start(self, number: int) -> Chain:
+        chain = self._new_chain(number)
+        saved = _NEWTON_STEPS_SAVED if self._previous.fits(chain.priors) else 0
+        for _ in start_at_mode(chain, self._broad, self.schedule.newton_steps - saved):
             self._meter.tick("start")
         return chain
 
-    def _warm_up(self, chain: Chain) -> None:
-        for update in range(self.schedule.warm_up_updates):
-            chain.update_parameters(climb=update < _CLIMBING_UPDATES)
-            for _ in range(_WARM_UP_SWEEPS):
-                chain.sweep(walk=True)
-            self._meter.tick("warm-up")
-        chain.adapting = False
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "position": np.array([self._number, self._step, self._sweeps]),
+            "fine_scales": np.array(self.model.finest),
+            "acceptance": np.array(self._chain.node_acceptance),
+            **chain_arrays(self._chain),
+            **{f"moments_{name}": array for name, array in self._moments.arrays().items()},
+            **{f"trace_{name}": np.array(trace) for name, trace in self._traces.items()},
+        }
+
+    def _restore(self, saved: Mapping[str, np.ndarray]) -> Chain:
+        self._number, self._step, self._sweeps = saved["position"].tolist()
+        chain = self._new_chain(self._number)
+        restore_chain(chain, saved)
+        chain.node_acceptance = saved["acceptance"].tolist()
+        for name, array in self._moments.arrays().items():
+            array[...] = saved[f"moments_{name}"]
+        for name in saved:
+            if name.startswith("trace_"):
+                self._traces[name.removeprefix("trace_")] = list(saved[name])
+        chains, done = self.schedule.chains, len(saved.get("trace_field", ()))
+        self._meter.expect(self.schedule, chains * self._sweeps - done, chains - self._number - 1)
+        self._meter.note("resumed_after_sweeps", done)
+        return chain

@@ -17,6 +17,7 @@ from spatial_core.geometry.blocks import Block, colour, footprint
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
 from spatial_core.models.spde import Spde
+from spatial_core.models.sums import SourceErrors
 
 # A middle scale is a small part of the work, so it can afford larger tiles, which mix better.
 _MIDDLE_TILE_ENLARGEMENT = 4
@@ -43,6 +44,7 @@ class ScaleState:
     nodes: np.ndarray
     vector: np.ndarray  # As in `Surroundings`, over the whole scale.
     rows: BlockRows | None
+    errors: SourceErrors | None = None
 
 
 class Scale:
@@ -112,15 +114,15 @@ class Scale:
     def _surroundings(self, block: Block, state: ScaleState) -> Surroundings:
         halo, nodes = state.field[block.region[block.size :]], state.nodes[self.nodes_of(block)]
         if state.rows is None:
-            return Surroundings(halo, nodes, state.vector[block.region], None)
-        return Surroundings(halo, nodes, state.vector[block.inner], state.rows.of(block))
+            return Surroundings(halo, nodes, state.vector[block.region], None, state.errors)
+        return Surroundings(halo, nodes, state.vector[block.inner], state.rows.of(block), None)
 
     def _data(self, block: Block) -> BlockData:
         sums = None
         if self.sums is not None:
-            rows = self._row_of_triangle[block.triangles]
-            observed = np.flatnonzero(rows >= 0)
-            sums = self.sums.take(rows[observed], observed.astype(np.int32))
+            rows = self._row_of_triangle[:, block.triangles]
+            source, observed = np.nonzero(rows >= 0)
+            sums = self.sums.take(rows[source, observed], observed.astype(np.int32))
         basis = self.basis[block.region][:, self.nodes_of(block)]
         cells = None
         if block in self._cells_of:
@@ -132,6 +134,7 @@ class Scale:
     @cached_property
     def _row_of_triangle(self) -> np.ndarray:
         assert self.sums is not None
-        rows = np.full(self.mesh.keys.size, -1, np.int32)
-        rows[self.sums.triangle] = np.arange(self.sums.triangle.size)
+        source, triangle = self.sums.source, self.sums.rows.triangle
+        rows = np.full((source.max() + 1, self.mesh.keys.size), -1, np.int32)
+        rows[source, triangle] = np.arange(triangle.size)
         return rows

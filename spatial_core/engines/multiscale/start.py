@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatial_core.engines.multiscale.chain import Chain, Step
+from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.priors import ScalePrior
 from spatial_core.engines.multiscale.state import Given, State
 from spatial_core.engines.multiscale.tasks import score_patch
@@ -30,6 +31,8 @@ def start_at_mode(chain: Chain, broad: list[ScalePrior], steps: int) -> Iterator
     chain.sweep()
     for step in range(steps):
         chain.sweep()
+        if chain.sources.log_scale.free.size:
+            _step_noise_scales(chain)
         for scale in patches:
             chain.priors[scale.k] = scale.step(chain)
         if chain.priors[0].free.size:
@@ -41,11 +44,21 @@ def start_at_mode(chain: Chain, broad: list[ScalePrior], steps: int) -> Iterator
         yield
 
 
+def _step_noise_scales(chain: Chain) -> None:
+    state, before = chain.state, chain.state.total()
+    chain.sweep()
+    nodes = state.nodes[state.model.finest][:, LOG_NOISE]
+    state.errors = chain.noise.scales_towards_mode(
+        (before, state.total()), nodes, state.errors, chain.sources.log_scale
+    )
+    state.nodes_changed()
+
+
 class _Patches:
     def __init__(self, state: State, k: int, broad: ScalePrior) -> None:
         self.k, self._state, self._broad = k, state, broad
         self._scale = state.scales[k]
-        model, sums = state.model, state.model.observed.sums
+        model, sums = state.model, state.model.observed.sums.rows
         fine = model.meshes[-1]
         at_vertices = np.bincount(fine.elements.triangles[sums.triangle, 0], sums.count, fine.size)
         pixels = model.restrict(at_vertices, k, model.finest)
@@ -53,8 +66,8 @@ class _Patches:
         counts = np.array([pixels[tile.inner].sum() for tile in tiles])
         chosen = np.flatnonzero(counts >= min(_FEWEST_PATCH_PIXELS, counts.max()))
         self._tiles = {int(number): tiles[number] for number in chosen}
-        self._values = np.tile(broad.prior.mean, (chosen.size, 1))
-        self._elsewhere = broad.prior.mean.copy()
+        self._elsewhere = state.nodes[k][0].copy()  # A chain starts with all its nodes alike.
+        self._values = np.tile(self._elsewhere, (chosen.size, 1))
 
     def step(self, chain: Chain) -> Prior:
         """Move the patches and the nodes, and return the nodes' prior."""

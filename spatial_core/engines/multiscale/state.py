@@ -1,9 +1,11 @@
 """A chain's unknowns, and the conditional distributions that they imply."""
 
+from dataclasses import replace
 from enum import IntEnum
 from itertools import count
 
 import numpy as np
+import scipy.sparse as sp
 
 from spatial_core.engines.multiscale.coarse import CoarseConditional, CoarsePrior, CoarseSystem
 from spatial_core.engines.multiscale.evidence import PixelEvidence
@@ -11,6 +13,7 @@ from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.pull import Pull
 from spatial_core.engines.multiscale.scale import Scale, ScaleState
 from spatial_core.models.spde import Spde
+from spatial_core.models.sums import SourceErrors
 
 _versions = count()
 
@@ -23,9 +26,9 @@ class Given(IntEnum):
 
 
 class State:
-    """Fields by scale, trend coefficients and parameters.
+    """Fields by scale, trend coefficients, parameters and the sources' errors.
 
-    With u₀ = η₀ + polynomial and u_k = P u_{k−1} + η_k, the pixels see u_K + covariates.
+    With u₀ = η₀ + polynomial and u_k = P u_{k−1} + η_k, the pixels see u_K + covariates + bias.
     """
 
     def __init__(
@@ -34,12 +37,13 @@ class State:
         scales: dict[int, Scale],
         coarse: np.ndarray,
         nodes: dict[int, np.ndarray],
+        errors: SourceErrors,
     ) -> None:
-        self.model, self.scales, self.nodes = model, scales, nodes
+        self.model, self.scales, self.nodes, self.errors = model, scales, nodes, errors
         self.fields = [np.zeros(mesh.size) for mesh in model.meshes]
         self.coefficients = np.zeros(len(model.terms))
         self._coarse_spde = Spde(model.meshes[0].elements)
-        self.coarse = CoarsePrior.at(self._coarse_spde, coarse)
+        self.set_coarse(coarse)
         self._polynomial = np.column_stack([term.column for term in model.polynomial])
         columns = np.array([term.column for term in model.covariates])
         self._covariates = columns.reshape(-1, model.meshes[-1].size).T
@@ -50,6 +54,23 @@ class State:
         self.version = next(_versions)
         self._pulls: dict[tuple[int, Given], Pull] = {}
         self._systems: dict[Given, CoarseSystem] = {}
+        self._pixels: PixelEvidence | None = None
+
+    def set_coarse(self, values: np.ndarray) -> None:
+        self.coarse = CoarsePrior.at(self._coarse_spde, values)
+
+    def pixels(self) -> PixelEvidence:
+        """All the pixels, with no offset. It does not follow later changes of the biases."""
+        if self._pixels is None:
+            scale = self.scales[self.model.finest]
+            parameters, zero = scale.basis @ self.nodes[scale.number], np.zeros(scale.mesh.size)
+            sums = self.model.observed.sums
+            self._pixels = PixelEvidence(scale.spde, sums, self.errors, parameters, zero)
+        return self._pixels
+
+    def fine_precision(self, k: int) -> sp.csr_matrix:
+        spde = self.scales[k].spde
+        return spde.stencil.wide(spde.precision(self.scales[k].basis @ self.nodes[k]))
 
     def offset(self) -> np.ndarray:
         """Everything but the finest field, at its vertices."""
@@ -68,7 +89,9 @@ class State:
     def scale_state(self, k: int, given: Given) -> ScaleState:
         """Scale k, ready to be redrawn block by block. `settle` must follow."""
         if k == self.model.finest:
-            return ScaleState(self.fields[k].copy(), self.nodes[k], self.offset(), None)
+            return ScaleState(
+                self.fields[k].copy(), self.nodes[k], self.offset(), None, self.errors
+            )
         pull = self._pull(k, given)
         linear = pull.field_slope(self._felt(k, given)) + pull.curvature.matrix @ self.fields[k]
         return ScaleState(self.fields[k].copy(), self.nodes[k], linear, pull.curvature)
@@ -121,17 +144,21 @@ class State:
         return -self.fields[k + 1] if given is Given.NEXT_TOTAL else self.total()
 
     def _pull(self, k: int, given: Given) -> Pull:
+        model, biased = self.model, given is Given.OTHER_SCALES and self.errors.bias.any()
         if (k, given) not in self._pulls:
-            model = self.model
-            scale = self.scales[k + 1 if given is Given.NEXT_TOTAL else model.finest]
-            spde, parameters = scale.spde, scale.basis @ self.nodes[scale.number]
-            zero = np.zeros(scale.mesh.size)
             if given is Given.NEXT_TOTAL:
-                matrix, linear = spde.stencil.wide(spde.precision(parameters)), zero
+                at, matrix = k + 1, self.fine_precision(k + 1)
+                linear = np.zeros(matrix.shape[0])
             else:
-                pixels = PixelEvidence(spde, model.observed.sums, parameters, zero)
-                matrix, linear = pixels.matrix, pixels.linear
-            acting = self._covariates if scale.number == model.finest else np.zeros((zero.size, 0))
-            refinements = model.refinements[k : scale.number]
-            self._pulls[k, given] = Pull.through(refinements, acting, matrix, linear)
-        return self._pulls[k, given]
+                at, matrix, linear = model.finest, self.pixels().matrix, self.pixels().linear
+            acting = self._covariates if at == model.finest else np.zeros((linear.size, 0))
+            self._pulls[k, given] = Pull.through(model.refinements[k:at], acting, matrix, linear)
+        pull = self._pulls[k, given]
+        if not biased:
+            return pull
+        taken = self.pixels().by_source @ self.errors.bias
+        return replace(
+            pull,
+            field_data=pull.field_data - model.restrict(taken, k, model.finest),
+            covariate_data=pull.covariate_data - self._covariates.T @ taken,
+        )

@@ -13,7 +13,7 @@ from spatial_core.geometry.mesh import Elements
 from spatial_core.linalg.cholesky import Factor
 from spatial_core.models.priors import LONGEST_STEP, Prior, shortened
 from spatial_core.models.spde import Spde
-from spatial_core.models.sums import TriangleSums
+from spatial_core.models.sums import SourceErrors, SourceSums
 
 # Their error only shifts a proposal, by about a quarter of the posterior SD.
 _PROBES = 8
@@ -29,6 +29,7 @@ class Surroundings(NamedTuple):
     # At the finest scale, all that is coarser, on the block's region. Else b, on its vertices.
     vector: np.ndarray
     matrix: sp.csr_matrix | None  # M's rows, above the finest scale.
+    errors: SourceErrors | None  # At the finest scale.
 
 
 @dataclass(eq=False)
@@ -36,7 +37,7 @@ class _Factorised:
     version: Hashable
     factor: Factor
     coupling: sp.csr_matrix
-    pixels: tuple[sp.csr_matrix, np.ndarray] | None
+    pixels: tuple[sp.csr_matrix, np.ndarray, np.ndarray | None] | None
 
 
 @dataclass(eq=False)
@@ -46,16 +47,16 @@ class BlockData:
     elements: Elements
     inner: int
     basis: sp.csr_matrix  # From the block's nodes to its region.
-    sums: TriangleSums | None  # At the finest scale.
+    sums: SourceSums | None  # At the finest scale.
     cells: sp.csr_matrix | None  # From a finest tile's vertices to the cells within it.
     factors: dict[Hashable, _Factorised] = field(default_factory=dict)
 
     def evidence(
         self, spde: Spde, parameters: np.ndarray, around: Surroundings
     ) -> PixelEvidence | GaussianEvidence:
-        if self.sums is None:
+        if self.sums is None or around.errors is None:
             return GaussianEvidence(spde, around.matrix, around.vector)
-        return PixelEvidence(spde, self.sums, parameters, around.vector)
+        return PixelEvidence(spde, self.sums, around.errors, parameters, around.vector)
 
     def conditional(
         self, spde: Spde, parameters: np.ndarray, around: Surroundings, like: Factor | None = None
@@ -85,8 +86,10 @@ def draw_tile(
     cached = block.factors[kind] if keep else block.factors.pop(kind)
     linear = around.vector
     if cached.pixels:
-        matrix, data = cached.pixels
+        matrix, data, by_source = cached.pixels
         linear = data - matrix @ around.vector
+        if by_source is not None and around.errors is not None:
+            linear -= by_source @ around.errors.bias
     white = cached.factor.whiten(linear - cached.coupling @ around.halo)
     noise = np.random.default_rng(stream).standard_normal(white.size)
     draw, mean = cached.factor.unwhiten(np.array([white + noise, white]).T).T
@@ -106,7 +109,11 @@ def _factorise_tile(
     if isinstance(evidence, PixelEvidence):
         matrix = evidence.matrix[: block.inner]
         matrix.eliminate_zeros()
-        pixels = matrix.copy(), evidence.linear[: block.inner]
+        biased = around.errors is not None and (
+            around.errors.bias.size > 1 or around.errors.bias[0]
+        )
+        by_source = evidence.by_source[: block.inner] if biased else None
+        pixels = matrix.copy(), evidence.linear[: block.inner], by_source
     coupling = spde.stencil.coupling(conditional.precision)
     return _Factorised(state, conditional.factor, coupling, pixels)
 
@@ -183,7 +190,7 @@ def update_node(
     def conditional_at(moved: np.ndarray, like: Factor | None = None) -> Conditional:
         return block.conditional(spde, parameters + np.outer(tent, moved - values), around, like)
 
-    if block.sums is not None and not block.sums.count.size:
+    if block.sums is not None and not block.sums.source.size:
         proposed = prior.draw(rng)  # With no pixel the likelihood is flat.
         return NodeUpdate(proposed, conditional_at(proposed).draw(rng), 1.0)
 
