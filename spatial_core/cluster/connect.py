@@ -104,7 +104,7 @@ def _local_cluster(count: int) -> Iterator[Workers]:
             stdout=subprocess.DEVNULL,
             stderr=stack.enter_context(log.open("w")),
         )
-        stack.callback(_stop, process)
+        stack.callback(stop_process, process)
 
         def check() -> None:
             if process.poll() is not None:
@@ -122,7 +122,7 @@ def _send_at_once(scheduler: "Scheduler", client: "Client") -> None:
         stream.interval = 0
 
 
-def _stop(process: "subprocess.Popen[bytes]") -> None:
+def stop_process(process: "subprocess.Popen[bytes]") -> None:
     process.terminate()
     try:
         process.wait(10)

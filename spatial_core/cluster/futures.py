@@ -6,24 +6,21 @@ import time
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
-from distributed import Client, Future, get_worker
+from distributed import Client, Future
 
+from spatial_core.cluster.residents import forget, run_batch
 from spatial_core.cluster.roster import Roster
 from spatial_core.cluster.workers import Job, Memory, Usage, Workers
 from spatial_core.linalg.backend import one_thread
-from spatial_core.linalg.clock import algebra_seconds
 
 # Dask pauses a worker at 80% of its limit, and residents cannot be spilled to bring it back.
 _USABLE_SHARE_OF_LIMIT = 0.6
 _CHECK_SECONDS = 10
-# A killed driver cannot release its residents, so the next one does, once they are this old.
-_ABANDONED_SECONDS = 3600
-
-# On a worker: when each (session, address) was last used, and its residents.
-_RESIDENTS: dict[tuple[str, str], tuple[float, dict[Hashable, Any]]] = {}
+_MOST_CANCELLATIONS = 10
 
 
 class DaskWorkers(Workers):
@@ -34,10 +31,15 @@ class DaskWorkers(Workers):
         self._session = uuid.uuid4().hex
         self._homes: dict[Hashable, str] = {}
         self._shared_among: list[str] = []
+        self._leases: dict[str, Future] = {}
+        self._cancellations = 0
 
     @property
     def count(self) -> int:
         return len(self._roster.addresses or self._roster.call())
+
+    def check(self) -> None:
+        self._roster.vet_present()
 
     def backends(self) -> set[str]:
         self._roster.call()
@@ -60,12 +62,20 @@ class DaskWorkers(Workers):
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         # Keep few results in flight, since each may be as large as a mesh.
-        pending: deque[Future] = deque()
+        pending: deque[tuple[Any, Future]] = deque()
+
+        def next_result() -> Any:
+            item, future = pending.popleft()
+            while (results := self._gather([future])) is None:
+                future = self._submit(_call, function, item)
+            return results[0]
+
         for item in items:
-            pending.append(self._submit(_call, function, item))
+            pending.append((item, self._submit(_call, function, item)))
             if len(pending) > 2 * self.count:
-                yield from self._gather([pending.popleft()])
-        yield from self._gather(list(pending))
+                yield next_result()
+        while pending:
+            yield next_result()
 
     def run(self, function: Callable[..., Any], jobs: Sequence[Job]) -> list[Any]:
         results: dict[int, Any] = {}
@@ -74,11 +84,17 @@ class DaskWorkers(Workers):
             futures = []
             for address, numbers in batches.items():
                 entries = [self._entry(number, jobs[number]) for number in numbers]
+                if address not in self._leases or self._leases[address].cancelled():
+                    self._leases[address] = self._submit(int, workers=[address])
+                lease = self._leases[address]
                 # Plain bytes, so that Dask does not search the arguments for keys.
-                message = pickle.dumps((self._session, function, entries), protocol=5)
-                futures.append(self._submit(_run_batch, message, workers=[address]))
+                message = pickle.dumps((self._session, lease.key, function, entries), protocol=5)
+                futures.append(self._submit(run_batch, message, lease, workers=[address]))
                 self.usage += Usage(bytes_moved=len(message))
-            for numbers, reply in zip(batches.values(), self._gather(futures), strict=True):
+            if (replies := self._gather(futures)) is None:
+                self.release()
+                continue
+            for numbers, reply in zip(batches.values(), replies, strict=True):
                 address, done, usage = pickle.loads(reply)
                 self.usage += usage + Usage(bytes_moved=len(reply))
                 results.update(done)
@@ -92,10 +108,11 @@ class DaskWorkers(Workers):
 
     def release(self) -> None:
         if self._shared_among and self._client.status == "running":
-            self._client.run(_forget, self._session, on_error="ignore")
+            self._client.run(forget, self._session, on_error="ignore")
         # A worker that missed this must never serve its old residents to the next fit.
         self._session = uuid.uuid4().hex
         self._homes.clear()
+        self._leases.clear()
 
     def _submit(
         self, function: Callable[..., Any], *arguments: Any, workers: list[str] | None = None
@@ -106,16 +123,28 @@ class DaskWorkers(Workers):
                 function, *arguments, pure=False, workers=workers, allow_other_workers=bool(workers)
             )
 
-    def _gather(self, futures: list[Future]) -> list[Any]:
+    def _gather(self, futures: list[Future]) -> list[Any] | None:
+        """None if the scheduler dropped them, as a restart of the cluster does."""
         began = time.perf_counter()
-        for future in futures:
-            while not future.done():
-                try:
-                    future.exception(_CHECK_SECONDS)
-                except TimeoutError:
-                    self._roster.call()  # It gives up if every worker has gone for good.
-        results = self._client.gather(futures)
-        self.usage += Usage(waiting_seconds=time.perf_counter() - began)
+        try:
+            for future in futures:
+                while not future.done():
+                    try:
+                        future.exception(_CHECK_SECONDS)
+                    except TimeoutError:
+                        self._roster.call()  # It gives up if every worker has gone for good.
+            results = self._client.gather(futures)
+        except CancelledError:
+            self._cancellations += 1
+            if self._client.status != "running" or self._cancellations > _MOST_CANCELLATIONS:
+                raise RuntimeError(
+                    "The Dask scheduler has gone or keeps dropping tasks. Check it, and run again."
+                ) from None
+            self._roster.expire()
+            return None
+        finally:
+            self.usage += Usage(waiting_seconds=time.perf_counter() - began)
+        self._cancellations = 0
         return results
 
     def _entry(self, number: int, job: Job) -> tuple[int, Hashable, Any, tuple[Any, ...]]:
@@ -138,28 +167,3 @@ class DaskWorkers(Workers):
 def _call(function: Callable[[Any], Any], item: Any) -> Any:
     with one_thread():
         return function(item)
-
-
-def _run_batch(message: bytes) -> bytes:
-    began, algebra = time.perf_counter(), algebra_seconds()
-    session, function, entries = pickle.loads(message)
-    address = get_worker().address
-    _, residents = _RESIDENTS.get((session, address), (0.0, {}))
-    _RESIDENTS[session, address] = time.monotonic(), residents
-    _forget(None)
-    done = {}
-    with one_thread():
-        for number, key, resident, arguments in entries:
-            if resident is not None:
-                residents[key] = resident
-            if key in residents:
-                done[number] = function(residents[key], *arguments)
-    usage = Usage(0.0, time.perf_counter() - began, algebra_seconds() - algebra)
-    return pickle.dumps((address, done, usage), protocol=5)
-
-
-def _forget(session: str | None) -> None:
-    """Drop this session's residents, and any that are abandoned."""
-    for key, (used, _) in list(_RESIDENTS.items()):
-        if key[0] == session or time.monotonic() - used > _ABANDONED_SECONDS:
-            _RESIDENTS.pop(key, None)

@@ -25,6 +25,11 @@ class Roster:
     def expire(self) -> None:
         self._next_call = 0.0
 
+    def vet_present(self) -> None:
+        """Without waiting for any worker."""
+        if addresses := sorted(self._client.nthreads()):
+            self._vet(addresses)
+
     def call(self) -> list[str]:
         """The workers' addresses, waiting if there are none."""
         if time.monotonic() >= self._next_call:

@@ -58,6 +58,9 @@ class Workers(ABC):
 
         return Memory(MEMORY_LIMIT, self.count)
 
+    def check(self) -> None:  # noqa: B027
+        """Refuse now any worker that could not do the work."""
+
     def backends(self) -> set[str]:
         """The sparse Cholesky libraries in use, here and on the workers."""
         return {backend_name()}

@@ -7,7 +7,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
-from spatial_core.cluster import futures, roster
+from spatial_core.cluster import residents, roster
 from spatial_core.cluster.connect import open_workers
 from spatial_core.engines.interface import FitOptions
 from spatial_core.engines.registry import fit
@@ -71,8 +71,7 @@ def test_a_users_cluster_may_lose_a_worker_and_is_left_clean(case, reference):
             )
         assert lost
         assert_same_bits(estimate, reference)
-        module = futures.__name__
-        held = client.run(lambda: len(__import__(module, fromlist=["_RESIDENTS"])._RESIDENTS))
+        held = client.run(residents.count_held)
         assert set(held.values()) == {0}
         for _ in range(100):
             if cluster.scheduler.tasks:
