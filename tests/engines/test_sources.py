@@ -101,4 +101,22 @@ def test_the_map_keeps_its_level_on_a_day_without_the_reference(make_case, senso
     case = make_case(square(30), *pixels, source=source, references=["a"])
     alone = case.fit(effort="quick", sweeps=24, continuity=Continuity(all_three.parameters))
     assert abs((alone.mean - all_three.mean).mean()) < 0.05
-    assert not alone.parameters["sources"]["c"]["present"]
+    known, now = all_three.parameters["sources"], alone.parameters["sources"]
+    assert not now["c"]["present"] and now["b"]["bias_sd"] == known["b"]["bias_sd"]
+    assert alone.sd.min() > known["b"]["bias_drift"] > 0
+
+
+def test_a_few_cold_pixels_of_the_reference_do_not_shift_a_known_level(
+    make_case, sensors, all_three
+):
+    x, y, value, source = sensors
+    kept = source == "b"
+    kept[np.flatnonzero(source == "a")[:3]] = True
+    pixels = (part[kept] for part in (x, y, value - 0.5 * (source == "a")))
+    case = make_case(square(30), *pixels, source=source[kept], references=["a"])
+    fits = [
+        case.fit(effort="quick", sweeps=24, continuity=Continuity(known))
+        for known in ({}, all_three.parameters)
+    ]
+    fresh, informed = (abs((fit.mean - all_three.mean).mean()) for fit in fits)
+    assert informed < 0.15 and fresh > 0.3

@@ -19,7 +19,7 @@ from spatial_core.engines.multiscale.previous_day import PreviousDay
 from spatial_core.engines.multiscale.sampling import Draws, Sampler
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
-from spatial_core.engines.observed import reduce_pixels
+from spatial_core.engines.observed import Observed, reduce_pixels
 from spatial_core.errors import SpatialCoreWarning
 from spatial_core.geometry.lattice import IcosahedralLattice
 from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
@@ -81,7 +81,7 @@ def _fit(
     chosen = run | _describe(model, scales, draws.priors)
     return Estimate(
         mean=on_grid(mean) + observed.sums.rows.centre,
-        sd=np.sqrt(on_grid(variance)),
+        sd=np.sqrt(on_grid(variance) + previous.level_sd(observed.sources[0]) ** 2),
         noise_sd=np.sqrt(on_grid(model.to_cells @ noise_variance / len(noise_draws))),
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
@@ -90,7 +90,7 @@ def _fit(
         timings=meter.finish(),
         backend=backend,
         notes=(*observed.notes, *model.notes),
-        parameters=_parameters(draws, observed.sources, previous),
+        parameters=_parameters(draws, observed, previous),
     )
 
 
@@ -128,21 +128,11 @@ def _start(
     return sampler_on(deeper)
 
 
-def _parameters(draws: Draws, names: list[str], previous: PreviousDay) -> dict[str, Any]:
+def _parameters(draws: Draws, observed: Observed, previous: PreviousDay) -> dict[str, Any]:
     scales = [draws.coarse.mean(axis=(0, 1))]
     scales += [nodes.mean(axis=(0, 1, 2)) for nodes in draws.nodes.values()]
-    # A source that is absent today keeps what was known of it.
-    sources = {name: {**known, "present": False} for name, known in previous.sources.items()}
-    first_scale = previous.sources.get(names[0], {}).get("log_noise_scale", 0.0)
-    for number, name in enumerate(names):
-        sources[name] = {
-            "present": True,
-            "reference": number == 0,
-            "bias": float(draws.bias[..., number].mean()),
-            "bias_sd": float(draws.bias[..., number].std()),
-            "noise_sd": float(draws.noise_sd[..., number].mean()),
-            "log_noise_scale": first_scale + float(draws.log_noise_scale[..., number].mean()),
-        }
+    traces = draws.bias, draws.noise_sd, draws.log_noise_scale
+    sources = previous.sources_after(observed.sources, traces, observed.sd)
     return {"scales": [scale.tolist() for scale in scales], "sources": sources}
 
 

@@ -1,5 +1,6 @@
 """The parameters that one day's fit hands to the next as a starting point."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,10 @@ import numpy as np
 from spatial_core.engines.multiscale.priors import SourcePriors
 from spatial_core.models.priors import Prior
 from spatial_core.models.sums import SourceErrors
+
+# A bias changes from day to day by this share of the data's SD, until its record shows how much.
+_FIRST_DRIFT, _LEAST_DRIFT = 0.05, 0.005
+_DRIFT_MEMORY = 0.8
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,45 @@ class PreviousDay:
         return cls(parameters.get("scales", []), parameters.get("sources", {}))
 
     @property
-    def biases(self) -> dict[str, float]:
-        return {name: source["bias"] for name, source in self.sources.items()}
+    def biases(self) -> dict[str, tuple[float, float]]:
+        """The mean and SD to expect of each source's bias today."""
+        return {
+            name: (known["bias"], math.hypot(known["bias_sd"], known["bias_drift"]))
+            for name, known in self.sources.items()
+        }
+
+    def level_sd(self, first: str) -> float:
+        """What is unknown of the map's level if this source stands in for the reference."""
+        return self.biases.get(first, (0.0, 0.0))[1]
+
+    def sources_after(
+        self, names: list[str], traces: tuple[np.ndarray, ...], data_sd: float
+    ) -> dict[str, dict[str, Any]]:
+        """Today's record of the sources, from traces of bias, noise SD and log noise scale."""
+        sources = {name: {**known, "present": False} for name, known in self.sources.items()}
+        first = self.sources.get(names[0], {})
+        for number, name in enumerate(names):
+            bias, noise_sd, log_scale = (trace[..., number] for trace in traces)
+            record = first or {"reference": True, "bias": 0.0, "bias_sd": 0.0, "bias_drift": 0.0}
+            if number:
+                known = self.sources.get(name) if first else None
+                drift = _FIRST_DRIFT * data_sd
+                if known is not None:
+                    variance = (1 - _DRIFT_MEMORY) * (bias.mean() - known["bias"]) ** 2
+                    drift = math.sqrt(variance + _DRIFT_MEMORY * known["bias_drift"] ** 2)
+                record = {
+                    "reference": False,
+                    "bias": float(bias.mean()),
+                    "bias_sd": float(bias.std()),
+                    "bias_drift": max(drift, _LEAST_DRIFT * data_sd),
+                }
+            sources[name] = {
+                **record,
+                "present": True,
+                "noise_sd": float(noise_sd.mean()),
+                "log_noise_scale": first.get("log_noise_scale", 0.0) + float(log_scale.mean()),
+            }
+        return sources
 
     def fits(self, priors: list[Prior]) -> bool:
         return [len(scale) for scale in self.scales] == [prior.mean.size for prior in priors]
@@ -40,7 +82,6 @@ class PreviousDay:
         if names[0] in self.sources:
             for number, name in enumerate(names[1:], 1):
                 if name in self.sources:
-                    errors.bias[number] = self.sources[name]["bias"]
                     errors.log_scale[number] = (
                         self.sources[name]["log_noise_scale"]
                         - self.sources[names[0]]["log_noise_scale"]

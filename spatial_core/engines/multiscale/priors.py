@@ -47,17 +47,22 @@ class SourcePriors:
 
 
 def source_priors(
-    model: Hierarchy, settings: Settings, known_biases: Mapping[str, float] | None = None
+    model: Hierarchy, settings: Settings, known: Mapping[str, tuple[float, float]] | None = None
 ) -> SourcePriors:
-    """A source that stands in for an absent reference keeps the bias known for it."""
+    """`known` gives the mean and SD that earlier days lead one to expect of a source's bias.
+
+    A source that stands in for an absent reference keeps that mean.
+    """
     observed, stated = model.observed, model.observed.stated_errors
     is_free = (np.arange(stated.size) > 0).astype(float)
-    level = (known_biases or {}).get(observed.sources[0], 0.0)
+    known = known if known and observed.sources[0] in known else {}
+    unknown = known.get(observed.sources[0], (0.0, 0.0))[0], observed.sd
+    means, sds = np.array([known.get(name, unknown) for name in observed.sources]).T
     log_ratios = np.zeros(stated.size)
     if stated[0]:
         log_ratios[stated > 0] = np.log(stated[stated > 0] / stated[0])
     return SourcePriors(
-        Prior(np.full(stated.size, level), observed.sd * is_free),
+        Prior(means, sds * is_free),
         Prior(log_ratios, is_free),
         stated * (0.0 if settings.noise_prior else _LEAST_SHARE_OF_STATED),
     )
