@@ -11,7 +11,7 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 	PYTHON=$(PYTHON) bash infra/install-system-packages.sh
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@echo "Installing Python packages into $(VENV); the first time takes a few minutes."
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[cholmod,dev]'
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[cholmod,s3,dev]'
 	touch $@
 
 demo: $(INSTALLED)

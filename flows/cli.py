@@ -11,6 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from spatial_core import InputError, __version__
+from spatial_core.errors import Unavailable
 
 from .arguments import model_settings, named_files, spread_inputs
 from .terminal import plain_warnings, say, tell
@@ -38,6 +39,10 @@ Workers = Annotated[
     int | None, _option("N", "Local worker processes; 0 uses this one. Default: one a core.")
 ]
 Scheduler = Annotated[str | None, _option("ADDRESS", "Use this Dask scheduler's workers instead.")]
+Recipe = Annotated[
+    str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
+]
+Root = Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -104,7 +109,7 @@ def fill(
 ) -> None:
     """Fill the gaps in granules and write a Zarr product."""
     from spatial_core import filling
-    from spatial_core.products.location import Location
+    from spatial_core.location import Location
 
     from .reports import describe_product
 
@@ -148,10 +153,8 @@ def inspect(
 
 @app.command()
 def run(
-    recipe: Annotated[
-        str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
-    ],
-    root: Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")],
+    recipe: Recipe,
+    root: Root,
     date: Day = None,
     inputs: Annotated[
         list[str] | None,
@@ -160,12 +163,91 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Run a recipe as a Prefect flow: ingest, fit, publish."""
+    """Run a recipe as a Prefect flow: discover, ingest, fit, publish."""
     from .launch import run_recipe
-    from .reports import describe_outcome
 
-    for outcome in run_recipe(recipe, root, date, inputs, workers, scheduler):
-        say(describe_outcome(outcome))
+    run_recipe(recipe, root, date, inputs, workers, scheduler)
+
+
+@app.command()
+def backfill(
+    recipe: Recipe,
+    root: Root,
+    start: Annotated[str, _option("YYYY-MM-DD", "The first day.")],
+    end: Annotated[str, _option("YYYY-MM-DD", "The last day.")],
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Make each day of a range that is missing or out of date."""
+    from .launch import backfill_recipe
+
+    backfill_recipe(recipe, root, start, end, workers, scheduler)
+
+
+@app.command()
+def serve(
+    recipe: Recipe,
+    root: Root,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    port: Annotated[
+        int, _option("N", "Of the Prefect server that it starts if you have none. Default: 4200.")
+    ] = 4200,
+    now: Annotated[bool, typer.Option(help="Also run once at the start.")] = True,
+) -> None:
+    """Run a recipe on its schedule, until stopped."""
+    from .serving import serve_recipe
+
+    serve_recipe(recipe, root, workers, scheduler, port, now)
+
+
+@app.command()
+def verify(
+    root: Annotated[str, typer.Argument(metavar="ROOT", help="A root, or one .zarr product.")],
+) -> None:
+    """Check every product's files, and the catalog. Exits with 1 if any is damaged."""
+    from spatial_core.location import Location
+    from spatial_core.products import verification
+
+    from .reports import say_findings
+
+    if not say_findings(verification.verify(Location.parse(root))):
+        raise typer.Exit(1)
+
+
+@app.command()
+def export(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A root, or one .zarr product.")],
+    out: Annotated[Path, _option("PATH", "The file to write, or a folder for a file a day.")],
+    kind: Annotated[
+        str | None, _option("netcdf|ghrsst|cog|zarr", "Default: by --out's suffix.", "--format")
+    ] = None,
+    name: Annotated[str | None, _option("NAME", "Which of a root's products.", "--name")] = None,
+    date: Annotated[str | None, _option("YYYY-MM-DD", "Only this day.")] = None,
+    start: Annotated[str | None, _option("YYYY-MM-DD", "No day before this.")] = None,
+    end: Annotated[str | None, _option("YYYY-MM-DD", "No day after this.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")] = False,
+) -> None:
+    """Write products as netCDF, GHRSST L4, Cloud-Optimised GeoTIFF or one Zarr cube."""
+    from spatial_core.location import Location
+    from spatial_core.pipeline import parse_date
+    from spatial_core.products.exports import exporting
+
+    if date and (start or end):
+        raise InputError("Give either --date, or --start and --end.")
+    if ":/" in str(out):
+        raise InputError("--out is a URL. Give a local path, and upload the export afterwards.")
+    first, last = parse_date(date or start), parse_date(date or end)
+    for path in exporting.export(
+        Location.parse(source),
+        out.expanduser().absolute(),
+        name=name,
+        kind=kind,
+        first=first,
+        last=last,
+        overwrite=overwrite,
+    ):
+        say(f"Wrote {path}")
 
 
 @app.command()
@@ -191,6 +273,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except Exception as error:
         if os.environ.get("SPATIAL_CORE_DEBUG"):
             tell(traceback.format_exc())
+        elif isinstance(error, Unavailable):
+            tell(f"Failed: {error}")
         else:
             tell(f"Failed: {type(error).__name__}: {error}")
             tell("Set SPATIAL_CORE_DEBUG=1 to see the traceback.")

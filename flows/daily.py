@@ -1,74 +1,27 @@
-"""The Prefect flow that turns a recipe's granules into daily products.
-
-Its tasks are whole stages. Tile updates are plain Dask futures, which Prefect never sees.
-"""
+"""The Prefect flows that turn a recipe's granules into daily products."""
 
 import datetime
-import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from prefect import flow, get_run_logger, task
-from prefect.cache_policies import NO_CACHE
+from prefect import flow
+from prefect.runtime import flow_run
 from pydantic import SecretStr
 
-from spatial_core.cluster.connect import open_workers
-from spatial_core.cluster.workers import Workers
 from spatial_core.errors import InputError, SpatialCoreWarning
-from spatial_core.ingest.planning import Plan
-from spatial_core.ingest.store import StoredGranule
-from spatial_core.pipeline import fit_product
-from spatial_core.products import publishing
-from spatial_core.products.assembly import Product
-from spatial_core.products.location import Location, product_store
-from spatial_core.progress import progress_display
-from spatial_core.redaction import redact
+from spatial_core.location import Location
+from spatial_core.products.root import published_stores
 
-from . import stages
-from .recipes import Recipe, load_recipe
+from .due_days import days_between, newest_day, nights_days
+from .production import Production
+from .recipes import load_recipe
+from .stages import Outcome, is_thin
+from .supervision import crashing_days_last
+from .tasks import without_secrets
+from .terminal import plain_warnings
 
-
-@contextmanager
-def _without_secrets() -> Iterator[None]:
-    """Prefect sends a failure and its causes to the server, and they may quote the root's URL."""
-    try:
-        yield
-    except Exception as error:
-        cause: BaseException | None = error
-        while cause is not None and redact(str(cause)) == str(cause):
-            cause = cause.__cause__ or cause.__context__
-        if cause is None:
-            raise
-        kind = InputError if isinstance(error, InputError) else RuntimeError
-        raise kind(redact(str(error))) from None
-
-
-@task(cache_policy=NO_CACHE, persist_result=False)
-def ingest(recipe: Recipe, inputs: list[str] | None, root: Location) -> list[StoredGranule]:
-    with _without_secrets():
-        return stages.store_granules(recipe, inputs, root)
-
-
-@task(cache_policy=NO_CACHE, persist_result=False)
-def fit(recipe: Recipe, plan: Plan, workers: Workers, ingest_seconds: float) -> Product:
-    with _without_secrets(), progress_display() as report:
-        return fit_product(
-            plan,
-            recipe.fit.options,
-            workers,
-            report,
-            attributes=recipe.product_attributes,
-            timings={"ingest": ingest_seconds},
-            recipe={"name": recipe.name, "version": recipe.version},
-        )
-
-
-@task(cache_policy=NO_CACHE, persist_result=False)
-def publish(product: Product, store: Location) -> None:
-    with _without_secrets():
-        publishing.publish(product, store)
-    get_run_logger().info("Published %s", store)
+_DAYS_OF_SILENCE = 3
 
 
 @flow(name="spatial-core-daily", persist_result=False)
@@ -76,47 +29,105 @@ def daily_products(
     recipe: str,
     root: str | SecretStr,
     date: datetime.date | None = None,
-    inputs: list[str] | None = None,
+    inputs: list[str | SecretStr] | None = None,
     workers: int | None = None,
     scheduler: str | SecretStr | None = None,
-) -> list[stages.Outcome]:
-    """Make the product of `date`, or of each day in the input, unless it is up to date."""
-    with _without_secrets(), ExitStack() as stack:
-        loaded, home = load_recipe(recipe), Location.parse(_revealed(root))
-        started = time.perf_counter()
-        granules = ingest(loaded, inputs, home)
-        ingest_seconds = time.perf_counter() - started
+) -> list[Outcome]:
+    """Make the product of `date`, of each day in the input, or else of the newest day due."""
+    with _production(recipe, root, workers, scheduler, inputs) as production:
+        if date is not None:
+            days = [date]
+        elif production.discovery.needs_a_day:
+            days = [newest_day(production.recipe.schedule, flow_run.scheduled_start_time)]
+        else:
+            days = production.days_in_input()
+        outcomes = production.make(days, takes_undated=date is not None)
+        _conclude(outcomes, empty_fails=not any(outcome.store for outcome in outcomes))
+        return outcomes
 
-        pool = None
-        outcomes, refusals = [], {}
-        for day in [date] if date else stages.days_covered(granules):
-            try:
-                plan = stages.plan_day(loaded, granules, day)
-            except InputError as refusal:
-                refusals[day] = refusal
-                continue
-            store = product_store(home, loaded.name, plan.days[0])
-            publishing.check_destination(store)
-            due = not stages.is_up_to_date(store, loaded, plan)
-            if due:
-                if pool is None:
-                    address = None if scheduler is None else _revealed(scheduler)
-                    pool = stack.enter_context(open_workers(workers, address))
-                try:
-                    product = fit(loaded, plan, pool, ingest_seconds)
-                except InputError as refusal:
-                    refusals[day] = refusal
-                    continue
-                publish(product, store)
-            outcomes.append(stages.Outcome(store, made=due))
 
-        if not outcomes:
-            raise next(iter(refusals.values()))
-    for day, reason in refusals.items():
-        message = redact(f"No product for {day}: {reason}")
-        get_run_logger().warning(message)
-        warnings.warn(message, SpatialCoreWarning, stacklevel=1)
-    return outcomes
+@flow(name="spatial-core-backfill", persist_result=False)
+def backfill_products(
+    recipe: str,
+    root: str | SecretStr,
+    start: datetime.date,
+    end: datetime.date,
+    workers: int | None = None,
+    scheduler: str | SecretStr | None = None,
+) -> list[Outcome]:
+    """Make every day from `start` to `end` that is missing or out of date."""
+    with _production(recipe, root, workers, scheduler) as production:
+        outcomes = production.make(days_between(start, end))
+        _conclude(outcomes, empty_fails=production.recipe.operation.no_data == "fail")
+        _require_granules(outcomes)
+        return outcomes
+
+
+@flow(name="spatial-core-nightly", persist_result=False)
+def nightly_products(
+    recipe: str,
+    root: str,
+    date: datetime.date | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> list[Outcome]:
+    """Make the newest day due, which `date` overrides; redo changed days and fill missed ones."""
+    with _production(recipe, root, workers, scheduler) as production:
+        loaded = production.recipe
+        newest = date or newest_day(loaded.schedule, flow_run.scheduled_start_time)
+        published = published_stores(production.root, loaded.name)
+        days = nights_days(loaded.schedule, newest, published, lambda day: is_thin(published[day]))
+        outcomes = production.make(crashing_days_last(production.root, loaded.name, days))
+        # An empty day fails the night on which it falls due, not each one that looks again.
+        judged = [each for each in outcomes if each.day == newest or each.status == "failed"]
+        _conclude(judged, loaded.operation.no_data == "fail", said=len(outcomes) > 1)
+        _require_granules(sorted(outcomes, key=lambda each: each.day)[-_DAYS_OF_SILENCE:])
+        return outcomes
+
+
+@contextmanager
+def _production(
+    recipe: str,
+    root: str | SecretStr,
+    workers: int | None,
+    scheduler: str | SecretStr | None,
+    inputs: Sequence[str | SecretStr] | None = None,
+) -> Iterator[Production]:
+    with plain_warnings(), without_secrets():
+        address = None if scheduler is None else _revealed(scheduler)
+        home, files = Location.parse(_revealed(root)), list(map(_revealed, inputs or []))
+        with Production(load_recipe(recipe), home, files, workers, address) as production:
+            yield production
+
+
+def _conclude(outcomes: Sequence[Outcome], empty_fails: bool, said: bool = False) -> None:
+    """Fail the run if a day did."""
+    failed = [each for each in outcomes if each.status == "failed"]
+    failed += [each for each in outcomes if each.status == "no data" and empty_fails]
+    if len(outcomes) == 1 and not said and (error := outcomes[0].error):
+        if failed:
+            raise error
+        warnings.warn(
+            f"No product for {outcomes[0].day}: {error}", SpatialCoreWarning, stacklevel=1
+        )
+    elif failed:
+        bad_input = all(isinstance(each.error, InputError) for each in failed)
+        days = ", ".join(str(each.day) for each in failed[:10]) + (
+            " and more" if failed[10:] else ""
+        )
+        kind = InputError if bad_input else RuntimeError
+        raise kind(f"There is no new product for {days}. {failed[0].error}") from failed[0].error
+
+
+def _require_granules(outcomes: Sequence[Outcome]) -> None:
+    """Clouds empty a day, but days on end with no granule mean that a source is wrong or gone."""
+    sources = [source for each in outcomes for source in each.intake.get("sources", [])]
+    lively = any(each.store for each in outcomes) or any(each["granules"] for each in sources)
+    if len(outcomes) >= _DAYS_OF_SILENCE and not lively:
+        raise InputError(
+            f"No source has a usable granule from {outcomes[0].day} to {outcomes[-1].day}. Check "
+            f"the recipe's sources and latency. {outcomes[-1].error}"
+        )
 
 
 def _revealed(text: str | SecretStr) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from spatial_core.products.location import Location
+from spatial_core.location import Location
 from spatial_core.products.publishing import check_writable
 from spatial_core.products.reading import open_store
 from spatial_core.products.schema import FILLED, OBSERVED
@@ -14,7 +14,6 @@ from spatial_core.simulation import Overpass, Sea, write_granule
 from spatial_core.validation.scores import gaussian_scores
 
 from .launch import run_recipe
-from .reports import describe_outcome
 from .terminal import say, tell
 
 RECIPE = "simulated-sst"
@@ -34,9 +33,9 @@ def run_demo(root: Path) -> None:
     folder = Path(home.path, "simulated-granules")
     granules = _write_granules(sea, folder)
     tell(f"{len(granules)} SIMULATED cloudy granules are in {folder}")
-    tell("Running the flow on Prefect and Dask: ingest, fit, publish.")
+    tell("Running the flow on Prefect and Dask: discover, ingest, fit, publish.")
     (outcome,) = run_recipe(RECIPE, home.path, inputs=granules, embedded=True)
-    say(describe_outcome(outcome))
+    assert outcome.store is not None
     say(_score(open_store(outcome.store).squeeze("time").load(), sea))
 
 

@@ -155,6 +155,8 @@ def _explain(error: ErrorDetails, model: type[BaseModel]) -> str:
         return f"unknown key. {suggest(str(error['loc'][-1]), list(model.model_fields))}"
     if error["type"] == "missing":
         return "this key is required. Add it."
+    if error["type"] == "string_type" and isinstance(error["input"], int | float):
+        return 'this is text, not a number. Put it in quotes, such as "061".'
     if error["type"] == "value_error":
         return error["msg"].removeprefix("Value error, ")
     expected = (

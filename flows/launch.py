@@ -1,17 +1,25 @@
-"""Start the flow from the command line."""
+"""Start a flow from the command line.
+
+Prefect takes seconds to start, so each function first refuses what can be refused without it.
+"""
 
 from collections.abc import Sequence
 
 from pydantic import SecretStr
 
+from spatial_core.errors import InputError
+from spatial_core.location import Location
 from spatial_core.pipeline import parse_date
-from spatial_core.products.location import Location
 from spatial_core.products.publishing import check_writable
 from spatial_core.redaction import redact
 
+from .discovery import Discovery
 from .orchestration import prefect_server
+from .recipe_keys import Recipe
 from .recipes import load_recipe
-from .stages import Outcome, find_files
+from .stages import Outcome
+
+_MOST_DAYS = 36_600
 
 
 def run_recipe(
@@ -24,21 +32,38 @@ def run_recipe(
     *,
     embedded: bool = False,
 ) -> list[Outcome]:
-    # Prefect takes seconds to start, so first refuse what can be refused without it.
     day = parse_date(date)
-    find_files(load_recipe(recipe), inputs)
-    check_writable(Location.parse(root))
+    checked_recipe(recipe, root, inputs)
     with prefect_server(embedded):
         from .daily import daily_products
 
-        return daily_products(
-            recipe,
-            _hidden_if_secret(root),
-            day,
-            list(inputs) if inputs else None,
-            workers,
-            None if scheduler is None else _hidden_if_secret(scheduler),
+        files = [_hidden_if_secret(entry) for entry in inputs] if inputs else None
+        address = scheduler and _hidden_if_secret(scheduler)
+        return daily_products(recipe, _hidden_if_secret(root), day, files, workers, address)
+
+
+def backfill_recipe(
+    recipe: str, root: str, start: str, end: str, workers: int | None, scheduler: str | None
+) -> list[Outcome]:
+    first, last = parse_date(start), parse_date(end)
+    if first is None or last is None or not 0 <= (last - first).days < _MOST_DAYS:
+        raise InputError(
+            f"--start {start} and --end {end} make no range. Give the earlier day first, within "
+            "100 years of the other."
         )
+    checked_recipe(recipe, root)
+    with prefect_server():
+        from .daily import backfill_products
+
+        address = scheduler and _hidden_if_secret(scheduler)
+        return backfill_products(recipe, _hidden_if_secret(root), first, last, workers, address)
+
+
+def checked_recipe(recipe: str, root: str, inputs: Sequence[str] | None = None) -> Recipe:
+    loaded = load_recipe(recipe)
+    Discovery(loaded, inputs)
+    check_writable(Location.parse(root))
+    return loaded
 
 
 def _hidden_if_secret(url: str) -> str | SecretStr:

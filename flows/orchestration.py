@@ -1,12 +1,17 @@
 """Choose the Prefect server: the user's if one is configured, else a private one on loopback."""
 
 import os
+import socket
+import subprocess
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from spatial_core.cluster.connect import stop_process
 from spatial_core.errors import InputError
 
 # Prefect reads these when it is imported. A user's own values win.
@@ -19,16 +24,19 @@ _QUIET_ENVIRONMENT = {
 }
 # Prefect's 20 s is too short on a busy machine or a network file system.
 _STARTUP_SECONDS = 180
+_GUARD = """\
+import os, shutil, signal, sys
+sys.stdin.read()
+os.kill(int(sys.argv[1]), signal.SIGTERM)
+for folder in sys.argv[2:]:
+    shutil.rmtree(folder, ignore_errors=True)
+"""
 
 
 @contextmanager
 def prefect_server(embedded: bool = False) -> Iterator[None]:
     """Flows must be imported inside this block, so that telemetry is off by then."""
-    for name, value in _QUIET_ENVIRONMENT.items():
-        os.environ.setdefault(name, value)
-    from prefect.settings import get_current_settings
-
-    address = get_current_settings().api.url
+    address = _configured_server()
     if address and not embedded:
         _check_reachable(address)
         yield
@@ -37,12 +45,92 @@ def prefect_server(embedded: bool = False) -> Iterator[None]:
             yield
 
 
-def _check_reachable(address: str) -> None:
+@contextmanager
+def scheduling_server(port: int, folder: Path | None) -> Iterator[str]:
+    """Like `prefect_server`, whose own one does not schedule. Gives the address of its pages.
+
+    A server started here keeps its history in `folder`.
+    """
+    if address := _configured_server():
+        from prefect.settings import get_current_settings
+
+        _check_reachable(address)
+        yield get_current_settings().ui_url or address
+        return
+    from prefect import settings
+
+    _check_free(port)
+    _bypass_proxies()
+    pages = f"http://127.0.0.1:{port}"
+    with ExitStack() as stack:
+        folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        log = folder / "server.log"
+        command = ["-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
+        private = {"PREFECT_HOME": str(folder), "PREFECT_API_URL": f"{pages}/api"}
+        server = subprocess.Popen(
+            [sys.executable, "-P", *command],
+            env=os.environ | private,
+            stdin=subprocess.DEVNULL,
+            stdout=stack.enter_context(log.open("w")),
+            stderr=subprocess.STDOUT,
+        )
+        stack.callback(stop_process, server)
+        stack.enter_context(_ended_with_us(server.pid))
+        stack.enter_context(settings.temporary_settings({settings.PREFECT_API_URL: f"{pages}/api"}))
+        deadline = time.monotonic() + _STARTUP_SECONDS
+        while _health() is not None:
+            if server.poll() is not None or time.monotonic() > deadline:
+                said = log.read_text(errors="replace")[-2000:]
+                raise RuntimeError(f"The Prefect server did not start. {said}")
+            time.sleep(0.5)
+        yield pages
+
+
+@contextmanager
+def _ended_with_us(child: int, *folders: str) -> Iterator[None]:
+    """Should this process be killed outright, its pipe closes and a guard clears up."""
+    command = [sys.executable, "-I", "-S", "-c", _GUARD, str(child), *folders]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as guard:
+        try:
+            yield
+        finally:
+            guard.kill()
+
+
+def _configured_server() -> str | None:
+    for name, value in _QUIET_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url
+
+
+def _check_free(port: int) -> None:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(
+            f"Port {port} cannot be used ({error}). Choose another --port, or set PREFECT_API_URL "
+            "to use a Prefect server that runs there."
+        ) from None
+
+
+def _bypass_proxies() -> None:
+    """A site's HTTP proxy cannot reach our loopback."""
+    direct = os.environ.get("no_proxy", os.environ.get("NO_PROXY", ""))
+    os.environ["no_proxy"] = ",".join(filter(None, (direct, "127.0.0.1")))
+
+
+def _health() -> Exception | None:
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
-        failure = client.api_healthcheck()
-    if failure is not None:
+        return client.api_healthcheck()
+
+
+def _check_reachable(address: str) -> None:
+    if (failure := _health()) is not None:
         raise InputError(
             f"The Prefect server at {address} does not answer ({failure}). Start it, or unset "
             "PREFECT_API_URL to use an embedded one."
@@ -55,10 +143,7 @@ def _embedded_server() -> Iterator[None]:
     from prefect.events.worker import EventsWorker
     from prefect.server.api.server import SubprocessASGIServer
 
-    # A site's HTTP proxy cannot reach our loopback.
-    direct = os.environ.get("no_proxy", os.environ.get("NO_PROXY", ""))
-    os.environ["no_proxy"] = ",".join(filter(None, (direct, "127.0.0.1")))
-
+    _bypass_proxies()
     # Its own database: the user's is not migrated, and simultaneous runs do not lock each other.
     with tempfile.TemporaryDirectory(prefix="spatial-core-prefect-") as home:
         private: dict[Any, Any] = {
@@ -75,7 +160,11 @@ def _embedded_server() -> Iterator[None]:
         try:
             with settings.temporary_settings(private):
                 server.start(timeout=_STARTUP_SECONDS)
-                with settings.temporary_settings({settings.PREFECT_API_URL: server.api_url}):
+                assert server.server_process is not None
+                with (
+                    _ended_with_us(server.server_process.pid, home),
+                    settings.temporary_settings({settings.PREFECT_API_URL: server.api_url}),
+                ):
                     try:
                         yield
                     finally:

@@ -1,135 +1,20 @@
-"""Recipes: what a product is made from, and how."""
+"""Loading a recipe: finding it, merging its sources and resolving its paths."""
 
 import glob
 import re
 from collections.abc import Mapping
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
-
-from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions
+from spatial_core.engines.interface import FitOptions
 from spatial_core.engines.registry import check_options
 from spatial_core.errors import InputError
-from spatial_core.ingest.screens import Screen
 
 from .documents import Document, Key, suggest
+from .recipe_keys import FitSection, Recipe, Source, SourceEntry, SourceFile
 from .shipped import shipped_file, shipped_names
 
-RECIPE_VERSION = 1
-
 _MASK_WORDS = ("land", "sea", "none")
-
-
-def _known_version(version: int) -> int:
-    if version > RECIPE_VERSION:
-        raise ValueError(f"this spatial-core reads recipes up to {RECIPE_VERSION}. Upgrade it.")
-    return version
-
-
-def _folder_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w.-]{0,99}", name):
-        raise ValueError("it names a folder: use letters, digits, dots, dashes and underscores.")
-    return name
-
-
-def _box(edges: list[float]) -> list[float]:
-    if len(edges) != 4 or edges[1] >= edges[3]:
-        raise ValueError("give [west, south, east, north], with south below north.")
-    return edges
-
-
-def _settable_attributes(attributes: dict[str, str]) -> dict[str, str]:
-    for name in attributes:
-        if re.match(r"(Conventions|format_version|provenance)$|geospatial_|time_coverage_", name):
-            raise ValueError(f"{name} is written by spatial-core. Remove it.")
-    return attributes
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Version = Annotated[int, Field(ge=1), AfterValidator(_known_version)]
-Text = Annotated[str, Field(min_length=1)]
-Texts = Annotated[list[Text], BeforeValidator(_as_list)]
-Crs = Annotated[Text, BeforeValidator(lambda crs: f"EPSG:{crs}" if type(crs) is int else crs)]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _omit_blanks(cls, given: Any) -> Any:
-        """A section whose lines are all commented out counts as absent."""
-        if not isinstance(given, dict):
-            return given
-        return {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
-
-
-class Source(_Section):
-    """Which granules to read, and which of their pixels to keep."""
-
-    accepts: Texts = ["*"]
-    variable: Text | None = None
-    screen: Screen = Screen()
-    inputs: Texts = []
-
-    def takes(self, granule_source: str) -> bool:
-        return any(fnmatchcase(granule_source.upper(), name.upper()) for name in self.accepts)
-
-
-class SourceFile(Source):
-    version: Version
-    title: Text | None = None
-
-
-class SourceEntry(Source):
-    """A source in a recipe: the keys given here override those of the one that it uses."""
-
-    use: Text | None = None
-
-
-class GridSection(_Section):
-    bbox: Annotated[list[float], AfterValidator(_box)] | None = None
-    resolution: float | None = Field(default=None, gt=0, le=90)
-    crs: Crs | None = None
-    mask: Text | None = None
-
-
-class FitSection(_Section):
-    engine: Text | None = None
-    effort: Effort = "standard"
-    seed: int = DEFAULT_SEED
-    model: dict[str, Any] = {}
-
-    @property
-    def options(self) -> FitOptions:
-        return FitOptions(self.engine or FitOptions.engine, self.effort, self.seed, self.model)
-
-
-class Recipe(_Section):
-    version: Version
-    name: Annotated[str, AfterValidator(_folder_name)] = ""
-    title: Text | None = None
-    sources: Annotated[
-        list[
-            Annotated[SourceEntry, BeforeValidator(lambda s: {"use": s} if type(s) is str else s)]
-        ],
-        Field(min_length=1),
-        BeforeValidator(_as_list),
-    ]
-    grid: GridSection = GridSection()
-    covariates: dict[str, Text] = {}
-    categories: dict[str, Text] = {}
-    fit: FitSection = FitSection()
-    attributes: Annotated[dict[str, str], AfterValidator(_settable_attributes)] = {}
-
-    @property
-    def product_attributes(self) -> dict[str, str]:
-        return self.attributes | ({"title": self.title} if self.title else {})
 
 
 def load_recipe(reference: str) -> Recipe:
@@ -156,15 +41,35 @@ def load_recipe(reference: str) -> Recipe:
         grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
     resolved = {
         "name": recipe.name or re.sub(r"[^\w.-]+", "-", path.stem).strip(".-") or "product",
-        "sources": [
-            _merge(entry, path.parent, document, ("sources", index))
-            for index, entry in enumerate(recipe.sources)
-        ],
+        "sources": _sources(recipe, path.parent, document),
         "grid": grid,
         "covariates": rasters(recipe.covariates, "covariates"),
         "categories": rasters(recipe.categories, "categories"),
     }
     return recipe.model_copy(update=resolved)
+
+
+def recipe_address(reference: str) -> str:
+    """What finds this recipe from any working directory."""
+    path = Path(reference).expanduser()
+    return str(path.absolute()) if path.is_file() else reference
+
+
+def _sources(recipe: Recipe, folder: Path, document: Document) -> list[SourceEntry]:
+    """Merged and named, with the reference first."""
+    sources: dict[str, SourceEntry] = {}
+    for index, entry in enumerate(recipe.sources):
+        if entry.name in sources:
+            cause = "an earlier source has this name. Give each its own."
+            raise document.error(("sources", index, "name"), cause)
+        name = entry.name or Path(entry.use or f"source-{index + 1}").name.removesuffix(".yaml")
+        name = f"{name}-{index + 1}" if name in sources else name
+        merged = _merge(entry, folder, document, ("sources", index))
+        sources[name] = merged.model_copy(update={"name": name})
+    if recipe.reference is not None and recipe.reference not in sources:
+        cause = f"no source has this name. {suggest(recipe.reference, list(sources))}"
+        raise document.error(("reference",), cause)
+    return sorted(sources.values(), key=lambda source: source.name != recipe.reference)
 
 
 def _merge(entry: SourceEntry, folder: Path, document: Document, key: Key) -> SourceEntry:
@@ -174,6 +79,8 @@ def _merge(entry: SourceEntry, folder: Path, document: Document, key: Key) -> So
         if path is None:
             raise document.error(key, _not_found(entry.use, "sources"))
         base = _given_keys(Document.read(path).validate(SourceFile), path.parent)
+        if "inputs" in keys:  # Whoever has the files wants no search for them.
+            base.pop("cmr", None)
         keys = base | keys | {"screen": base.get("screen", {}) | keys.get("screen", {})}
     return SourceEntry.model_validate(keys | {"use": entry.use})
 

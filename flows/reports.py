@@ -1,18 +1,22 @@
 """Results in words."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from spatial_core.products.location import Location
+from spatial_core.location import Location
 from spatial_core.products.publishing import has_quicklook, quicklook_beside
 from spatial_core.products.reading import open_store
 from spatial_core.products.schema import OBSERVED, OUTSIDE
 
+from .terminal import say
+
 if TYPE_CHECKING:
+    from spatial_core.products.verification import Finding
+
     from .stages import Outcome
 
 
@@ -49,6 +53,24 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
 
 
 def describe_outcome(outcome: "Outcome") -> str:
-    if not outcome.made:
+    assert outcome.store is not None
+    if outcome.status == "up to date":
         return f"Nothing to do: {outcome.store} is up to date."
     return describe_product(outcome.store, open_store(outcome.store))
+
+
+def say_findings(findings: Iterable["Finding"]) -> bool:
+    """Whether all is sound."""
+    whole = damaged = 0
+    for finding in findings:
+        for fault in finding.faults:
+            say(f"DAMAGED {finding.place}: {fault}")
+        for remark in finding.remarks:
+            say(f"Note: {finding.place}: {remark}")
+        damaged += bool(finding.faults)
+        whole += finding.is_product and not finding.faults
+    verdict = f"{whole} product{' is' if whole == 1 else 's are'} whole."
+    if damaged:
+        verdict += f" Damaged: {damaged}. Delete what is damaged, and run or backfill its day."
+    say(verdict)
+    return not damaged

@@ -8,12 +8,12 @@ from spatial_core.version import __version__
 
 if TYPE_CHECKING:
     from spatial_core.filling import fill
-    from spatial_core.products.reading import open_product
+    from spatial_core.products.cube import open_product
 
 __all__ = ["InputError", "SpatialCoreWarning", "__version__", "fill", "open_product"]
 
 # Imported on first use, so that `spatial-core --help` does not wait for xarray and numba.
-_LAZY = {"fill": "spatial_core.filling", "open_product": "spatial_core.products.reading"}
+_LAZY = {"fill": "spatial_core.filling", "open_product": "spatial_core.products.cube"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,5 +9,9 @@ class NoObservations(InputError):
     """A day has too little to map, though nothing is wrong with the files or the settings."""
 
 
+class Unavailable(RuntimeError):
+    """A server could not be used just now. Its message says what to check."""
+
+
 class SpatialCoreWarning(UserWarning):
     """The run goes on, but the user should know something about it."""

@@ -19,8 +19,8 @@ from spatial_core.errors import InputError
 from spatial_core.ingest.planning import plan
 from spatial_core.ingest.reading import expand_inputs, read_granule
 from spatial_core.ingest.record import Bounds, Granule
+from spatial_core.location import Location
 from spatial_core.pipeline import fit_product, parse_date
-from spatial_core.products.location import Location
 from spatial_core.products.publishing import check_destination, publish
 from spatial_core.progress import progress_display
 

@@ -1,23 +1,20 @@
 """From a plan to a product: the step that `fill` and the Prefect flow share."""
 
 import datetime
-import hashlib
-import json
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
-from spatial_core.engines.interface import Estimate, FitOptions, Problem, Progress
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
+from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
 from spatial_core.ingest.planning import Plan
 from spatial_core.products.assembly import Product, assemble
-from spatial_core.products.provenance import describe_run, to_json
+from spatial_core.products.provenance import describe_run
 
 
 def fit_product(
@@ -28,11 +25,14 @@ def fit_product(
     *,
     attributes: Mapping[str, str] | None = None,
     timings: Mapping[str, float] | None = None,
-    recipe: Mapping[str, Any] | None = None,
+    record: Mapping[str, Any] | None = None,
+    continuity: Continuity | None = None,
 ) -> Product:
-    """Fit each of the plan's days. `timings` are those of earlier stages, for the provenance."""
+    """Fit each of the plan's days. `record` and earlier stages' `timings` join the provenance."""
     started = time.perf_counter()
-    estimates = {day: _fit_day(plan, day, options, workers, progress) for day in plan.days}
+    estimates = {
+        day: _fit_day(plan, day, options, workers, progress, continuity) for day in plan.days
+    }
     provenance = describe_run(
         inputs=plan.inputs,
         settings={"variable": plan.variable, **plan.settings},
@@ -41,9 +41,7 @@ def fit_product(
         timings={**(timings or {}), "fit": time.perf_counter() - started},
         workers=workers.count,
     )
-    provenance["fingerprint"] = fingerprint(plan, options, attributes)
-    if recipe is not None:
-        provenance["recipe"] = recipe
+    provenance |= record or {}
     return assemble(
         plan.grid,
         plan.mask,
@@ -55,19 +53,6 @@ def fit_product(
         provenance=provenance,
         attributes=attributes,
     )
-
-
-def fingerprint(plan: Plan, options: FitOptions, attributes: Mapping[str, str] | None) -> str:
-    """A digest of all that decides a product. Inputs count by content, not by name or order."""
-    decisive = {
-        "inputs": sorted(item["sha256"] for item in plan.inputs),
-        "variable": plan.variable,
-        "settings": plan.settings,
-        "options": asdict(options),
-        "attributes": attributes or {},
-    }
-    canonical = json.dumps(json.loads(to_json(decisive)), sort_keys=True)
-    return hashlib.sha256(canonical.encode()).hexdigest()
 
 
 def parse_date(value: str | datetime.date | np.datetime64 | None) -> datetime.date | None:
@@ -84,7 +69,12 @@ def parse_date(value: str | datetime.date | np.datetime64 | None) -> datetime.da
 
 
 def _fit_day(
-    plan: Plan, day: datetime.date, options: FitOptions, workers: Workers, progress: Progress
+    plan: Plan,
+    day: datetime.date,
+    options: FitOptions,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity | None,
 ) -> Estimate:
     done, count = plan.days.index(day), len(plan.days)
 
@@ -92,11 +82,12 @@ def _fit_day(
         progress(f"{day} {stage}", (done + share) / count)
 
     try:
-        estimate = registry.fit(plan.problem(day), options, workers, report)
+        estimate = registry.fit(plan.problem(day), options, workers, report, continuity)
     except InputError as error:
         # An engine sees only pixels, so it cannot name the files.
         others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-        raise InputError(f"{plan.inputs[0]['name']}{others}, {day}: {error}") from error
+        kind = NoObservations if isinstance(error, NoObservations) else InputError
+        raise kind(f"{plan.inputs[0]['name']}{others}, {day}: {error}") from error
     remarks = list(estimate.notes)
     if not estimate.convergence["converged"]:
         remarks.append(estimate.convergence["summary"])

@@ -46,10 +46,13 @@ class Overpass:
     shape: tuple[int, int] = (270, 270)
     pixel_km: float = 1.6
     cloud_share: float = 0.5
+    platform: str = "SIMULATED"
+    unstated_bias_kelvin: float = 0.0
 
     @property
     def file_name(self) -> str:
-        return f"{self.start:%Y%m%d%H%M%S}-SIMULATED-L2P_GHRSST-SSTskin-SIMULATED-v02.0-fv01.0.nc"
+        product = f"SIMULATED-L2P_GHRSST-SSTskin-{self.platform}"
+        return f"{self.start:%Y%m%d%H%M%S}-{product}-v02.0-fv01.0.nc"
 
 
 def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Generator) -> None:
@@ -68,8 +71,9 @@ def write_granule(sea: Sea, overpass: Overpass, path: Path, rng: np.random.Gener
     cloudy = thickness >= np.quantile(thickness, 1 - overpass.cloud_share)
     fringe = ndimage.binary_dilation(cloudy) & ~cloudy
     sst = sea.temperature_kelvin(lon, lat) - fringe * rng.uniform(0, 2, lat.shape)
-    sst += rng.normal(0, _NOISE_SD_KELVIN, lat.shape)
-    write_l2p(path, overpass.start, lon, lat, sst, np.select([cloudy, fringe], [1, 3], 5))
+    sst += rng.normal(overpass.unstated_bias_kelvin, _NOISE_SD_KELVIN, lat.shape)
+    quality = np.select([cloudy, fringe], [1, 3], 5)
+    write_l2p(path, overpass.start, lon, lat, sst, quality, overpass.platform)
 
 
 def write_l2p(
@@ -79,12 +83,14 @@ def write_l2p(
     lat: np.ndarray,
     sst: np.ndarray,
     quality: np.ndarray,
+    platform: str = "SIMULATED",
 ) -> None:
     """Write simulated pixels. `sst` gains the sensor's stated bias; quality 1 is cloud."""
     cloudy = quality == 1
     seconds = np.broadcast_to(np.linspace(0, 60, len(sst))[:, None], sst.shape)
     with netCDF4.Dataset(path, "w") as file:
         _write_frame(file, start, lon, lat)
+        file.platform = platform
         kelvin = {"units": "kelvin", "scale_factor": np.float32(0.01)}
         _write_field(
             file,
@@ -130,7 +136,6 @@ def _write_frame(file: netCDF4.Dataset, start: datetime, lon: np.ndarray, lat: n
             "Conventions": "CF-1.7",
             "title": "SIMULATED sea surface temperature: not an observation",
             "id": "SIMULATED-L2P-v1.0",
-            "platform": "SIMULATED",
             "sensor": "RADIOMETER",
             "processing_level": "L2P",
             "cdm_data_type": "swath",

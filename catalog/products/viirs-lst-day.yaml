@@ -2,3 +2,8 @@ version: 1
 title: Gap-free VIIRS daytime land surface temperature
 sources: [viirs-lst-day]
 # With no `grid`, the product is on the tiles' own sinusoidal cells.
+search:
+  tiles: [h08v05] # The south-western United States. --input takes any tile.
+schedule:
+  latency_hours: 48
+  revisit_days: 5

@@ -5,3 +5,6 @@ variable: LST_Night_1km
 screen:
   max_mandatory_qa: 1
   max_lst_error_kelvin: 2
+cmr:
+  - {short_name: MOD11A1, version: "061"}
+  - {short_name: MYD11A1, version: "061"}

@@ -6,3 +6,7 @@ screen:
   max_mandatory_qa: 1
   clear_only: true
   min_accuracy_class: 2
+cmr:
+  - {short_name: VNP21A1N, version: "002"}
+  - {short_name: VJ121A1N, version: "002"}
+  - {short_name: VJ221A1N, version: "002"}

@@ -18,6 +18,7 @@ class Batch:
     crs: CRS | None  # The chunk's.
     grid: Grid
     offset: float  # Added to the values, between kelvin and Celsius.
+    source: str
 
     def __call__(self) -> Pixels:
         pixels, grid = self.chunk.load(), self.grid

@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from spatial_core.engines.interface import Covariate, Problem
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.assembly import file_sha256
 from spatial_core.ingest.batches import Batch
 from spatial_core.ingest.masks import MaskChoice, choose_mask, on_globe
 from spatial_core.ingest.output_grid import choose_grid
 from spatial_core.ingest.places import parse_crs
-from spatial_core.ingest.quantities import unit_offset
+from spatial_core.ingest.quantities import converts, unit_offset
 from spatial_core.ingest.record import Bounds, Granule, Quantity
 from spatial_core.ingest.resampling import resample
 from spatial_core.ingest.selection import Input, names_of, select_inputs
@@ -38,6 +39,7 @@ class Plan:
     barrier: bool
     covariates: tuple[Covariate, ...]
     batches: Mapping[datetime.date, Sequence[Batch]]
+    references: Sequence[str]  # The sources, in order of their claim to be the reference.
 
     @property
     def days(self) -> tuple[datetime.date, ...]:
@@ -47,7 +49,11 @@ class Plan:
     def problem(self, day: datetime.date) -> Problem:
         if day not in self.batches:
             raise InputError(f"There is no observation on {day}. Choose one of the plan's days.")
-        return Problem(self.grid, self.mask, self.batches[day], self.barrier, self.covariates)
+        batches = self.batches[day]
+        sources = [batch.source for batch in batches]
+        return Problem(
+            self.grid, self.mask, batches, self.barrier, self.covariates, sources, self.references
+        )
 
 
 def plan(
@@ -60,21 +66,28 @@ def plan(
     mask: str | Path | None = None,
     covariates: Mapping[str, str | Path] | None = None,
     categories: Mapping[str, str | Path] | None = None,
+    references: Sequence[str] = (),
+    units: str = "",
 ) -> Plan:
-    """Settle the grid, mask, units and covariates. The order of `granules` has no effect."""
+    """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
+
+    Without `references`, biases are measured against the source with the most pixels. Values
+    are converted to `units` if they can be.
+    """
     output_crs = None if crs is None else parse_crs(crs)
     inputs = select_inputs(granules, date, output_crs)
     first = inputs[0].granule
+    units = units if converts(first.units, units) else first.units
     grid = choose_grid(inputs, bbox, resolution, output_crs)
     choice = choose_mask(inputs, grid, mask)
-    cells, batches = _survey(inputs, grid, choice)
+    cells, batches = _survey(inputs, grid, choice, units)
     rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells)
     barrier = first.quantity == "sst" or choice.kind == "sea"
     return Plan(
         grid=grid,
         mask=cells,
         variable=first.variable,
-        units=first.units,
+        units=units,
         quantity=first.quantity,
         inputs=[{key: getattr(entry.granule, key) for key in _INPUT_KEYS} for entry in inputs],
         settings={
@@ -89,11 +102,19 @@ def plan(
         barrier=barrier,
         covariates=rasters,
         batches=batches,
+        references=references or _by_pixels(inputs),
     )
 
 
+def _by_pixels(inputs: Sequence[Input]) -> list[str]:
+    pixels: Counter[str] = Counter()
+    for entry in inputs:
+        pixels[entry.granule.source] += entry.granule.n_kept
+    return sorted(pixels, key=lambda source: (-pixels[source], source))
+
+
 def _survey(
-    inputs: Sequence[Input], grid: Grid, choice: MaskChoice
+    inputs: Sequence[Input], grid: Grid, choice: MaskChoice, units: str
 ) -> tuple[np.ndarray, dict[datetime.date, list[Batch]]]:
     """The final mask, and each day's batches that reach it. Holds one chunk at a time."""
     possible = on_globe(grid).ravel()
@@ -101,10 +122,10 @@ def _survey(
     batches: dict[datetime.date, list[Batch]] = {}
     on_grid = 0
     for entry in inputs:
-        offset = unit_offset(entry.granule.units, inputs[0].granule.units)
+        offset = unit_offset(entry.granule.units, units)
         # A granule's other days shape a default mask too, so --date does not move the coast.
         for chunk in entry.chunks if choice.is_default else entry.chunks_wanted:
-            batch = Batch(chunk, entry.crs, grid, offset)
+            batch = Batch(chunk, entry.crs, grid, offset, entry.granule.source)
             if not batch.may_touch_grid():
                 continue
             pixels = batch()
@@ -120,12 +141,12 @@ def _survey(
     date = inputs[0].date
     when = "" if date is None else f" on {date}"
     if not on_grid:
-        raise InputError(
+        raise NoObservations(
             f"{names_of(inputs)}: no kept pixel lies inside the bbox{when}. Check --bbox, whose "
             "order is west, south, east, north; `spatial-core inspect` gives an input's bounds."
         )
     if not batches:
-        raise InputError(
+        raise NoObservations(
             f"{names_of(inputs)}: none of the {on_grid:,} kept pixels{when} lies inside the mask "
             f"({choice.file or choice.kind}). Choose another --mask."
         )

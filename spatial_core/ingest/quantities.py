@@ -64,6 +64,10 @@ def choose_variable(name: str, requested: str | None, offered: Iterable[str]) ->
     raise InputError(f"{name} holds several variables. Set --variable to one of: {listing}.")
 
 
+def converts(units: str, target: str) -> bool:
+    return {units, target} <= set(_ZERO_IN_KELVIN)
+
+
 def unit_offset(units: str, target: str) -> float:
     """What to add to values in `units`, for inputs that `require_one_quantity` accepts."""
     return 0.0 if units == target else _ZERO_IN_KELVIN[units] - _ZERO_IN_KELVIN[target]
@@ -79,7 +83,7 @@ def require_one_quantity(granules: Sequence[Description]) -> None:
                 f"{first.name} holds {first.variable} and {other.name} holds {other.variable}, "
                 "which are different quantities. Fill them separately."
             )
-        if other.units != first.units and not {first.units, other.units} <= set(_ZERO_IN_KELVIN):
+        if other.units != first.units and not converts(other.units, first.units):
             raise InputError(
                 f"{first.name} has units {first.units!r} and {other.name} has {other.units!r}. "
                 "Only kelvin and Celsius are converted: bring the inputs to the same units."

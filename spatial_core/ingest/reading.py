@@ -15,7 +15,7 @@ from spatial_core.ingest.netcdf import open_raw
 from spatial_core.ingest.record import Granule
 from spatial_core.ingest.screens import Screen
 
-_GRANULE_SUFFIXES = (".nc", ".nc4", ".hdf", ".h5", ".he5")
+GRANULE_SUFFIXES = (".nc", ".nc4", ".hdf", ".h5", ".he5")
 
 
 def expand_inputs(inputs: Iterable[str | Path]) -> list[Path]:
@@ -56,7 +56,7 @@ def _matches(pattern: str) -> list[Path]:
 
 
 def _may_be_granule(path: Path) -> bool:
-    if path.suffix.lower() in _GRANULE_SUFFIXES:
+    if path.suffix.lower() in GRANULE_SUFFIXES:
         return True  # Even if damaged: a failed download must be reported, not skipped.
     try:
         return container_of(path) in ("hdf4", "hdf5", "netcdf3")

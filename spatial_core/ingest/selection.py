@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from pyproj import CRS
 
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.chunks import Chunk, sorted_days, split_day
 from spatial_core.ingest.quantities import require_one_quantity
@@ -60,7 +60,7 @@ def select_inputs(
     if not inputs:
         days = sorted({day for entry in given for day in entry.days})
         held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
-        raise InputError(
+        raise NoObservations(
             f"{names_of(given)}: there is no pixel on {date}; the input covers {held} (UTC). "
             "Choose another --date, or leave it out."
         )
@@ -71,7 +71,7 @@ def select_inputs(
             f"{names_of(planes)}: there is no CRS, unlike the other inputs. Declare it with --crs."
         )
     if not any(entry.chunks_wanted for entry in inputs):
-        raise InputError(_nothing_kept(inputs, date))
+        raise NoObservations(_nothing_kept(inputs, date))
     if date is None and (undated := [e for e in inputs if e.granule.time_start is None]):
         _warn(f"{names_of(undated)}: there is no date, so 1970-01-01 is used. Set one with --date.")
     return inputs

@@ -9,26 +9,24 @@ on object stores too; and as the id is a digest of the content, racing writers w
 import datetime
 import glob
 import json
-import uuid
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import fsspec
 import numpy as np
-from fsspec.implementations.local import LocalFileSystem
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.assembly import content_sha256, folder_name
 from spatial_core.ingest.chunks import CHUNK_PIXELS, sorted_days, split_day
 from spatial_core.ingest.record import UNDATED, Granule, Observations
 from spatial_core.ingest.stored import (
+    Damaged,
     StoredChunk,
     StoredGranule,
     header_from_json,
     header_to_json,
     reporting_damage,
 )
+from spatial_core.location import Location
 
 __all__ = ["FORMAT_VERSION", "ObservationStore", "StoredGranule"]
 
@@ -39,10 +37,9 @@ class ObservationStore:
     """The `observations/` folder at a path or an fsspec URL."""
 
     def __init__(self, root: str) -> None:
-        self._files, self._path = fsspec.core.url_to_fs(str(root))
-        self._local = isinstance(self._files, LocalFileSystem)
-        # Absolute, since workers have other working directories.
-        self.root: str = (self._path if self._local else str(root)).rstrip("/")
+        self._folder = Location.parse(root)
+        self._files, self._path = self._folder.fs, self._folder.path
+        self.root = self._folder.url.rstrip("/")
 
     def write(self, granule: Granule, source: str | None = None) -> StoredGranule:
         """Store a granule, under `source` if given, unless it is there already."""
@@ -53,9 +50,25 @@ class ObservationStore:
         days = sorted({*granule.days, *pixel_days}) or [UNDATED.item().date()]
         keys = {day: f"{granule.source}/{day}/{identifier}.zarr" for day in days}
         head = keys[days[0]]
-        if not all(self._attributes(key) for key in keys.values()):
+        if not self.holds(head):
             self._write_days(granule, header, keys)
         return replace(self.open(head), name=granule.name)
+
+    def holds(self, key: str) -> bool:
+        """Whether all the groups of the granule with this head are there and readable."""
+        try:
+            if (head := self._attributes(key)) is None:
+                return False
+            source, first, leaf = key.split("/")
+            days = {*head["granule"]["days"], *(chunk["day"] for chunk in head["chunks"])} - {first}
+            return all(self._attributes(f"{source}/{day}/{leaf}") for day in days)
+        except Damaged:
+            return False
+
+    def disown(self, damaged: Damaged) -> None:
+        """Make a damaged group count as not stored."""
+        key = "/".join(damaged.args[0].split("/")[-3:])
+        (self._folder / key / "zarr.json").remove()
 
     def open(self, key: str) -> StoredGranule:
         """The granule with this `StoredGranule.key`."""
@@ -183,22 +196,12 @@ class ObservationStore:
         self._put(f"{key}/zarr.json", json.dumps(group).encode())
 
     def _put(self, key: str, content: bytes) -> None:
-        if not self._local:
-            self._files.pipe_file(f"{self._path}/{key}", content)
-            return
-        target = Path(self._path, key)
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
+            (self._folder / key).write(content)
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
-            raise InputError(
-                f"{self.root} cannot be written ({error.strerror}). Choose another root."
+            raise PermissionError(
+                f"{self._folder} cannot be written ({error}). Choose another root."
             ) from error
-        aside = target.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            aside.write_bytes(content)
-            aside.replace(target)
-        finally:
-            aside.unlink(missing_ok=True)
 
 
 def _identifier(granule: Granule, header: dict[str, Any]) -> str:

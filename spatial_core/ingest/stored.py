@@ -14,6 +14,13 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.record import Bounds, GranuleHeader, Observations
 
 
+class Damaged(InputError):
+    """Its arguments are a group of the observation store and the cause."""
+
+    def __str__(self) -> str:
+        return "{} is damaged ({}). Run the day again to ingest it afresh.".format(*self.args)
+
+
 @dataclass(frozen=True, eq=False)
 class StoredChunk:
     day: datetime.date
@@ -31,7 +38,7 @@ class StoredChunk:
         if (columns["time"] == np.iinfo(np.int64).min).any() or any(
             np.isnan(columns[key]).any() for key in ("x", "y", "value")
         ):
-            raise _damaged(self.url, "a chunk is missing")
+            raise Damaged(self.url, "a chunk is missing")
         return Observations(**columns | {"time": columns["time"].astype("datetime64[s]")})
 
 
@@ -81,7 +88,7 @@ def reporting_damage(url: str) -> Iterator[None]:
     except InputError:
         raise
     except (FileNotFoundError, ValueError, RuntimeError, KeyError) as error:
-        raise _damaged(url, str(error)) from error
+        raise Damaged(url, str(error)) from error
 
 
 def _read(url: str, name: str, part: slice) -> np.ndarray:
@@ -89,7 +96,3 @@ def _read(url: str, name: str, part: slice) -> np.ndarray:
 
     with reporting_damage(url):
         return np.asarray(zarr.open_array(f"{url}/{name}", mode="r", zarr_format=3)[part])
-
-
-def _damaged(url: str, cause: str) -> InputError:
-    return InputError(f"{url} is damaged ({cause}). Delete it and ingest the granule again.")

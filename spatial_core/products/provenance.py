@@ -33,6 +33,7 @@ def describe_run(
             "settings": estimate.settings,
             "convergence": estimate.convergence,
             "timings": estimate.timings,
+            "parameters": estimate.parameters,
             "notes": list(estimate.notes),
         }
         for day, estimate in estimates.items()

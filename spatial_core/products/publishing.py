@@ -3,15 +3,18 @@
 import os
 import tempfile
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
 from spatial_core.errors import InputError, SpatialCoreWarning
-from spatial_core.products import schema
+from spatial_core.location import PARTIAL, Location
+from spatial_core.products import checksums, schema
 from spatial_core.products.assembly import Product
-from spatial_core.products.location import Location
 from spatial_core.products.quicklook import draw_quicklook, is_quicklook
-from spatial_core.products.reading import METADATA_FILE, read_attributes
+from spatial_core.products.reading import read_attributes
+from spatial_core.products.root import METADATA_FILE
+from spatial_core.products.swapping import swap_into_place
 from spatial_core.products.writing import check_store, write_store
 
 _OUR_ENTRIES = {
@@ -19,6 +22,7 @@ _OUR_ENTRIES = {
     *("time", "lat", "lon", "y", "x"),
     schema.GRID_MAPPING,
     schema.DIAGNOSTICS,
+    checksums.GROUP,
     METADATA_FILE,
     ".DS_Store",  # Left by merely looking at the folder on a Mac.
 }
@@ -71,17 +75,19 @@ def has_quicklook(store: Location) -> bool:
 def publish(product: Product, store: Location) -> None:
     """Write aside, check, then put the store and its quick look in place."""
     check_destination(store)
-    store.fs.makedirs(store.parent.path, exist_ok=True)
+    if store.is_local:
+        store.fs.makedirs(store.parent.path, exist_ok=True)
     picture = quicklook_beside(store)
     # A rename is atomic only within one file system, so a local store is built next to its place.
     beside = store.parent.path if store.is_local else None
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=beside) as scratch:
+    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=beside) as scratch:
         staged, staged_picture = Path(scratch, "new"), Path(scratch, "quicklook.png")
         write_store(product, staged)
         check_store(product, staged)
+        checksums.write_checksums(staged)
         draw_quicklook(product, staged_picture)
         if store.is_local:
-            _rename_into_place(staged, Path(store.path), Path(scratch, "old"))
+            swap_into_place(staged, Path(store.path), Path(scratch, "old"))
         else:
             _upload_into_place(staged, store)
         if picture.exists() and not has_quicklook(store):
@@ -93,40 +99,36 @@ def publish(product: Product, store: Location) -> None:
             picture.fs.put_file(str(staged_picture), picture.path)
 
 
-def _rename_into_place(staged: Path, store: Path, retired: Path) -> None:
+def _upload_into_place(staged: Path, store: Location) -> None:
+    """Object stores cannot rename. An earlier product goes only once the new one has arrived."""
+    if not store.children():
+        _upload(staged, store)
+        return
+    aside = store.parent / f"{PARTIAL}{uuid4().hex}"
+    _upload(staged, aside)
     try:
-        if store.exists():
-            store.rename(retired)
-        staged.rename(store)
+        _remove(store)
+        _upload(staged, store)
+    except BaseException as error:
+        error.add_note(f"The whole new product is at {aside}.")
+        raise
+    _remove(aside)
+
+
+def _upload(staged: Path, store: Location) -> None:
+    """With the metadata last, so that no reader opens a part."""
+    keys = [path.relative_to(staged).as_posix() for path in staged.rglob("*") if path.is_file()]
+    try:
+        for key in sorted(keys, key=lambda key: key == METADATA_FILE):
+            (store / key).write((staged / key).read_bytes())
+        if faults := checksums.faults(store):
+            raise OSError(f"{store} did not read back as it was written: {faults[0]}")
     except BaseException:
-        if retired.exists() and not store.exists():
-            retired.rename(store)
+        with suppress(Exception):
+            _remove(store)
         raise
 
 
-def _upload_into_place(staged: Path, store: Location) -> None:
-    """Object stores cannot rename: upload aside, then copy over with the metadata last."""
-    keys = [path.relative_to(staged).as_posix() for path in staged.rglob("*") if path.is_file()]
-    keys.sort(key=lambda key: key == METADATA_FILE)
-    aside = store.parent / f".partial-{uuid4().hex}"
-    try:
-        for key in keys:
-            store.fs.makedirs((aside / key).parent.path, exist_ok=True)
-            store.fs.put_file(str(staged / key), (aside / key).path)
-        _remove(store)
-        try:
-            for key in keys:
-                store.fs.makedirs((store / key).parent.path, exist_ok=True)
-                store.fs.cp_file((aside / key).path, (store / key).path)
-        except BaseException:
-            _remove(store)
-            raise
-    finally:
-        _remove(aside)
-
-
 def _remove(store: Location) -> None:
-    # Metadata first, so that no reader opens a store whose chunks are going.
-    for place in (store / METADATA_FILE, store):
-        if place.exists():
-            place.fs.rm(place.path, recursive=True)
+    (store / METADATA_FILE).remove()
+    store.remove()

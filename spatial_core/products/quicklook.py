@@ -1,5 +1,6 @@
 """A picture of a product's last day: observations, mean and SD."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,29 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+from matplotlib.image import AxesImage, imsave
 
 from spatial_core.products.assembly import Product
 from spatial_core.products.schema import OUTSIDE
 
 _MAKER = "spatial-core quick look"
-_MAX_SIDE = 2000
+_MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
 _PANEL_INCHES = 4.6
 
 
 def is_quicklook(content: bytes) -> bool:
     return content.startswith(b"\x89PNG") and _MAKER.encode() in content[:1024]
+
+
+def thumbnail(mean: xr.DataArray) -> bytes:
+    """A small PNG of one map, north up and clear outside the mask."""
+    stride = -(-max(mean.shape) // _THUMBNAIL_SIDE)
+    values = mean.sortby(list(mean.dims))[::stride, ::stride].to_numpy()
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    picture = io.BytesIO()
+    imsave(picture, values, low, high, "plasma", format="png", origin="lower")
+    return picture.getvalue()
 
 
 def draw_quicklook(product: Product, path: Path) -> None:

@@ -11,21 +11,25 @@ import xarray as xr
 from spatial_core.products.assembly import Product
 from spatial_core.products.schema import DIAGNOSTICS
 
-_CHUNK_SIDE = 1024
+CHUNK_SIDE = 1024
 
 
 def write_store(product: Product, folder: Path) -> None:
+    write_groups(_groups(product), folder)
+
+
+def write_groups(groups: list[tuple[str | None, xr.Dataset]], folder: Path) -> None:
     with warnings.catch_warnings():
         # Zarr 3 has yet to specify consolidated metadata, but xarray warns every reader without it.
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-        for group, dataset in _groups(product):
+        for group, dataset in groups:
             dataset.drop_encoding().to_zarr(
                 folder,
                 group=group,
                 mode="w-",
                 zarr_format=3,
                 consolidated=True,
-                encoding={name: _encoding(name, v) for name, v in dataset.variables.items()},
+                encoding={name: encoding_of(name, v) for name, v in dataset.variables.items()},
                 # With every chunk written, a missing one is known to be lost.
                 write_empty_chunks=True,
             )
@@ -43,7 +47,7 @@ def _groups(product: Product) -> list[tuple[str | None, xr.Dataset]]:
     return [(None, product.dataset), (DIAGNOSTICS, product.diagnostics)]
 
 
-def _encoding(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
+def encoding_of(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
     if name == "time":
         return {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "int32"}
     if variable.dims == (name,):
@@ -51,7 +55,7 @@ def _encoding(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
     encoding: dict[str, Any] = {}
     if variable.dims:
         encoding["chunks"] = tuple(
-            1 if dim == "time" else max(1, min(size, _CHUNK_SIDE))
+            1 if dim == "time" else max(1, min(size, CHUNK_SIDE))
             for dim, size in variable.sizes.items()
         )
     if variable.dtype.kind == "f":

@@ -1,11 +1,23 @@
+import json
+import os
 import shutil
-from datetime import datetime
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from datetime import date, datetime
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from spatial_core.flows.cli import main
+from spatial_core.flows.orchestration import prefect_server
 
+from spatial_core.location import Location
+from spatial_core.products.reading import open_store
+from spatial_core.products.root import published_stores
 from spatial_core.simulation import Overpass, Sea, write_granule
 
 
@@ -42,3 +54,75 @@ def _simulated(tmp_path_factory):
 def granules(_simulated, tmp_path):
     """Small simulated L2P files: night and noon of 1 June, next of the 2nd, overcast of the 3rd."""
     return shutil.copytree(_simulated, tmp_path / "granules")
+
+
+@pytest.fixture(scope="package")
+def server():
+    """A client of the server that commands, run in this process, take for the user's own."""
+    with prefect_server(embedded=True):
+        from prefect import get_client
+
+        with get_client(sync_client=True) as client:
+            yield client
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start Python with these arguments. Whatever is left of it and its children is ended."""
+    started = []
+
+    def start(*arguments, **environment):
+        log = tmp_path / f"process-{len(started)}.log"
+        with log.open("w") as output:
+            process = psutil.Popen(
+                [sys.executable, "-P", *map(str, arguments)],
+                env=os.environ | {name: str(value) for name, value in environment.items()},
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                cwd=tmp_path,
+            )
+        process.said = log.read_text
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        with suppress(psutil.NoSuchProcess):
+            for member in (process, *process.children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
+        process.wait()
+
+
+@pytest.fixture
+def eventually():
+    """The first true result of a call. The limit is only so that a hang ends."""
+
+    def wait(condition, *processes):
+        deadline = time.monotonic() + 300
+        while not (result := condition()):
+            said = "\n".join(process.said() for process in processes)
+            assert all(process.poll() is None for process in processes), said
+            assert time.monotonic() < deadline, said
+            time.sleep(0.1)
+        return result
+
+    return wait
+
+
+@pytest.fixture
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def product():
+    """A published day of June 2024, and its provenance."""
+
+    def read(root, day=1, name="sst"):
+        store = published_stores(Location.parse(root), name)[date(2024, 6, day)]
+        dataset = open_store(store).load()
+        return dataset, json.loads(dataset.provenance)
+
+    return read

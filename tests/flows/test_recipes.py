@@ -2,9 +2,9 @@ import re
 from pathlib import Path
 
 import pytest
+from spatial_core.flows.discovery import Discovery
 from spatial_core.flows.recipes import load_recipe
 from spatial_core.flows.shipped import shipped_names
-from spatial_core.flows.stages import find_files
 
 from spatial_core import InputError
 
@@ -72,6 +72,15 @@ def test_encodings_and_line_ends_read_the_same(load, encoding):
         ("viirs-l2p-sst", "viirs-l2-sst", "line 4: sources[0]: viirs-l2-sst is neither a file"),
         ("resolution: 2e-2", "mask: coast.tif", "line 9: grid.mask: "),
         ("seed: 010", "model:\n    sweps: 50", "line 12: fit.model.sweps: "),
+        ("fit:", "schedule: {latency: 3}\nfit:", "line 10: schedule.latency: unknown key. Did you "
+         "mean `latency_hours`"),
+        ("fit:", "schedule: {cron: nightly}\nfit:", "line 10: schedule.cron: give minute"),
+        ("fit:", "schedule: {timezone: Mars}\nfit:", "line 10: schedule.timezone: give an IANA"),
+        ("fit:", "reference: viirs\nfit:", "line 10: reference: no source has this name"),
+        ("    screen:", "    cmr: {short_name: MOD11A1, version: 061}\n    screen:",
+         "line 5: sources[0].cmr[0].version: this is text, not a number"),
+        ("    screen:", "    cmr: {shortname: MOD11A1}\n    screen:",
+         "line 5: sources[0].cmr[0].shortname: unknown key. Did you mean `short_name`"),
         ("  seed", "\tseed", "line 11: "),
     ],
 )  # fmt: skip
@@ -107,7 +116,8 @@ def test_paths_start_at_the_file_that_holds_them(tmp_path):
     )
     recipe = load_recipe(str(folder / "r.yaml"))
     assert recipe.covariates == {"depth": str(folder / "depth.tif")}
-    assert [path for path, _ in find_files(recipe, None)] == [folder / "sources/a.nc"]
+    (offer,) = Discovery(recipe).offers(None)
+    assert [each.address for each in offer.candidates] == [str(folder / "sources/a.nc")]
 
 
 def test_every_shipped_recipe_and_source_is_valid(load):
@@ -117,6 +127,15 @@ def test_every_shipped_recipe_and_source_is_valid(load):
     assert all(source.variable for source in sources)
 
 
+def test_the_reference_comes_first_and_own_files_replace_a_sources_search(load):
+    sources = "[{use: modis-l2p-sst, inputs: a}, viirs-l2p-sst, viirs-l2p-sst]"
+    recipe = load(f"version: 1\nsources: {sources}\nreference: viirs-l2p-sst")
+    found = [(source.name, bool(source.cmr)) for source in recipe.sources]
+    assert found == [("viirs-l2p-sst", True), ("modis-l2p-sst", False), ("viirs-l2p-sst-3", True)]
+    with pytest.raises(InputError, match="no region to search"):
+        Discovery(recipe)
+
+
 def test_a_mistyped_shipped_name_gets_the_nearest():
     with pytest.raises(InputError, match="Did you mean `viirs-lst-day`"):
         load_recipe("viirs_lst_day")
@@ -124,6 +143,8 @@ def test_a_mistyped_shipped_name_gets_the_nearest():
 
 def test_the_manuals_recipes_are_valid(load):
     docs = Path(__file__).parents[2] / "docs"
-    text = "".join((docs / page).read_text() for page in ("first-product.md", "recipes.md"))
+    text = "".join(
+        (docs / page).read_text() for page in ("first-product.md", "recipes.md", "operations.md")
+    )
     examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     assert examples and all(load(example).sources for example in examples)

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import pytest
 import xarray as xr
-from spatial_core.flows.orchestration import prefect_server
 
 from spatial_core import open_product
-from spatial_core.products import publishing
+from spatial_core.products import catalog
 
 BRIEF_RECIPE = """\
 version: 1
@@ -21,16 +20,6 @@ grid: {bbox: [-62.4, 38.2, -61.6, 38.8], resolution: 0.04, mask: none}
 fit: {effort: quick, model: {sweeps: 12}}
 attributes: {institution: Nowhere}
 """
-
-
-@pytest.fixture(scope="module")
-def server():
-    """A client of the server that `run`, called in this process, takes for the user's own."""
-    with prefect_server(embedded=True):
-        from prefect import get_client
-
-        with get_client(sync_client=True) as client:
-            yield client
 
 
 @pytest.fixture
@@ -46,7 +35,11 @@ def installed_command(*arguments):
 
 
 def written(root):
-    return {path: path.stat().st_mtime_ns for path in root.rglob("*") if path.is_file()}
+    return {
+        path: path.stat().st_mtime_ns
+        for path in root.rglob("*")
+        if path.is_file() and path.suffix != ".lock"
+    }
 
 
 def test_only_days_whose_inputs_or_settings_changed_are_redone(
@@ -71,13 +64,16 @@ def test_only_days_whose_inputs_or_settings_changed_are_redone(
     assert len(list(root.glob("observations/*/2024-06-01/*.zarr"))) == 2
 
     before = written(root)
-    (granules / "noon.nc").rename(granules / "a new name.nc")
     assert command(*run).out.count("Nothing to do") == 2
     assert written(root) == before
+    (granules / "noon.nc").rename(granules / "a new name.nc")
+    assert command(*run).out.count("Nothing to do") == 2
+    ((new_entry, _),) = written(root).items() ^ before.items()
+    assert "_ledger" in new_entry.parts
 
     recipe.write_text(BRIEF_RECIPE.replace("effort: quick", "effort: quick, seed: 1"))
     assert days_made(command(*run, "--date", "2024-06-02")) == ["02"]
-    assert [flow.name for flow in server.read_flows()] == ["spatial-core-daily"]
+    assert "spatial-core-daily" in [flow.name for flow in server.read_flows()]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +103,7 @@ def test_a_url_root_works_and_its_secrets_reach_no_server(server, command, recip
     def refuse(product, store):
         raise PermissionError(f"denied: {store.url}")
 
-    monkeypatch.setattr(publishing, "publish", refuse)
+    monkeypatch.setattr(catalog, "publish", refuse)
     result = command("run", recipe, "--root", "memory://me:hush@guarded", *options)
     assert result.status == 1
     assert "denied: memory://guarded" in result.err
@@ -133,7 +129,7 @@ def test_a_real_granule_becomes_a_product(
     assert result.status == 0, result.err
     ds = xr.open_zarr(tmp_path / f"products/crop/{day}.zarr").squeeze("time").load()
     (pixels,) = (
-        xr.open_zarr(path, consolidated=False) for path in tmp_path.glob("observations/*/*/*")
+        xr.open_zarr(path, consolidated=False) for path in tmp_path.glob("observations/*/*/*.zarr")
     )
     pixels = pixels[["x", "y", "value"]].to_dataframe().round({"x": 0, "y": 0})
     cells = ds.drop_vars("spatial_ref").to_dataframe().reset_index().round({"x": 0, "y": 0})

@@ -9,6 +9,7 @@ from pyproj import CRS
 
 from spatial_core.engines.interface import Estimate, FitOptions
 from spatial_core.geometry.grid import Grid
+from spatial_core.location import Location
 from spatial_core.products.assembly import assemble
 from spatial_core.products.provenance import describe_run
 
@@ -36,6 +37,14 @@ def _estimate(shape, level, sweeps):
         settings={"sweeps": np.int64(sweeps)},
         timings={"total": 1.0},
         backend="cholmod",
+    )
+
+
+@pytest.fixture(params=["folder", "s3"])
+def root(request, tmp_path):
+    folder = tmp_path / "root [é]"
+    return Location.parse(
+        folder if request.param == "folder" else request.getfixturevalue("bucket")
     )
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 from pyproj import CRS
 
 from spatial_core.geometry.grid import Grid
+from spatial_core.location import Location
 from spatial_core.products.georeference import extent_attributes
-from spatial_core.products.location import Location
 from spatial_core.products.publishing import publish
 
 SINUSOIDAL = CRS.from_proj4("+proj=sinu +R=6371007.181 +units=m")

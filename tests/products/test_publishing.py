@@ -4,7 +4,6 @@ import errno
 import json
 from datetime import date
 from pathlib import Path
-from uuid import uuid4
 
 import numpy as np
 import pytest
@@ -13,17 +12,13 @@ from pyproj import CRS
 
 from spatial_core import InputError, SpatialCoreWarning, open_product
 from spatial_core.geometry.grid import Grid
-from spatial_core.products import publishing
-from spatial_core.products.location import Location, product_store
+from spatial_core.location import Location
+from spatial_core.products import publishing, swapping
 from spatial_core.products.publishing import publish
 from spatial_core.products.reading import open_store
+from spatial_core.products.root import product_store
 
 JUNE_1, JUNE_2 = date(2024, 6, 1), date(2024, 6, 2)
-
-
-@pytest.fixture(params=["folder", "url"])
-def root(request, tmp_path):
-    return Location.parse(tmp_path if request.param == "folder" else f"memory://{uuid4().hex}")
 
 
 def contents(folder):
@@ -58,6 +53,7 @@ def test_an_interrupted_swap_puts_the_earlier_product_back(make_product, tmp_pat
     store = Location.parse(tmp_path / "a.zarr")
     publish(make_product(), store)
     before = contents(tmp_path)
+    monkeypatch.setattr(swapping, "_exchange", lambda *paths: False)
     rename = Path.rename
 
     def interrupted(path, target):
@@ -136,9 +132,17 @@ def test_open_product_joins_the_days_lazily(make_product, root):
         open_product(root.url, "lst")
 
 
-def test_days_on_different_grids_are_not_joined(make_product, tmp_path):
-    for day, west in ((JUNE_1, 0.0), (JUNE_2, 20.0)):
-        grid = Grid(west + np.arange(7), np.arange(5.0), CRS.from_epsg(4326))
+def test_days_whose_cells_line_up_are_joined_and_others_are_not(make_product, tmp_path):
+    def publish_at(day, west, south):
+        grid = Grid(west + np.arange(7.0), south + np.arange(5.0), CRS.from_epsg(4326))
         publish(make_product(grid, [day]), product_store(Location.parse(tmp_path), "sst", day))
+        return xr.open_zarr(tmp_path / f"products/sst/{day}.zarr")
+
+    days = [publish_at(JUNE_1, 0, 0), publish_at(JUNE_2, 3, -2)]
+    cube, joined = open_product(tmp_path, "sst"), xr.concat(days, "time", "minimal", join="outer")
+    xr.testing.assert_equal(cube.posterior_mean, joined.posterior_mean.load())
+    xr.testing.assert_equal(cube["mask"][1, ::-2, 4], joined["mask"].fillna(0)[1, ::-2, 4])
+    assert (cube.geospatial_lat_min, cube.geospatial_lon_max) == (-2, 9)
+    publish_at(JUNE_2, 0.5, 0)
     with pytest.raises(InputError, match="another grid"):
         open_product(tmp_path, "sst")

@@ -1,0 +1,99 @@
+"""What a recipe's sources offer for a day."""
+
+import datetime
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from spatial_core.errors import InputError, Unavailable
+from spatial_core.ingest.discovery import cmr
+from spatial_core.ingest.discovery.candidates import Candidate, newest
+from spatial_core.ingest.discovery.folders import is_dated, list_files, local_candidate
+from spatial_core.ingest.reading import expand_inputs
+
+from .recipe_keys import Recipe, SourceEntry
+
+ONE_DAY = datetime.timedelta(days=1)
+
+
+@dataclass
+class Offer:
+    """`source` is None for files given with --input, which go to the first that accepts them."""
+
+    source: SourceEntry | None
+    candidates: list[Candidate] = field(default_factory=list)
+    failures: list[Exception] = field(default_factory=list)  # Of listings.
+
+
+class Discovery:
+    """One run's listings. A folder is listed once, however many days are asked for."""
+
+    def __init__(self, recipe: Recipe, inputs: Sequence[str] | None = None) -> None:
+        """Refuses a recipe that could never find a granule."""
+        self._recipe, self._inputs = recipe, inputs
+        self._listings: dict[Hashable, list[Candidate]] = {}
+        if inputs:
+            self._listings |= {entry: _given(entry) for entry in inputs}
+        elif not any(source.inputs or source.cmr for source in recipe.sources):
+            raise InputError(
+                f"The recipe {recipe.name} names no files. Give them with --input, or under a "
+                "source's `inputs` or `cmr`."
+            )
+        elif self.uses_cmr and not (recipe.search.tiles or recipe.search.bbox or recipe.grid.bbox):
+            raise InputError(
+                f"The recipe {recipe.name} gives no region to search. Give files with --input, or "
+                "copy the recipe and add `grid.bbox`, `search.bbox` or `search.tiles`."
+            )
+
+    @property
+    def uses_cmr(self) -> bool:
+        return not self._inputs and any(source.cmr for source in self._recipe.sources)
+
+    @property
+    def needs_a_day(self) -> bool:
+        patterns = [pattern for source in self._recipe.sources for pattern in source.inputs]
+        return self.uses_cmr or (not self._inputs and any(map(is_dated, patterns)))
+
+    def offers(self, day: datetime.date | None) -> list[Offer]:
+        """The granules that may cover `day`; with no day, all that are listed."""
+        if self._inputs:
+            given = [candidate for entry in self._inputs for candidate in self._listings[entry]]
+            return [Offer(None, _covering(given, day))]
+        return [self._offer(source, day) for source in self._recipe.sources]
+
+    def _offer(self, source: SourceEntry, day: datetime.date | None) -> Offer:
+        listers: list[Callable[[], list[Candidate]]] = []
+        for pattern in source.inputs:
+            if day is not None and is_dated(pattern):
+                listers += [partial(list_files, pattern, each) for each in (day - ONE_DAY, day)]
+            else:
+                listers.append(partial(self._listed_once, pattern))
+        if day is not None:
+            search = self._recipe.search
+            bbox = search.bbox or self._recipe.grid.bbox
+            listers += [partial(cmr.search, each, day, bbox, search.tiles) for each in source.cmr]
+        offer = Offer(source)
+        for lister in listers:
+            try:
+                offer.candidates += [each for each in lister() if not source.excludes(each.name)]
+            except (InputError, Unavailable) as failure:
+                offer.failures.append(failure)
+        offer.candidates = _covering(offer.candidates, day)
+        return offer
+
+    def _listed_once(self, pattern: str) -> list[Candidate]:
+        if pattern not in self._listings:
+            self._listings[pattern] = list_files(pattern)
+        return self._listings[pattern]
+
+
+def _given(entry: str) -> list[Candidate]:
+    if "://" not in entry:
+        return [local_candidate(path) for path in expand_inputs([entry])]
+    if not (found := list_files(entry)):
+        raise InputError(f"{entry} holds no netCDF or HDF file. Check the address.")
+    return found
+
+
+def _covering(candidates: list[Candidate], day: datetime.date | None) -> list[Candidate]:
+    return newest([c for c in candidates if day is None or c.from_cmr or c.naming.may_cover(day)])

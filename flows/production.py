@@ -1,0 +1,143 @@
+"""One flow run: each day in turn through the stages, whatever becomes of the others."""
+
+import datetime
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from prefect import get_run_logger
+from prefect.artifacts import create_markdown_artifact
+
+from spatial_core.cluster.connect import open_workers
+from spatial_core.cluster.workers import Workers
+from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning, Unavailable
+from spatial_core.ingest.discovery.earthdata import Credentials
+from spatial_core.ingest.planning import Plan
+from spatial_core.ingest.stored import Damaged
+from spatial_core.location import Location
+from spatial_core.products.catalog import list_day, unlist_day
+from spatial_core.products.publishing import check_destination
+from spatial_core.products.retention import clear_old_files
+from spatial_core.products.root import product_store, published_stores
+from spatial_core.redaction import redact
+
+from . import stages, tasks
+from .artifacts import artifact_key, run_summary
+from .discovery import Discovery
+from .intake import Haul, Intake
+from .recipe_keys import Recipe
+from .reports import describe_outcome
+from .stages import Day, Outcome
+from .supervision import counting_crashes, sole_run, time_limit
+from .terminal import say
+
+
+class Production(ExitStack):
+    def __init__(
+        self,
+        recipe: Recipe,
+        root: Location,
+        inputs: Sequence[str] | None,
+        workers: int | None,
+        scheduler: str | None,
+    ) -> None:
+        super().__init__()
+        self.recipe, self.root = recipe, root
+        self.discovery = Discovery(recipe, inputs)
+        uses_cmr = self.discovery.uses_cmr
+        login = tasks.earthdata_credentials(recipe.search.secret) if uses_cmr else Credentials()
+        self._intake = Intake(recipe, root, login)
+        self._where = workers, scheduler
+        self._pool: Workers | None = None
+
+    def days_in_input(self) -> list[datetime.date]:
+        self._check_cluster()
+        return stages.days_covered(self._gather(None))
+
+    def make(self, days: Sequence[datetime.date], takes_undated: bool = False) -> list[Outcome]:
+        """Raises only for what would fail every day."""
+        self._check_cluster()
+        # First, so that a full disk can recover.
+        clear_old_files(self.root, self.recipe.name, self.recipe.operation.retention_days)
+        outcomes = []
+        for date in days:
+            outcome = self._outcome(date, takes_undated)
+            outcomes.append(outcome)
+            self._report(outcome, alone=len(days) == 1)
+        summary = run_summary(self.recipe.name, outcomes)
+        create_markdown_artifact(summary, artifact_key(self.recipe.name), _sync=True)  # type: ignore[call-arg]
+        return outcomes
+
+    def _outcome(self, date: datetime.date, takes_undated: bool) -> Outcome:
+        day, name = None, self.recipe.name
+        try:
+            with (
+                tasks.without_secrets(),
+                time_limit(self.recipe.operation.timeout_hours, f"{name} for {date}"),
+                sole_run(self.root, name, date),
+                counting_crashes(self.root, name, date),
+            ):
+                started = time.perf_counter()
+                day = Day(self.recipe, self.root, date, self._gather(date), takes_undated)
+                if store := day.up_to_date_store():
+                    list_day(store, self.root, name, date)
+                    return Outcome(date, "up to date", store, intake=day.intake)
+                check_destination(product_store(self.root, name, date))
+                plan = self._plan(day)
+                product = tasks.fit(day, plan, self._workers(), time.perf_counter() - started)
+                store = tasks.publish(day, product)
+                return Outcome(date, "made", store, intake=day.intake)
+        except Exception as error:
+            expected = isinstance(error, InputError | Unavailable)
+            if not expected:
+                get_run_logger().exception("%s failed", date)
+            # Its frames would hold the day's arrays until the run ends.
+            traceback.clear_frames(error.__traceback__)
+            status = "no data" if isinstance(error, NoObservations) else "failed"
+            return Outcome(date, status, error=error, intake=day.intake if day else {})  # type: ignore[arg-type]
+
+    def _plan(self, day: Day) -> Plan:
+        try:
+            return day.plan()
+        except Damaged as damage:
+            self._intake.store.disown(damage)
+            raise
+        except NoObservations as lack:
+            if store := published_stores(self.root, self.recipe.name).get(day.date):
+                raise NoObservations(
+                    f"{lack} The earlier {store} stays; to withdraw it, delete it and run again."
+                ) from None
+            unlist_day(self.root, self.recipe.name, day.date)
+            raise
+
+    def _gather(self, date: datetime.date | None) -> Haul:
+        return tasks.ingest(self._intake, tasks.discover(self.discovery, date), date)
+
+    def _check_cluster(self) -> None:
+        """A user's cluster is looked at before hours go into downloads."""
+        if self._where[1] is not None:
+            self._workers().check()
+
+    def _workers(self) -> Workers:
+        if self._pool is None:
+            self._pool = self.enter_context(open_workers(*self._where))
+        return self._pool
+
+    def _report(self, outcome: Outcome, alone: bool) -> None:
+        remarks = [f"Set aside: {each['reason']}" for each in outcome.intake.get("set_aside", [])]
+        remarks += [fault for each in outcome.intake.get("sources", []) for fault in each["faults"]]
+        if outcome.store is not None:
+            absent = outcome.intake["absent_sources"]
+            remarks += [f"{outcome.day}: {name} has no granule." for name in absent]
+            description = describe_outcome(outcome)
+            say(description)
+            get_run_logger().info("%s", redact(description))
+        else:
+            remarks = [remark for remark in remarks if str(outcome.error) not in remark]
+            if not alone:  # A lone day's cause is the run's own last word.
+                remarks.append(f"No product for {outcome.day}: {outcome.error}")
+        for remark in map(redact, remarks):
+            get_run_logger().warning("%s", remark)
+            warnings.warn(remark, SpatialCoreWarning, stacklevel=1)

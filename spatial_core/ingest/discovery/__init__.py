@@ -1,0 +1,1 @@
+"""Finding granules in folders, at URLs and in NASA's CMR, and fetching them."""

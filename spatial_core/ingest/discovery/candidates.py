@@ -1,0 +1,72 @@
+"""A granule that a listing offers, and what its name says about it."""
+
+import datetime
+import re
+from dataclasses import dataclass
+
+NO_LINK = "cmr://"  # The address of a record that links to no granule file.
+
+# MOD11A1.A2019305.h14v09.061.2019306084028.hdf, or a swath with a time in place of the tile.
+_LAND = re.compile(r"(\w+\.A(\d{7})\.(?:h\d\dv\d\d\.|(\d{4})\.)?\d{3})\.(\d{13})\.\w+")
+# 20190927000500-JPL-L2P_GHRSST-SSTskin-MODIS_A-D-v02.0-fv01.0.nc
+_GHRSST = re.compile(r"((\d{14})-.+_GHRSST-.+)-v([\d.]+)-fv([\d.]*\d)\.\w+")
+# Longer than any swath: a whole orbit takes under two hours.
+_LONGEST_GRANULE = datetime.timedelta(hours=3)
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Reprocessed copies of a granule share its `acquisition`; the newest sorts last by `stamp`."""
+
+    acquisition: str
+    stamp: str = ""
+    start: datetime.datetime | None = None
+
+    @classmethod
+    def of(cls, name: str) -> "Naming":
+        try:
+            if land := _LAND.fullmatch(name):
+                start = datetime.datetime.strptime(land[2] + (land[3] or "0000"), "%Y%j%H%M")
+                return cls(land[1], land[4], start)
+            if sea := _GHRSST.fullmatch(name):
+                start = datetime.datetime.strptime(sea[2], "%Y%m%d%H%M%S")
+                return cls(sea[1], f"{sea[3]} {sea[4]}", start)
+        except ValueError:  # Digits that make no date.
+            pass
+        return cls(name)
+
+    def may_cover(self, day: datetime.date) -> bool:
+        midnight = datetime.datetime.combine(day, datetime.time())
+        return self.start is None or (
+            -_LONGEST_GRANULE <= self.start - midnight < datetime.timedelta(days=1)
+        )
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    address: str  # A path or a URL.
+    shelf: str  # The folder or collection. Only on one shelf does a granule replace another.
+    revision: str  # Changes whenever the content may have.
+    day: datetime.date | None  # On which it starts, if the listing or the name says.
+    from_cmr: bool = False
+    size: int | None = None
+    checksum: tuple[str, str] | None = None  # hashlib's name for the algorithm, and the value.
+
+    @property
+    def naming(self) -> Naming:
+        return Naming.of(self.name)
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        return self.shelf, self.naming.acquisition
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.address
+
+
+def newest(candidates: list[Candidate]) -> list[Candidate]:
+    """One candidate for each acquisition: the last processed, or of equals the last listed."""
+    chosen = {each.identity: each for each in sorted(candidates, key=lambda c: c.naming.stamp)}
+    return [chosen[identity] for identity in sorted(chosen)]

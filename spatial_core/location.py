@@ -1,0 +1,138 @@
+"""A file or folder, local or at an fsspec URL."""
+
+import os
+import posixpath
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from uuid import uuid4
+
+from fsspec import AbstractFileSystem
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+from spatial_core.errors import InputError
+from spatial_core.redaction import redact
+
+# Starts the name of anything that is being written aside.
+PARTIAL = ".partial-"
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """A path on a file system. Printing it leaves out any credentials."""
+
+    fs: AbstractFileSystem
+    path: str
+    url: str
+
+    @classmethod
+    def parse(cls, text: str | os.PathLike[str]) -> "Location":
+        text = os.fspath(text)
+        if not text.strip():
+            raise InputError("The output path is empty. Give a folder or a URL.")
+        if "://" not in text:
+            path = Path(text).expanduser().resolve().as_posix()
+            return cls(LocalFileSystem(), path, path)
+        try:
+            fs, path = url_to_fs(text)
+        except (ImportError, ValueError) as error:
+            raise InputError(redact(f"Cannot use {text}: {error}")) from None
+        return cls.parse(path) if isinstance(fs, LocalFileSystem) else cls(fs, path, text)
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path.rstrip("/"))
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def parent(self) -> "Location":
+        address, mark, query = self._split_url()
+        return Location(
+            self.fs,
+            posixpath.dirname(self.path.rstrip("/")),
+            address.rpartition("/")[0] + mark + query,
+        )
+
+    def __truediv__(self, name: str) -> "Location":
+        address, mark, query = self._split_url()
+        return Location(self.fs, posixpath.join(self.path, name), f"{address}/{name}{mark}{query}")
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.path))
+
+    def children(self) -> list[str]:
+        """Names in this folder, sorted; none if it is absent or a file."""
+        self.fs.invalidate_cache()
+        if not self.fs.isdir(self.path):
+            return []
+        paths = self.fs.ls(self.path, detail=False)
+        return sorted(posixpath.basename(path.rstrip("/")) for path in paths)
+
+    def read(self) -> bytes | None:
+        """None if there is no such file."""
+        return self.parent.read_all([self.name]).get(self.name)
+
+    def read_all(self, names: Iterable[str]) -> dict[str, bytes]:
+        """Those of these files in this folder that exist; at once where the store allows."""
+        names = list(names)
+        # Unlike `cat`, this takes no bracket in a path for a pattern.
+        paths, whole = [(self / name).path for name in names], [None] * len(names)
+        found = self.fs.cat_ranges(paths, whole, whole, on_error="return") if names else []
+        contents = {}
+        for name, content in zip(names, found, strict=True):
+            if not isinstance(content, Exception):
+                contents[name] = content
+            elif not isinstance(content, FileNotFoundError | NotADirectoryError):
+                raise content
+        return contents
+
+    def write(self, content: bytes) -> None:
+        """A reader sees the earlier file or the whole new one."""
+        if not self.is_local:
+            try:
+                self.fs.pipe_file(self.path, content)
+            except FileNotFoundError:  # Unlike an object store, SFTP has real folders.
+                self.fs.makedirs(self.parent.path, exist_ok=True)
+                self.fs.pipe_file(self.path, content)
+            return
+        target = Path(self.path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        aside = target.with_name(f"{PARTIAL}{uuid4().hex}")
+        try:
+            with aside.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())  # Else a power cut can leave the name on an empty file.
+            aside.replace(target)
+        finally:
+            aside.unlink(missing_ok=True)
+
+    def files(self) -> list[str]:
+        """Paths, from here, of all the files below."""
+        self.fs.invalidate_cache()
+        found = self.fs.find(self.path)
+        return sorted(posixpath.relpath(path, self.path) for path in found if path != self.path)
+
+    def remove(self) -> None:
+        """Delete this file or folder, if it is there."""
+        self.fs.invalidate_cache()
+        with suppress(FileNotFoundError):
+            if self.is_local:
+                path = Path(self.path)
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            else:
+                for key in self.fs.find(self.path):
+                    self.fs.rm_file(key)
+
+    def _split_url(self) -> tuple[str, str, str]:
+        address, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
+        return address.rstrip("/"), mark, query

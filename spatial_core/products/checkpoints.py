@@ -1,0 +1,47 @@
+"""A running fit's latest state, kept under the root's `work` folder."""
+
+import io
+import time
+import warnings
+import zipfile
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatial_core.errors import SpatialCoreWarning
+from spatial_core.location import Location
+
+
+class StoredCheckpoints:
+    """`file` must be named for all that decides the fit, the software's version included."""
+
+    def __init__(self, file: Location, seconds_between: float) -> None:
+        self._file, self._seconds = file, seconds_between
+        self._next = time.monotonic() + seconds_between
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        if (content := self._file.read()) is None:
+            return None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+                return dict(arrays)
+        except (ValueError, EOFError, OSError, zipfile.BadZipFile):
+            message = f"The checkpoint {self._file} is damaged, so the fit starts again."
+            warnings.warn(message, SpatialCoreWarning, stacklevel=1)
+            return None
+
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, state: Mapping[str, np.ndarray]) -> None:
+        content = io.BytesIO()
+        np.savez(content, **state)  # type: ignore[arg-type]
+        try:
+            self._file.write(content.getvalue())
+        except Exception as error:  # The fit itself can go on, whatever ails the store.
+            message = f"No checkpoint could be written in {self._file.parent}: {error}"
+            warnings.warn(message, SpatialCoreWarning, stacklevel=1)
+        self._next = time.monotonic() + self._seconds
+
+    def discard(self) -> None:
+        self._file.remove()

@@ -1,0 +1,52 @@
+"""The SHA-256 of every file of a product, kept inside it so that the two are replaced as one."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+from spatial_core.location import Location
+
+# A Zarr group that holds nothing but attributes, which readers pass over.
+GROUP = "checksums"
+_FILE = f"{GROUP}/zarr.json"
+_FILES_AT_ONCE = 16
+
+
+def write_checksums(folder: Path) -> None:
+    """It also forces the files to disk, so that a power cut cannot publish hollow ones."""
+    sums = {}
+    for path in sorted(path for path in folder.rglob("*") if path.is_file()):
+        with path.open("rb") as file:
+            sums[path.relative_to(folder).as_posix()] = hashlib.file_digest(file, "sha256")
+            os.fsync(file.fileno())
+    attributes = {"sha256": {key: found.hexdigest() for key, found in sums.items()}}
+    (folder / GROUP).mkdir()
+    with (folder / _FILE).open("w") as listing:
+        json.dump({"zarr_format": 3, "node_type": "group", "attributes": attributes}, listing)
+        listing.flush()
+        os.fsync(listing.fileno())
+
+
+def content_id(store: Location) -> str | None:
+    """A digest that stands for all the store's files."""
+    listing = (store / _FILE).read()
+    return None if listing is None else hashlib.sha256(listing).hexdigest()
+
+
+def faults(store: Location) -> list[str]:
+    """Each file that is missing or altered."""
+    try:
+        sums = dict(json.loads((store / _FILE).read() or b"")["attributes"]["sha256"])
+    except (ValueError, KeyError, TypeError):
+        return [f"{_FILE} is missing or damaged"]
+    found, keys = [], list(sums)
+    for start in range(0, len(keys), _FILES_AT_ONCE):
+        batch = keys[start : start + _FILES_AT_ONCE]
+        contents = store.read_all(batch)
+        for key in batch:
+            if key not in contents:
+                found.append(f"{key} is missing")
+            elif hashlib.sha256(contents[key]).hexdigest() != sums[key]:
+                found.append(f"{key} is altered")
+    return found

@@ -1,0 +1,180 @@
+"""All the days of a product as one lazy cube, built from the stores' metadata alone."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from pyproj import CRS
+
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import Grid
+from spatial_core.location import Location
+from spatial_core.products.assembly import time_coverage
+from spatial_core.products.georeference import coordinates, extent_attributes
+from spatial_core.products.reading import open_store, zarr_store
+from spatial_core.products.root import (
+    METADATA_FILE,
+    product_names,
+    products_folder,
+    published_stores,
+)
+from spatial_core.products.schema import GRID_MAPPING, check_format
+
+# In cells. The same tile's edges differ by about a millimetre between products.
+_ALIGNMENT = 1e-3
+_DAILY_ATTRIBUTES = ("provenance", "id")
+
+
+@dataclass(frozen=True, eq=False)
+class _Day:
+    store: Location
+    attributes: dict[str, Any]
+    arrays: frozenset[str]
+    shape: tuple[int, int]
+    first: np.ndarray  # The first cell's centre, y then x.
+    step: np.ndarray
+    crs: str | None
+    units: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Stack:
+    """One variable of many days. Each store is opened only when its cells are asked for."""
+
+    name: str
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    stores: list[Location | None]
+    boxes: np.ndarray  # Each day's first and last-plus-one cell in the cube: (day, 2, axis).
+    ndim = 3
+
+    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        days, *axes = map(np.atleast_1d, wanted)
+        blank = np.nan if self.dtype.kind == "f" else 0
+        block = np.full((days.size, axes[0].size, axes[1].size), blank, self.dtype)
+        for layer, day in zip(block, days, strict=True):
+            (low, high), store = self.boxes[day], self.stores[day]
+            inside = [(axis >= low[i]) & (axis < high[i]) for i, axis in enumerate(axes)]
+            if store is not None and all(each.any() for each in inside):
+                rows, columns = (axis[inside[i]] - low[i] for i, axis in enumerate(axes))
+                array = zarr.open_array(zarr_store(store), path=self.name, mode="r", zarr_format=3)
+                top, left = rows.min(), columns.min()
+                box = np.asarray(array[0, top : rows.max() + 1, left : columns.max() + 1])
+                layer[np.ix_(*inside)] = box[np.ix_(rows - top, columns - left)]
+        return block.reshape([part.size for part in wanted if part.ndim])
+
+
+def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
+    """Open every published day of a product as one lazy cube along time.
+
+    `root` is the folder or URL given to `spatial-core run`, and `name` the recipe's name. Days
+    with no product are absent from `time`. Attributes that differ between days, such as
+    `provenance`, stay in each day's own store.
+
+        cube = spatial_core.open_product("archive", "viirs-lst-day")
+        cube.posterior_mean.sel(time="2025-05-22").plot()
+    """
+    home = Location.parse(root)
+    folder = products_folder(home) / name
+    days = _read_days(folder, published_stores(home, name))
+    if not days:
+        known = ", ".join(other for other in product_names(home) if other != name)
+        remedy = f"This root has: {known}." if known else "Make one with `spatial-core run`."
+        raise InputError(f"There is no product in {folder}. {remedy}")
+    *_, latest = described = list(days.values())
+    template = open_store(latest.store)
+    if len(days) == 1:
+        return template
+
+    if other := next((day for day in described if day.units != latest.units), None):
+        raise InputError(
+            f"{other.store} is in {other.units} and {latest.store} in {latest.units}, so they make "
+            "no cube. Open each with xarray.open_zarr, or delete one and run its day again."
+        )
+    boxes = np.array([_box_within(day, latest) for day in described])
+    corner, (rows, columns) = boxes[:, 0].min(axis=0), np.ptp(boxes, axis=(0, 1)).tolist()
+    time = template.time.variable
+    axes = {"time": xr.Variable("time", np.array(list(days), time.dtype), time.attrs)}
+    attributes = _shared_attributes(described) | time_coverage(min(days), max(days))
+    if (rows, columns) == latest.shape:
+        axes |= {str(key): c.variable for key, c in template.coords.items() if key != "time"}
+    else:
+        y, x = (
+            latest.first[axis] + latest.step[axis] * (corner[axis] + np.arange(size))
+            for axis, size in enumerate((rows, columns))
+        )
+        grid = Grid(x.round(10), y.round(10), CRS(latest.crs) if latest.crs else None)
+        axes, attributes = axes | coordinates(grid), attributes | extent_attributes(grid)
+
+    variables = {}
+    for key, like in template.data_vars.items():
+        stores = [day.store if key in day.arrays else None for day in described]
+        stack = _Stack(str(key), (len(days), rows, columns), like.dtype, stores, boxes - corner)
+        meta = np.empty((0, 0, 0), like.dtype)
+        lazy = da.from_array(stack, like.encoding["chunks"], name=False, fancy=False, meta=meta)
+        variables[key] = like.dims, lazy, like.attrs
+    return xr.Dataset(variables, axes, attributes)
+
+
+def _read_days(folder: Location, stores: Mapping[date, Location]) -> dict[date, _Day]:
+    files = folder.read_all(f"{store.name}/{METADATA_FILE}" for store in stores.values())
+    days = {}
+    for day, store in stores.items():
+        # A store gets its metadata last, so one without is still being uploaded.
+        if (content := files.get(f"{store.name}/{METADATA_FILE}")) is not None:
+            try:
+                days[day] = _describe(store, json.loads(content))
+            except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+                raise InputError(f"{store} is damaged. Delete it and run that day again.") from None
+    return days
+
+
+def _describe(store: Location, metadata: dict[str, Any]) -> _Day:
+    check_format(metadata["attributes"], str(store))
+    arrays = metadata["consolidated_metadata"]["metadata"]
+    mapping = arrays.get(GRID_MAPPING, {}).get("attributes")
+    if mapping is None:
+        plane = open_store(store)
+        first, second = np.array([plane.y[:2], plane.x[:2]]).T
+        step = second - first
+    else:
+        left, dx, _, top, _, dy = map(float, mapping["GeoTransform"].split())
+        first, step = np.array([top + dy / 2, left + dx / 2]), np.array([dy, dx])
+    _, rows, columns = arrays["mask"]["shape"]
+    crs = mapping and mapping["crs_wkt"]
+    units = arrays["posterior_mean"]["attributes"].get("units")
+    cells = (rows, columns), first, step, crs
+    return _Day(store, metadata["attributes"], frozenset(arrays), *cells, units)
+
+
+def _box_within(day: _Day, latest: _Day) -> np.ndarray:
+    """A day's extent in the latest day's cells, with which its own must line up."""
+    edges = (day.first + np.outer([0, 1], day.shape) * day.step - latest.first) / latest.step
+    box = edges.round().astype(int)
+    same_crs = day.crs == latest.crs or (day.crs and latest.crs and CRS(day.crs) == CRS(latest.crs))
+    if (
+        not same_crs
+        or np.abs(edges - box).max() > _ALIGNMENT
+        or (box[1] - box[0] != day.shape).any()
+    ):
+        raise InputError(
+            f"{day.store} is on another grid than {latest.store}, so they make no cube. Open each "
+            "with xarray.open_zarr, or give the recipe a bbox and a resolution."
+        )
+    return box
+
+
+def _shared_attributes(days: list[_Day]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in days[-1].attributes.items()
+        if key not in _DAILY_ATTRIBUTES and all(day.attributes.get(key) == value for day in days)
+    }

@@ -1,0 +1,124 @@
+"""Choosing the days, the format and the files of an export."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+import xarray as xr
+
+from spatial_core.errors import InputError
+from spatial_core.location import PARTIAL, Location
+from spatial_core.products.assembly import time_coverage
+from spatial_core.products.cube import open_product
+from spatial_core.products.exports import cf, geotiff, ghrsst
+from spatial_core.products.publishing import check_writable
+from spatial_core.products.reading import open_store
+from spatial_core.products.root import METADATA_FILE, product_names, published_stores
+from spatial_core.products.swapping import swap_into_place
+from spatial_core.version import __version__
+
+
+@dataclass(frozen=True)
+class _Format:
+    write: Callable[[xr.Dataset, Path], None]
+    suffixes: tuple[str, ...]
+    one_day: bool = False  # Whether a file holds only one.
+
+
+_FORMATS = {
+    "netcdf": _Format(cf.write_netcdf, (".nc", ".nc4")),
+    "ghrsst": _Format(ghrsst.write, (".nc", ".nc4"), one_day=True),
+    "cog": _Format(geotiff.write, (".tif", ".tiff"), one_day=True),
+    "zarr": _Format(cf.write_zarr, (".zarr",)),
+}
+
+
+def export(
+    source: Location,
+    out: Path,
+    *,
+    name: str | None = None,
+    kind: str | None = None,
+    first: date | None = None,
+    last: date | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a product store, or a root's product, and return the files."""
+    chosen = _format(kind, out)
+    cube, open_day = _open(source, name)
+    days = [day for day in cube.indexes["time"].date if (first or day) <= day <= (last or day)]
+    if not days:
+        held = cube.indexes["time"].date
+        raise InputError(f"{source} has no such day: it runs from {held[0]} to {held[-1]}.")
+    named_file = out.suffix.lower() in chosen.suffixes
+    if not chosen.one_day or (named_file and len(days) == 1):
+        parts = {out: days}
+    elif named_file:
+        raise InputError(
+            f"A {kind or 'cog'} file holds one day, and there are {len(days)}. Give --date, or a "
+            "folder as --out."
+        )
+    else:
+        stem = name or (source.name.removesuffix(".zarr") if open_day is None else _only(source))
+        parts = {out / f"{stem}-{day}{chosen.suffixes[0]}": [day] for day in days}
+    for path in parts:
+        _check_target(path, overwrite)
+    for path, wanted in parts.items():
+        # A day's own store has its provenance, which the cube leaves out.
+        whole = open_day(wanted[0]) if open_day and len(wanted) == 1 else cube
+        _write(chosen, _described(whole, wanted), path)
+    return list(parts)
+
+
+def _format(kind: str | None, out: Path) -> _Format:
+    by_suffix = (each for each in _FORMATS.values() if out.suffix.lower() in each.suffixes)
+    chosen = next(by_suffix, None) if kind is None else _FORMATS.get(kind)
+    if chosen is None:
+        cause = f"There is no format '{kind}'" if kind else f"{out} does not show its format"
+        raise InputError(f"{cause}. Give --format as one of {', '.join(_FORMATS)}.")
+    return chosen
+
+
+def _open(
+    source: Location, name: str | None
+) -> tuple[xr.Dataset, Callable[[date], xr.Dataset] | None]:
+    if METADATA_FILE in source.children():
+        return open_store(source), None
+    name = name or _only(source)
+    stores = published_stores(source, name)
+    return open_product(source.url, name), lambda day: open_store(stores[day])
+
+
+def _only(root: Location) -> str:
+    names = product_names(root)
+    if len(names) != 1:
+        remedy = f"Give --name as one of {', '.join(names)}" if names else "Check the path"
+        raise InputError(f"{root} holds {len(names)} products. {remedy}.")
+    return names[0]
+
+
+def _check_target(path: Path, overwrite: bool) -> None:
+    check_writable(Location.parse(path.parent))
+    if path.is_dir() and any(path.iterdir()) and not cf.is_exported_zarr(path):
+        raise InputError(f"{path} is a folder that export did not write. Choose another --out.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
+
+
+def _described(whole: xr.Dataset, days: list[date]) -> xr.Dataset:
+    dataset = whole.sel(time=slice(str(days[0]), str(days[-1]))).drop_encoding()
+    now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    history = [whole.attrs.get("history"), f"{now} {cf.EXPORTED} {__version__}"]
+    dataset.attrs = {key: value for key, value in whole.attrs.items() if key != "format_version"}
+    dataset.attrs |= time_coverage(days[0], days[-1])
+    return dataset.assign_attrs(date_created=now, history="\n".join(filter(None, history)))
+
+
+def _write(chosen: _Format, dataset: xr.Dataset, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=path.parent) as scratch:
+        staged = Path(scratch, f"new{chosen.suffixes[0]}")
+        chosen.write(dataset, staged)
+        swap_into_place(staged, path, Path(scratch, "old"))

@@ -1,0 +1,92 @@
+"""The layout of a root, and which store is each day's current product."""
+
+import json
+import posixpath
+import re
+from collections.abc import Iterable
+from datetime import UTC, date, datetime
+from uuid import uuid4
+
+from spatial_core.location import Location
+
+METADATA_FILE = "zarr.json"
+
+_DAY = r"\d{4}-\d\d-\d\d"
+_PLAIN_STORE = re.compile(rf"({_DAY})\.zarr")
+_REVISION = re.compile(rf"({_DAY})\.(\d{{8}}T\d{{6}}Z)-[0-9a-f]{{8}}\.(zarr|png)")
+_STAMP = "%Y%m%dT%H%M%SZ"
+
+
+def observations_folder(root: Location) -> Location:
+    return root / "observations"
+
+
+def products_folder(root: Location) -> Location:
+    return root / "products"
+
+
+def stac_folder(root: Location) -> Location:
+    return root / "stac"
+
+
+def work_folder(root: Location, kind: str, name: str) -> Location:
+    return root / "work" / kind / name
+
+
+def product_store(root: Location, name: str, day: date) -> Location:
+    return products_folder(root) / name / f"{day}.zarr"
+
+
+def new_revision(root: Location, name: str, day: date) -> Location:
+    """A key that no other run uses, for a store that cannot rename."""
+    return (
+        products_folder(root) / name / f"{day}.{datetime.now(UTC):{_STAMP}}-{uuid4().hex[:8]}.zarr"
+    )
+
+
+def revision_of(entry: str) -> tuple[date, datetime] | None:
+    """The day and the time of writing, if this names a revision or its quick look."""
+    if found := _REVISION.fullmatch(entry):
+        return date.fromisoformat(found[1]), datetime.strptime(found[2], _STAMP).replace(tzinfo=UTC)
+    return None
+
+
+def product_names(root: Location) -> list[str]:
+    folders = (products_folder(root), stac_folder(root))
+    entries = {name for folder in folders for name in folder.children()}
+    return sorted(name for name in entries if name != "catalog.json" and not name.startswith("."))
+
+
+def item_days(root: Location, name: str) -> list[date]:
+    entries = (stac_folder(root) / name).children()
+    return [date.fromisoformat(e[:10]) for e in entries if re.fullmatch(rf"{_DAY}\.json", e)]
+
+
+def read_items(root: Location, name: str, days: Iterable[date]) -> dict[date, dict]:
+    """The STAC items of those days that have a readable one."""
+    items = {}
+    files = (stac_folder(root) / name).read_all(f"{day}.json" for day in days)
+    for file, content in files.items():
+        try:
+            item = json.loads(content)
+            if isinstance(item["assets"]["data"]["href"], str):
+                items[date.fromisoformat(file[:10])] = item
+        except (ValueError, KeyError, TypeError):
+            continue
+    return items
+
+
+def store_of_item(root: Location, name: str, item: dict) -> Location:
+    return products_folder(root) / name / posixpath.basename(item["assets"]["data"]["href"])
+
+
+def published_stores(root: Location, name: str) -> dict[date, Location]:
+    """Each day's current store, in order. Among revisions, the day's item decides."""
+    folder = products_folder(root) / name
+    entries = set(folder.children())
+    stores = {date.fromisoformat(e[:10]): folder / e for e in entries if _PLAIN_STORE.fullmatch(e)}
+    revised = {revision[0] for revision in map(revision_of, entries) if revision}
+    for day, item in read_items(root, name, revised).items():
+        if (store := store_of_item(root, name, item)).name in entries:
+            stores[day] = store
+    return dict(sorted(stores.items()))
