@@ -1,0 +1,23 @@
+# From the project's folder: docker build -f infra/Dockerfile -t spatial-core .
+FROM python:3.11-slim-bookworm AS build
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends build-essential libsuitesparse-dev
+COPY . /source
+RUN python -m venv /opt/venv \
+    && /opt/venv/bin/pip install --no-cache-dir -c /source/constraints.txt '/source[cholmod,s3]'
+
+FROM python:3.11-slim-bookworm
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libcholmod3 libopenblas0-pthread libexpat1 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 1000 spatial \
+    && install -d -o spatial /data
+COPY --from=build /opt/venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH \
+    OMP_THREAD_LIMIT=1 \
+    NUMBA_CACHE_DIR=/home/spatial/.cache/numba \
+    DO_NOT_TRACK=1 \
+    PREFECT_SERVER_ANALYTICS_ENABLED=false
+USER spatial
+WORKDIR /data
+CMD ["spatial-core", "--help"]
