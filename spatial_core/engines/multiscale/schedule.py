@@ -24,7 +24,7 @@ _GOOD = Target(ess=100, deep_ess=50, rhat=1.05)
 _PLANS = {
     "quick": _Plan(1, 96, 5, 1, (4, 4), ADEQUATE),
     "standard": _Plan(1, 180, 6, 2, (6, 20), _GOOD),
-    "thorough": _Plan(2, 360, 8, 4, (60, 120), _GOOD),
+    "thorough": _Plan(2, 480, 8, 4, (80, 160), _GOOD),
 }
 # Between its two counts, a mesh gets this many vertices' worth of updates.
 _UPDATED_VERTICES = 400_000
