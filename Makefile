@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint format constraints
+.PHONY: install demo test lint format formats constraints
 
 install: $(INSTALLED)
 
@@ -29,6 +29,10 @@ lint: $(INSTALLED)
 format: $(INSTALLED)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
+
+# The manual's table of formats.
+formats: $(INSTALLED)
+	$(BIN)/python -m spatial_core.flows.format_table docs/inputs.md
 
 # Pin what is installed now, after testing it.
 constraints:

@@ -19,7 +19,9 @@ OUT = ROOT / "benchmarks" / "out"
 COMMAND = str(Path(sys.executable).with_name("spatial-core"))
 
 
-def measure(command: Sequence[object], folder: Path, cap_seconds: float) -> dict[str, Any]:
+def measure(
+    command: Sequence[object], folder: Path, cap_seconds: float, every_seconds: float = 0.25
+) -> dict[str, Any]:
     """Wall time, and the peak of the resident memory summed over all the command's processes."""
     OUT.mkdir(exist_ok=True)
     log, peak, began = OUT / "last.log", 0, time.perf_counter()
@@ -35,7 +37,7 @@ def measure(command: Sequence[object], folder: Path, cap_seconds: float) -> dict
                     with suppress(psutil.NoSuchProcess):
                         member.kill()
                 return {"unfinished_after_seconds": cap_seconds}
-            time.sleep(0.25)
+            time.sleep(every_seconds)
     if process.returncode:
         sys.exit(f"{command} failed:\n{log.read_text()}")
     return {"seconds": round(time.perf_counter() - began, 1), "peak_gib": round(peak / 2**30, 2)}

@@ -23,6 +23,14 @@ def named_files(pairs: Sequence[str], option: str) -> dict[str, str]:
     return _split(pairs, option, "NAME=FILE")
 
 
+def reading_options(column: Sequence[str] | None, **options: Any) -> dict[str, Any]:
+    """`fill`'s keywords for what a file leaves open."""
+    columns = {
+        role.lower(): name for role, name in _split(column or [], "--column", "ROLE=NAME").items()
+    }
+    return options | {"columns": columns, "missing": options["missing"] or None}
+
+
 def model_settings(pairs: Sequence[str]) -> dict[str, Any]:
     """Values are read as in a recipe, so `2`, `true` and `[0.1, 5]` are not text."""
     from .documents import Document

@@ -13,7 +13,7 @@ import typer
 from spatial_core import InputError, __version__
 from spatial_core.errors import Unavailable
 
-from .arguments import model_settings, named_files, spread_inputs
+from .arguments import model_settings, named_files, reading_options, spread_inputs
 from .terminal import plain_warnings, say, tell
 
 app = typer.Typer(
@@ -43,6 +43,19 @@ Recipe = Annotated[
     str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
 ]
 Root = Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")]
+Units = Annotated[
+    str | None, _option("UNITS", "Of the values, in place of the input's.", "--units")
+]
+Missing = Annotated[
+    list[str] | None, _option("MARK", "A number or word that marks a gap, or none. Repeatable.")
+]
+Column = Annotated[
+    list[str] | None,
+    _option("ROLE=NAME", "The column for lon, lat, x, y, time or error. Repeatable."),
+]
+DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "For such dates as 03/04/2024.")]
+Decimal = Annotated[str | None, _option("point|comma", "For such numbers as 1,234.")]
+Encoding = Annotated[str | None, _option("NAME", "Of a text table. Default: detected.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -96,6 +109,12 @@ def fill(
     category: Annotated[
         list[str] | None, _option("NAME=FILE", "A raster of classes for the trend. Repeatable.")
     ] = None,
+    units: Units = None,
+    missing: Missing = None,
+    column: Column = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
     engine: Annotated[str | None, _option("NAME", "Default: multiscale.")] = None,
     effort: Annotated[
         str, _option("quick|standard|thorough", "How long to sample. Default: standard.")
@@ -113,6 +132,14 @@ def fill(
 
     from .reports import describe_product
 
+    reading = reading_options(
+        column,
+        units=units,
+        missing=missing,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
     dataset = filling.fill(
         inputs,
         out=out,
@@ -131,23 +158,41 @@ def fill(
         workers=workers,
         scheduler=scheduler,
         progress=True,
+        **reading,
     )
     say(describe_product(Location.parse(out), dataset))
 
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="One granule or grid.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="One granule, grid or table.")],
     variable: Variable = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    units: Units = None,
+    missing: Missing = None,
+    column: Column = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
 ) -> None:
     """Say what a file holds and what the default screen keeps."""
-    from spatial_core.ingest.reading import read_granule
+    from spatial_core.ingest.reading import count_pixels
+    from spatial_core.ingest.request import Hints, Request
     from spatial_core.ingest.summary import summarise
 
     from .reports import describe_granule
 
-    summary = summarise(read_granule(file, variable))
+    reading = reading_options(
+        column,
+        units=units,
+        missing=missing,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    summary = summarise(
+        count_pixels(file.expanduser(), Request(variable, hints=Hints.given(**reading)))
+    )
     say(json.dumps(summary) if as_json else describe_granule(file, summary))
 
 

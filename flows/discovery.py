@@ -9,7 +9,7 @@ from spatial_core.errors import InputError, Unavailable
 from spatial_core.ingest.discovery import cmr
 from spatial_core.ingest.discovery.candidates import Candidate, newest
 from spatial_core.ingest.discovery.folders import is_dated, list_files, local_candidate
-from spatial_core.ingest.reading import expand_inputs
+from spatial_core.ingest.inputs import expand_inputs
 
 from .recipe_keys import Recipe, SourceEntry
 
@@ -32,8 +32,10 @@ class Discovery:
         """Refuses a recipe that could never find a granule."""
         self._recipe, self._inputs = recipe, inputs
         self._listings: dict[Hashable, list[Candidate]] = {}
+        self._given: list[Candidate] = []
         if inputs:
-            self._listings |= {entry: _given(entry) for entry in inputs}
+            variable = recipe.sources[0].variable
+            self._given = [each for entry in inputs for each in _given(entry, variable)]
         elif not any(source.inputs or source.cmr for source in recipe.sources):
             raise InputError(
                 f"The recipe {recipe.name} names no files. Give them with --input, or under a "
@@ -57,17 +59,17 @@ class Discovery:
     def offers(self, day: datetime.date | None) -> list[Offer]:
         """The granules that may cover `day`; with no day, all that are listed."""
         if self._inputs:
-            given = [candidate for entry in self._inputs for candidate in self._listings[entry]]
-            return [Offer(None, _covering(given, day))]
+            return [Offer(None, _covering(self._given, day))]
         return [self._offer(source, day) for source in self._recipe.sources]
 
     def _offer(self, source: SourceEntry, day: datetime.date | None) -> Offer:
         listers: list[Callable[[], list[Candidate]]] = []
         for pattern in source.inputs:
             if day is not None and is_dated(pattern):
-                listers += [partial(list_files, pattern, each) for each in (day - ONE_DAY, day)]
+                days = day - ONE_DAY, day
+                listers += [partial(list_files, pattern, each, source.variable) for each in days]
             else:
-                listers.append(partial(self._listed_once, pattern))
+                listers.append(partial(self._listed_once, pattern, source.variable))
         if day is not None:
             search = self._recipe.search
             bbox = search.bbox or self._recipe.grid.bbox
@@ -81,17 +83,17 @@ class Discovery:
         offer.candidates = _covering(offer.candidates, day)
         return offer
 
-    def _listed_once(self, pattern: str) -> list[Candidate]:
-        if pattern not in self._listings:
-            self._listings[pattern] = list_files(pattern)
-        return self._listings[pattern]
+    def _listed_once(self, pattern: str, variable: str | None) -> list[Candidate]:
+        if (pattern, variable) not in self._listings:
+            self._listings[pattern, variable] = list_files(pattern, None, variable)
+        return self._listings[pattern, variable]
 
 
-def _given(entry: str) -> list[Candidate]:
+def _given(entry: str, variable: str | None) -> list[Candidate]:
     if "://" not in entry:
-        return [local_candidate(path) for path in expand_inputs([entry])]
+        return [local_candidate(path) for path in expand_inputs([entry], variable)]
     if not (found := list_files(entry)):
-        raise InputError(f"{entry} holds no netCDF or HDF file. Check the address.")
+        raise InputError(f"{entry} holds no granule, raster or table. Check the address.")
     return found
 
 

@@ -1,18 +1,20 @@
 """Read a YAML file into a pydantic model, with errors that name the file, line and key."""
 
-import codecs
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from spatial_core.errors import InputError
+from spatial_core.errors import InputError, warn
+from spatial_core.text_encoding import LEGACY, encoding_of
+
+from .respelling import models_in, plain_scalar, respelt
 
 Key = tuple[str | int, ...]
 Model = TypeVar("Model", bound=BaseModel)
@@ -22,17 +24,10 @@ _MAX_BYTES = 1 << 20
 _MAX_VALUES = 50_000
 _MAX_DEPTH = 30
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _LAYOUT_SPACES = re.compile(r"(?:^|(?<=[-:,]))[ \xa0]+", re.MULTILINE)
-_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
-_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_TYPESET_QUOTES = re.compile(
+    r"(?<=[ \[{])(?:[“„]([^“”„\"\n]*)[”“]|‘([^‘’\"\n]*)’)(?= *([,\]}#]|\r?$))", re.MULTILINE
+)
 
 
 @dataclass
@@ -42,6 +37,8 @@ class Document:
     name: str
     content: Any = None
     lines: dict[Key, int] = field(default_factory=dict)
+    texts: dict[Key, str] = field(default_factory=dict)  # Each single value as it was typed.
+    _characters: int = 0
 
     @classmethod
     def read(cls, path: Path) -> "Document":
@@ -58,6 +55,7 @@ class Document:
     def parse(cls, text: str, name: str) -> "Document":
         document = cls(name)
         try:
+            _require_shallow(text, name)
             node = yaml.compose(text, yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -76,7 +74,7 @@ class Document:
             keys = ", ".join(model.model_fields)
             raise self.error((), f"expected `key: value` lines, with keys from {keys}.")
         try:
-            return model.model_validate(self.content)
+            return model.model_validate(respelt(self, model))
         except ValidationError as error:
             first = min(error.errors(), key=_rank)
             raise self.error(first["loc"], _explain(first, model)) from None
@@ -88,10 +86,12 @@ class Document:
         return InputError(f"{self.name}, line {self.lines.get(known, 1)}: {where}{cause}")
 
     def _convert(self, node: yaml.Node, key: Key) -> Any:
-        if len(self.lines) > _MAX_VALUES or len(key) > _MAX_DEPTH:
+        self._characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        if len(self.lines) > _MAX_VALUES or len(key) > _MAX_DEPTH or self._characters > _MAX_BYTES:
             raise self.error(key[:1], "expands to far more than a recipe holds. Remove aliases.")
         if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else _plain_scalar(node.value)
+            self.texts[key] = node.value
+            return node.value if node.style else plain_scalar(node.value)
         if isinstance(node, yaml.SequenceNode):
             items = []
             for index, item in enumerate(node.value):
@@ -119,25 +119,44 @@ def suggest(word: str, choices: Sequence[str]) -> str:
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "")
-    if not encoding and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = encoding_of([raw])
     try:
-        text = raw.decode(encoding or "utf-8")
+        text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    for number, content in enumerate(text.splitlines() if encoding == LEGACY else (), 1):
+        if not content.partition("#")[0].isascii():
+            warn(
+                f"{path} is not Unicode, so line {number} is read as {LEGACY}: "
+                f"{content.strip()!r}. If that is wrong, save the file as UTF-8."
+            )
+            break
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
-    return _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
+    text = _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text.rstrip("\x1a"))
+    text = _TYPESET_QUOTES.sub(lambda quoted: f'"{quoted[1] or quoted[2] or ""}"', text)
+    if not re.search(r"^ +[^\s#]", text, re.MULTILINE) or not re.search(r"^\t", text, re.MULTILINE):
+        # Tabs mean one thing unless some lines are indented by them and others by spaces.
+        text = re.sub(
+            r"^\t+|(?<=[:,-])\t+|\t+(?=#|\r?$)",
+            lambda t: "  " * len(t[0]),
+            text,
+            flags=re.MULTILINE,
+        )
+    return text
 
 
-def _plain_scalar(text: str) -> Any:
-    """By YAML 1.2. PyYAML's own 1.1 rules read 1e-2 as text, 010 as eight and `no` as false."""
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
-    if _INTEGER.fullmatch(text):
-        return int(text)
-    return float(text) if _FLOAT.fullmatch(text) else text
+def _require_shallow(text: str, name: str) -> None:
+    """Before the tree is built, which takes long for a file of brackets."""
+    depth = 0
+    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > _MAX_DEPTH or count > _MAX_VALUES:
+            raise InputError(
+                f"{name} holds far more than a recipe does: the limits are {_MAX_VALUES:,} values "
+                f"and {_MAX_DEPTH} levels. Name files by folder or pattern."
+            )
 
 
 def _rank(error: ErrorDetails) -> int:
@@ -151,22 +170,13 @@ def _explain(error: ErrorDetails, model: type[BaseModel]) -> str:
     if error["type"] == "extra_forbidden":
         for part in error["loc"][:-1]:
             if part in model.model_fields:
-                model = next(_models_in(model.model_fields[str(part)].annotation), model)
+                model = next(models_in(model.model_fields[str(part)].annotation), model)
         return f"unknown key. {suggest(str(error['loc'][-1]), list(model.model_fields))}"
     if error["type"] == "missing":
         return "this key is required. Add it."
-    if error["type"] == "string_type" and isinstance(error["input"], int | float):
-        return 'this is text, not a number. Put it in quotes, such as "061".'
     if error["type"] == "value_error":
         return error["msg"].removeprefix("Value error, ")
     expected = (
         "Input should be `key: value` lines" if error["type"] == "model_type" else error["msg"]
     )
     return f"{expected.removeprefix('Input ')}; found {error['input']!r:.80}."
-
-
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _models_in(argument)

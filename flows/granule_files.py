@@ -22,7 +22,7 @@ def read_as_first_taker(path: Path, sources: Sequence[SourceEntry]) -> tuple[Sou
     refusals = []
     for source in sources:
         try:
-            granule = read_granule(path, source.variable, source.screen)
+            granule = read_granule(path, source.variable, screen=source.screen, hints=source.hints)
         except InputError as error:
             refusals.append(error)
             continue

@@ -190,7 +190,9 @@ class Intake:
     def _ledger(self, source: SourceEntry) -> Ledger:
         """Its own for each way of finding and reading granules."""
         recipe = self._recipe
-        keys = source.model_dump(include={"accepts", "variable", "screen"}, exclude_defaults=True)
+        keys = source.model_dump(
+            include={"accepts", "variable", "screen", "hints"}, exclude_defaults=True
+        )
         region = [recipe.search.tiles, recipe.search.bbox or recipe.grid.bbox] if source.cmr else []
         places = [*map(redact, source.inputs), *map(str, source.cmr)]
         folder = observations_folder(self._root) / "_ledger" / recipe.name

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions
 from spatial_core.ingest.discovery.cmr import Collection
+from spatial_core.ingest.request import Hints
 from spatial_core.ingest.screens import Screen
 
 RECIPE_VERSION = 1
@@ -86,6 +87,7 @@ class Source(_Section):
     accepts: Texts = ["*"]
     variable: Text | None = None
     screen: Screen = Screen()
+    hints: Hints = Hints()
     inputs: Texts = []
     cmr: Annotated[list[Collection], BeforeValidator(_as_list)] = []
     exclude: Texts = []
@@ -100,6 +102,7 @@ class Source(_Section):
 class SourceFile(Source):
     version: Version
     title: Text | None = None
+    reader: Text | None = None  # Under which the manual lists a shipped source.
 
 
 class SourceEntry(Source):

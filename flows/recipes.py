@@ -27,16 +27,18 @@ def load_recipe(reference: str) -> Recipe:
     _check_fit(recipe.fit, document)
 
     def existing(file: str, key: Key, remedy: str = "Paths start at the recipe's folder.") -> str:
-        found = path.parent / Path(file).expanduser()
-        if not found.exists():
-            raise document.error(key, f"{found} does not exist. {remedy}")
-        return str(found)
+        found = _input_pattern(file, path.parent)
+        if not (Path(found).exists() or glob.glob(found, recursive=True)):  # noqa: PTH207
+            raise document.error(key, f"{path.parent / file} does not exist. {remedy}")
+        return found
 
     def rasters(files: Mapping[str, str], section: str) -> dict[str, str]:
         return {name: existing(file, (section, name)) for name, file in files.items()}
 
     grid = recipe.grid
-    if grid.mask is not None and grid.mask not in _MASK_WORDS:
+    if grid.mask is not None and grid.mask.lower() in _MASK_WORDS:
+        grid = grid.model_copy(update={"mask": grid.mask.lower()})
+    elif grid.mask is not None:
         remedy = "Give land, sea, none, or a raster's path from the recipe's folder."
         grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
     resolved = {
@@ -81,7 +83,8 @@ def _merge(entry: SourceEntry, folder: Path, document: Document, key: Key) -> So
         base = _given_keys(Document.read(path).validate(SourceFile), path.parent)
         if "inputs" in keys:  # Whoever has the files wants no search for them.
             base.pop("cmr", None)
-        keys = base | keys | {"screen": base.get("screen", {}) | keys.get("screen", {})}
+        sections = {name: base.get(name, {}) | keys.get(name, {}) for name in ("screen", "hints")}
+        keys = base | keys | sections
     return SourceEntry.model_validate(keys | {"use": entry.use})
 
 

@@ -47,9 +47,20 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
         lines += [f"  {day['convergence']['summary']}" for day in provenance["days"].values()]
     else:
         lines.append("  Every day has converged.")
+    if days == 1:
+        lines += _covariate_effects(provenance)
     if has_quicklook(store):
         lines.append(f"  Quick look: {quicklook_beside(store)}")
     return "\n".join(lines)
+
+
+def _covariate_effects(provenance: Mapping[str, Any]) -> list[str]:
+    (day,), names = provenance["days"].values(), provenance["settings"]["covariates"]
+    return [
+        "  {}: {mean:.3g} (95% interval {lower:.3g} to {upper:.3g})".format(term, **fitted)
+        for term, fitted in day["coefficients"].items()
+        if term in names or term.rpartition(": ")[0] in names
+    ]
 
 
 def describe_outcome(outcome: "Outcome") -> str:

@@ -13,9 +13,9 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.interface import Continuity, Progress
 from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning, Unavailable
-from spatial_core.ingest.assembly import file_sha256
 from spatial_core.ingest.planning import Plan, plan
 from spatial_core.ingest.record import Bounds
+from spatial_core.ingest.resampling import rasters_sha256
 from spatial_core.location import Location
 from spatial_core.pipeline import fit_product
 from spatial_core.products.assembly import Product
@@ -116,8 +116,8 @@ class Day:
     def fingerprint(self) -> str:
         """A digest of all that decides the product. Granules count by content, not by name."""
         contents = sorted(
-            digest(label, t.granule.sha256, t.granule.variable, t.granule.screen)
-            for label, t in self.inputs
+            digest(label, read.sha256, read.variable, read.screen, read.units, read.pixels_sha256)
+            for label, read in ((label, taken.granule) for label, taken in self.inputs)
         )
         fit = self.recipe.fit
         return digest(self._model, fit.effort, fit.seed, self.recipe.product_attributes, contents)
@@ -215,9 +215,9 @@ class Day:
         recipe = self.recipe
         grid = recipe.grid.model_dump(exclude_defaults=True)
         if recipe.grid.mask is not None and Path(recipe.grid.mask).is_absolute():
-            grid["mask"] = file_sha256(Path(recipe.grid.mask))
+            grid["mask"] = rasters_sha256(recipe.grid.mask)
         rasters = [
-            {name: file_sha256(Path(file)) for name, file in files.items()}
+            {name: rasters_sha256(file) for name, file in files.items()}
             for files in (recipe.covariates, recipe.categories)
         ]
         sources = [(source.name, source.variable) for source in recipe.sources]

@@ -1,10 +1,21 @@
-"""Short, stable names for settings and identities."""
+"""Stable names for settings, identities and the content of files."""
 
 import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 
 def digest(*parts: Any) -> str:
     """Of JSON-ready values, whatever the order of their keys."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def file_sha256(path: Path) -> str:
+    """Of a folder, such as a Zarr store: of its files' names and digests."""
+    if path.is_dir():
+        files = sorted(file for file in path.rglob("*") if file.is_file())
+        listing = [(file.relative_to(path).as_posix(), file_sha256(file)) for file in files]
+        return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

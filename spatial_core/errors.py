@@ -1,8 +1,18 @@
 """What the package raises and warns with."""
 
+import warnings
+
 
 class InputError(ValueError):
     """Bad input or settings. The message names the file, the cause and the remedy."""
+
+
+class Unreadable(InputError):
+    """A file that its format's library could not get through."""
+
+
+class Crashed(Unreadable):
+    """A file on which that library crashed, or ran without end."""
 
 
 class NoObservations(InputError):
@@ -15,3 +25,7 @@ class Unavailable(RuntimeError):
 
 class SpatialCoreWarning(UserWarning):
     """The run goes on, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SpatialCoreWarning, stacklevel=2)

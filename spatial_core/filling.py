@@ -15,10 +15,12 @@ import xarray as xr
 from spatial_core.cluster.connect import open_workers
 from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Progress
 from spatial_core.engines.registry import check_options
-from spatial_core.errors import InputError
+from spatial_core.errors import Crashed, InputError, warn
+from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.planning import plan
-from spatial_core.ingest.reading import expand_inputs, read_granule
+from spatial_core.ingest.reading import read_granule
 from spatial_core.ingest.record import Bounds, Granule
+from spatial_core.ingest.request import Hints
 from spatial_core.location import Location
 from spatial_core.pipeline import fit_product, parse_date
 from spatial_core.products.publishing import check_destination, publish
@@ -27,7 +29,7 @@ from spatial_core.progress import progress_display
 if TYPE_CHECKING:
     from pyproj import CRS
 
-Input: TypeAlias = str | os.PathLike[str] | xr.DataArray | pd.DataFrame
+Input: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 
 
 def fill(
@@ -42,6 +44,12 @@ def fill(
     mask: str | Path | None = None,
     covariates: Mapping[str, str | Path] | None = None,
     categories: Mapping[str, str | Path] | None = None,
+    units: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    columns: Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
     engine: str | None = None,
     effort: str = "standard",
     seed: int | None = None,
@@ -57,8 +65,8 @@ def fill(
         predictive_sd = numpy.hypot(ds.posterior_sd, ds.noise_sd)
 
     Args:
-        inputs: Files, folders or globs; a gridded DataArray with NaN in its gaps; or a DataFrame
-            of points with the columns `lon`, `lat` and `value`.
+        inputs: Files, folders or globs; a DataArray or Dataset with NaN in its gaps; or a
+            DataFrame with the columns `lon` and `lat`, or `x` and `y`, beside its values.
         out: Also write the product here as Zarr, with its diagnostics and a PNG beside it.
         variable: What to read. By default the daytime LST, the SST or `chlor_a`.
         date: Only this UTC day, as YYYY-MM-DD.
@@ -68,6 +76,12 @@ def fill(
         mask: The cells to estimate: "land", "sea", "none", or a raster that is non-zero there.
         covariates: Rasters of numbers for the trend, by name.
         categories: Rasters of classes for the trend, by name.
+        units: Those of the values, in place of what the inputs say.
+        missing: The numbers or words that mark a gap, in place of the usual ones.
+        columns: A table's columns for "lon", "lat", "x", "y", "time" or "error".
+        date_order: "dmy", "mdy" or "ymd", for such dates as 03/04/2024.
+        decimal: "point" or "comma", for such numbers as 1,234.
+        encoding: A text table's, such as "cp1250".
         engine: By default "multiscale".
         effort: "quick", "standard" or "thorough".
         seed: Fixed by default. A seed gives the same bits on any number of workers.
@@ -89,6 +103,16 @@ def fill(
     """
     options = _fit_options(engine, effort, seed, model)
     day, box = parse_date(date), _box(bbox)
+    hints = Hints.given(
+        units=units,
+        missing=missing,
+        columns=None if columns is None else dict(columns),
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    rasters = [*(covariates or {}).values(), *(categories or {}).values(), *filter(None, [mask])]
+    region = None if box is None or crs is not None else _around(box, resolution)
     store = None if out is None else Location.parse(out)
     if store is not None:
         check_destination(store)
@@ -96,8 +120,10 @@ def fill(
 
     started = time.perf_counter()
     with progress_display(shown) as report:
+        request = {"hints": hints, "region": region, "day": day}
+        granules, set_aside = _read(inputs, variable, rasters, report, **request)
         planned = plan(
-            _read(inputs, variable, report),
+            granules,
             date=day,
             bbox=box,
             resolution=resolution,
@@ -107,8 +133,9 @@ def fill(
             categories=categories,
         )
     timings = {"ingest": time.perf_counter() - started}
+    record = {"set_aside": set_aside}
     with open_workers(workers, scheduler, client) as pool, progress_display(shown) as report:
-        product = fit_product(planned, options, pool, report, timings=timings)
+        product = fit_product(planned, options, pool, report, timings=timings, record=record)
     if store is not None:
         publish(product, store)
     return product.dataset
@@ -137,15 +164,39 @@ def _box(bbox: Sequence[float] | None) -> Bounds | None:
     return west, south, east, north
 
 
-def _read(inputs: Input | Iterable[Input], variable: str | None, report: Progress) -> list[Granule]:
-    single = isinstance(inputs, str | xr.DataArray | xr.Dataset | pd.DataFrame)
+def _around(box: Bounds, resolution: float | None) -> Bounds:
+    """A box that holds every cell of a grid that covers this one."""
+    west, south, east, north = box
+    margin = 1 + 2 * (resolution or 0)
+    return west - margin, south - margin, east + 360 * (east < west) + margin, north + margin
+
+
+def _read(
+    inputs: Input | Iterable[Input],
+    variable: str | None,
+    rasters: Iterable[str | Path],
+    report: Progress,
+    **request: Any,
+) -> tuple[list[Granule], list[dict[str, str]]]:
+    """The granules, and the files that were set aside since their library crashed on them."""
+    single = isinstance(inputs, str | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series)
     given: list[Any] = list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
     paths = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
     sources = [item for item in given if not isinstance(item, str | os.PathLike)]
     if paths or not sources:
-        sources += expand_inputs(paths)
-    granules = []
+        sources += expand_inputs(paths, variable, apart=rasters)
+    granules, crashes = [], {}
     for index, source in enumerate(sources):
         report("reading", index / len(sources))
-        granules.append(read_granule(source, variable))
-    return granules
+        try:
+            granules.append(read_granule(source, variable, **request))
+        except Crashed as error:
+            crashes[source] = error
+    for crash in crashes.values():
+        if not granules:
+            raise crash
+        warn(f"{crash} It is set aside.")
+    return granules, [
+        {"name": path.name, "reason": str(crash).replace(str(path), path.name)}
+        for path, crash in crashes.items()
+    ]

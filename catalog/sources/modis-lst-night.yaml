@@ -1,5 +1,6 @@
 version: 1
 title: MODIS night-time land surface temperature, daily 1 km tiles
+reader: mod11
 accepts: [MOD11A1, MYD11A1]
 variable: LST_Night_1km
 screen:

@@ -1,5 +1,6 @@
 version: 1
 title: VIIRS sea surface temperature, GHRSST L2P swaths
+reader: ghrsst_l2p
 accepts: ["VIIRS*"]
 variable: sea_surface_temperature
 screen:

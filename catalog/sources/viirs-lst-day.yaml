@@ -1,5 +1,6 @@
 version: 1
 title: VIIRS daytime land surface temperature, daily 1 km tiles
+reader: vnp21
 accepts: [VNP21A1D, VJ121A1D, VJ221A1D]
 variable: LST_1KM
 screen:

@@ -1,5 +1,6 @@
 version: 1
 title: VIIRS night-time land surface temperature, daily 1 km tiles
+reader: vnp21
 accepts: [VNP21A1N, VJ121A1N, VJ221A1N]
 variable: LST_1KM
 screen:

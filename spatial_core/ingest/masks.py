@@ -1,7 +1,9 @@
 """Which cells are estimated."""
 
+import datetime
+import glob
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +11,9 @@ import numpy as np
 
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
-from spatial_core.ingest.assembly import file_sha256
 from spatial_core.ingest.coastline import cells_touching
 from spatial_core.ingest.places import centre_blocks, convert
+from spatial_core.ingest.record import Description
 from spatial_core.ingest.resampling import resample
 from spatial_core.ingest.selection import Input, names_of
 
@@ -23,17 +25,17 @@ class MaskChoice:
     # A default mask is only a guess at the coast, so a cell with a kept pixel is added to it.
     is_default: bool
     file: Path | None = None
+    file_settings: dict[str, Any] = field(default_factory=dict)
 
     def settings(self) -> dict[str, Any]:
-        settings: dict[str, Any] = {"kind": self.kind, "default": self.is_default}
-        if self.file is not None:
-            settings |= {"name": self.file.name, "sha256": file_sha256(self.file)}
-        return settings
+        return {"kind": self.kind, "default": self.is_default, **self.file_settings}
 
 
-def choose_mask(inputs: Sequence[Input], grid: Grid, requested: str | Path | None) -> MaskChoice:
-    kind = _default_kind(inputs, grid) if requested is None else str(requested)
-    file = None
+def choose_mask(
+    inputs: Sequence[Input], grid: Grid, requested: str | Path | None, day: datetime.date
+) -> MaskChoice:
+    kind = _default_kind(inputs, grid) if requested is None else str(requested).lower()
+    file, settings = None, {}
     if kind == "none":
         cells = np.ones(grid.shape, bool)
     elif kind in ("land", "sea"):
@@ -47,15 +49,16 @@ def choose_mask(inputs: Sequence[Input], grid: Grid, requested: str | Path | Non
         cells = _retrieved_or_cloudy(inputs, grid)
     else:
         kind, file = "file", Path(requested).expanduser()
-        if not file.exists():
+        if not (file.exists() or glob.has_magic(str(file))):
             raise InputError(f"--mask {file} does not exist. Give a raster, land, sea or none.")
-        cells = resample(file, "mask", grid, "mask") == 1
+        resampled = resample(file, "mask", grid, "mask", day)
+        cells, settings = resampled.values == 1, resampled.settings
         if not cells.any():
             raise InputError(
                 f"The mask {file} is zero or missing in every cell of the output grid. Check its "
                 "values, extent and CRS."
             )
-    return MaskChoice(cells, kind, requested is None, file)
+    return MaskChoice(cells, kind, requested is None, file, settings)
 
 
 def on_globe(grid: Grid) -> np.ndarray:
@@ -68,10 +71,14 @@ def on_globe(grid: Grid) -> np.ndarray:
 
 
 def _default_kind(inputs: Sequence[Input], grid: Grid) -> str:
-    first = inputs[0].granule
-    if grid.crs is not None and (first.quantity == "sst" or first.variable == "chlor_a"):
+    if grid.crs is not None and any(_is_marine(entry.granule) for entry in inputs):
         return "sea"
     return "qc" if all(entry.granule.domain is not None for entry in inputs) else "none"
+
+
+def _is_marine(granule: Description) -> bool:
+    ocean_colour = granule.variable.lower() == "chlor_a" or granule.reader.startswith("obpg")
+    return granule.quantity == "sst" or ocean_colour
 
 
 def _retrieved_or_cloudy(inputs: Sequence[Input], grid: Grid) -> np.ndarray:

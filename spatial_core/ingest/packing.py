@@ -9,10 +9,13 @@ import numpy as np
 Attributes = Mapping[Any, Any]
 
 RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+PACKING_KEYS = ("scale_factor", "add_offset")
+_FILL_KEYS = ("_FillValue", "_Fillvalue", "missing_value")
 
 # What netCDF leaves in the unwritten cells of a variable that declares no fill.
 _DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
 _DEFAULT_FILLS["f8"] = _DEFAULT_FILLS["f4"]
+_DEFAULT_FILLS["i8"] = -(2**63)  # What xarray leaves in a duration that it has half decoded.
 
 
 def text(attribute: Any) -> str:
@@ -29,11 +32,11 @@ def numbers(attribute: Any) -> np.ndarray:
     array = np.ravel(attribute)
     if array.dtype.kind in "iuf":
         return array
-    words = " ".join(text(item) for item in array).replace(",", " ").split()
+    words = " ".join(text(item) for item in array).strip("{}[]").replace(",", " ").split()
     for kind in (int, float):
         try:
-            return np.array([kind(word) for word in words])
-        except ValueError:
+            return np.array([kind(word) for word in words], kind)
+        except (ValueError, OverflowError):
             continue
     return np.array([])
 
@@ -72,14 +75,24 @@ class Layer:
                 return inside
         return present & _within(raw, limits)
 
-    def decoded(self, where: np.ndarray | None = None) -> np.ndarray:
-        """Physical values, NaN where invalid: all of them, or those that `where` selects."""
-        part = self if where is None else Layer(self.raw[where], self.attributes)
-        values = part._unsigned(part.raw).astype(float)
-        values *= self.scale
-        values += self.offset
-        values[~part.valid()] = np.nan
+    def unpacked(self) -> np.ndarray:
+        """Physical values, valid or not."""
+        values = self._unsigned(self.raw).astype(float)
+        if (self.scale, self.offset) != (1, 0):
+            values *= self.scale
+            values += self.offset
         return values
+
+    def decoded(self) -> np.ndarray:
+        """Physical values, NaN where invalid."""
+        values = self.unpacked()
+        values[~self.valid()] = np.nan
+        return values
+
+    @property
+    def declares_gaps(self) -> bool:
+        stated = [self._stored(key) for key in (*_FILL_KEYS, *RANGE_KEYS)]
+        return any(np.isfinite(found).any() for found in stated)
 
     def _may_be_physical(self, limits: Mapping[str, Any]) -> bool:
         """Float limits on packed integers are in physical units, unless a converter only changed
@@ -99,8 +112,7 @@ class Layer:
         return array
 
     def _fills(self) -> list[Any]:
-        keys = ("_FillValue", "_Fillvalue", "missing_value")
-        fills = [fill for key in keys for fill in self._stored(key)]
+        fills = [fill for key in _FILL_KEYS for fill in self._stored(key)]
         default = _DEFAULT_FILLS.get(self.raw.dtype.str[1:])
         return fills or ([] if default is None else [default])
 
@@ -128,32 +140,27 @@ def _within(values: np.ndarray, limits: Mapping[str, Any], slack: float = 0) -> 
     return inside
 
 
-def unpacked_layer(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> Layer:
-    """A layer of values that xarray may have unpacked, leaving their valid range packed."""
-    if not _is_packing(encoding):
-        return Layer(values, attributes)
-    valid = np.isfinite(values)
-    if limits := {key: attributes[key] for key in RANGE_KEYS if key in attributes}:
-        packing = Layer(values, encoding)
-        raw = (values[valid].astype(float) - packing.offset) / packing.scale
-        stored = np.dtype(encoding.get("dtype", float))
-        if stored.kind in "iu":
-            raw = np.rint(raw).astype(np.int64).astype(stored)
-        valid[valid] = Layer(raw, {**encoding, **limits}).valid()
-    return Layer(np.where(valid, values, np.nan), {})
+def unpacked_values(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> np.ndarray:
+    """Values that xarray has unpacked, with NaN outside the valid range that it left packed."""
+    if not (limits := {key: attributes[key] for key in RANGE_KEYS if key in attributes}):
+        return values
+    values = np.atleast_1d(values)
+    valid, packing = np.isfinite(values), Layer(values, encoding)
+    raw = (values[valid].astype(float) - packing.offset) / packing.scale
+    stored = np.dtype(encoding.get("dtype", float))
+    if stored.kind in "iu":
+        raw = np.rint(raw).astype(np.int64).astype(stored)
+    valid[valid] = Layer(raw, {**encoding, **limits}).valid()
+    return np.where(valid, values, np.nan)
 
 
-def has_stale_range(values: np.ndarray, attributes: Attributes, encoding: Attributes) -> bool:
+def has_stale_range(values: np.ndarray, attributes: Attributes) -> bool:
     """Whether arithmetic in xarray has dropped the packing but kept its range of integers."""
     limits = [numbers(attributes[key]) for key in RANGE_KEYS if key in attributes]
     return (
         values.dtype.kind == "f"
         and any(limit.dtype.kind in "iu" for limit in limits)
-        and not (_is_packing(encoding) or _is_packing(attributes))
+        and not any(key in attributes for key in PACKING_KEYS)
         and bool(np.isfinite(values).any())
         and not Layer(values, attributes).valid().any()
     )
-
-
-def _is_packing(attributes: Attributes) -> bool:
-    return "scale_factor" in attributes or "add_offset" in attributes

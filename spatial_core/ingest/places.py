@@ -12,6 +12,7 @@ from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid, unit_vectors
 from spatial_core.ingest.record import Bounds
 
 LONLAT = CRS.from_epsg(4326)
+_MOST_PLACES = 5_000_000
 _METRES_PER_DEGREE = 1000 * EARTH_RADIUS_KM * np.pi / 180
 
 
@@ -121,7 +122,8 @@ def point_spacing(x: np.ndarray, y: np.ndarray, geographic: bool) -> float | Non
     """The median distance from a place to the nearest other: degrees of arc, or CRS units."""
     from scipy.spatial import KDTree
 
-    places = np.unique(x + 1j * y.astype(float))
+    first = slice(0, _MOST_PLACES)
+    places = np.unique(x[first] + 1j * y[first].astype(float))
     places = places[np.isfinite(places)]
     if places.size < 2:
         return None

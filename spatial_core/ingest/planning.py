@@ -1,7 +1,6 @@
 """From granules and the user's options to one problem a day."""
 
 import datetime
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from spatial_core.engines.interface import Covariate, Problem
-from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
+from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.geometry.grid import Grid
-from spatial_core.ingest.assembly import file_sha256
 from spatial_core.ingest.batches import Batch
 from spatial_core.ingest.masks import MaskChoice, choose_mask, on_globe
 from spatial_core.ingest.output_grid import choose_grid
 from spatial_core.ingest.places import parse_crs
-from spatial_core.ingest.quantities import converts, unit_offset
+from spatial_core.ingest.quantities import converts, leading_input, unit_offset
 from spatial_core.ingest.record import Bounds, Granule, Quantity
 from spatial_core.ingest.resampling import resample
 from spatial_core.ingest.selection import Input, names_of, select_inputs
@@ -76,12 +74,13 @@ def plan(
     """
     output_crs = None if crs is None else parse_crs(crs)
     inputs = select_inputs(granules, date, output_crs)
-    first = inputs[0].granule
+    first = leading_input([entry.granule for entry in inputs])
     units = units if converts(first.units, units) else first.units
+    day = date or min(min(entry.days) for entry in inputs)
     grid = choose_grid(inputs, bbox, resolution, output_crs)
-    choice = choose_mask(inputs, grid, mask)
+    choice = choose_mask(inputs, grid, mask, day)
     cells, batches = _survey(inputs, grid, choice, units)
-    rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells)
+    rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells, day)
     barrier = first.quantity == "sst" or choice.kind == "sea"
     return Plan(
         grid=grid,
@@ -152,11 +151,7 @@ def _survey(
         )
     if date is None and (empty := {day for e in inputs for day in e.days} - set(batches)):
         listed = ", ".join(map(str, sorted(empty)[:10])) + (" and more" if len(empty) > 10 else "")
-        warnings.warn(
-            f"No map is made for days with no kept pixel in the area: {listed}.",
-            SpatialCoreWarning,
-            stacklevel=3,
-        )
+        warn(f"No map is made for days with no kept pixel in the area: {listed}.")
     return mask.reshape(grid.shape), batches
 
 
@@ -165,23 +160,22 @@ def _covariates(
     classes: Mapping[str, str | Path],
     grid: Grid,
     mask: np.ndarray,
+    day: datetime.date,
 ) -> tuple[tuple[Covariate, ...], dict[str, Any]]:
     if both := set(numbers) & set(classes):
         raise InputError(f"{min(both)} names both a covariate and a category. Rename one of them.")
     covariates, settings = [], {}
     for name, file in sorted({**numbers, **classes}.items()):
-        path, categorical = Path(file).expanduser(), name in classes
-        values = resample(path, name, grid, "classes" if categorical else "numbers")
-        holes = np.isnan(values[mask])
+        categorical = name in classes
+        resampled = resample(file, name, grid, "classes" if categorical else "numbers", day)
+        holes = np.isnan(resampled.values[mask])
         if holes.all():
             raise InputError(
-                f"{path} has no value for {name} in any cell to be estimated. Check its extent "
+                f"{file} has no value for {name} in any cell to be estimated. Check its extent "
                 "and CRS."
             )
-        covariates.append(Covariate(name, values, categorical))
-        settings[name] = {
-            "name": path.name,
-            "sha256": file_sha256(path),
+        covariates.append(Covariate(name, resampled.values, categorical))
+        settings[name] = resampled.settings | {
             "categorical": categorical,
             "holes": int(holes.sum()),
         }

@@ -1,67 +1,62 @@
 """What is measured, in which units, and whether several inputs agree on that."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from spatial_core.errors import InputError
-from spatial_core.ingest.record import Description, Period, Quantity
+from spatial_core.errors import InputError, warn
+from spatial_core.ingest.record import GranuleHeader, Period, Quantity
 
 _ZERO_IN_KELVIN = {"K": 0.0, "degC": 273.15}
-_SST = r"sea[_ ]surface[_ ](\w+[_ ])?temperature|(^|[_ ])sst\d?($|[_ ])"
-_LST = r"land[-_ ]surface[_ ]temperature|^surface_temperature$|(^|[_ ])lst($|[_ ])"
-# In order of preference.
-_DEFAULT_VARIABLES = (
-    "lst_day_1km",
-    "lst_1km",
-    "lst",
-    "sea_surface_temperature",
-    "analysed_sst",
-    "sst",
-    "chlor_a",
-)
+_SPELLINGS = {
+    "K": r"k|kelvins?",
+    "degC": r"o?c|cel[sc]ius|centigrade|℃",
+    "degF": r"o?f|fahrenheit|℉",
+    "": r"n/?a|none|unknown|-",
+}
+_SST = r"sea[-_ ]surface[_ ](\w+[_ ])?temp(erature)?|(^|[_ /])sst\d?($|[_ ])"
+_LST = r"land[-_ ]surface[_ ]temp(erature)?|^surface_temperature$|(^|[_ /])lst($|[_ ])"
+_ABOUT_A_TEMPERATURE = r"anom|bias|err|diff|std|deviation|uncert|dtime|flag|qual|gradient|count|_sd"
+_CLASSES = r"lc_(type|prop)\d|land_cover_type_\d|lw"
+_QUALITY_LAYER = r"(^|[_ /])(qc|qa|qual|quality|l2p?_flags)($|[_ ])"
+_UNNAMED = r"value|band_?\d+|z"
+# Far more than one surface temperature differs from another, and far less than 273.
+APART_KELVIN = 150
 
 
 def canonical_units(units: str) -> str:
-    """One spelling each for kelvin and Celsius; other units as they are."""
-    bare = re.sub(r"degrees?|deg|°|[ _.]", "", units.lower())
-    if bare in ("k", "kelvin", "kelvins"):
-        return "K"
-    if bare in ("c", "celsius", "centigrade", "℃"):
-        return "degC"
-    return units
+    """One spelling for each scale of temperature; other units as they are."""
+    bare = re.sub(r"degrees?|deg|â?[°º˚]|[\s_.]", "", units.lower())
+    return next((name for name, form in _SPELLINGS.items() if re.fullmatch(form, bare)), units)
 
 
-def quantity_of(variable: str, standard_name: str = "", long_name: str = "") -> Quantity:
-    labels = [label.lower() for label in (variable, standard_name, long_name)]
+def is_temperature(units: str) -> bool:
+    return units in _ZERO_IN_KELVIN or units == "degF"
+
+
+def is_quality_layer(variable: str) -> bool:
+    return re.search(_QUALITY_LAYER, variable.lower()) is not None
+
+
+def quantity_of(
+    variable: str, units: str, standard_name: str = "", long_name: str = ""
+) -> Quantity:
+    if re.fullmatch(_CLASSES, variable.lower()) or units.startswith("class"):
+        return "classes"
+    # A view angle's long name mentions the temperature too.
+    names = [variable.lower(), standard_name.lower()]
+    labels = [*names, long_name.lower() if is_temperature(units) else ""]
+    if re.search(_ABOUT_A_TEMPERATURE, " ".join(names)) or "anomaly" in labels[2]:
+        return "other"
     if any(re.search(_SST, label) for label in labels):
         return "sst"
     return "lst" if any(re.search(_LST, label) for label in labels) else "other"
 
 
-def period_of(variable: str) -> Period | None:
+def period_of(variable: str, product: str = "", flag: str = "") -> Period | None:
     words = variable.lower().split("_")
+    if not {"day", "night"} & set(words):
+        words = [{"A1D": "day", "A1N": "night"}.get(product[-3:], flag.lower())]
     return "night" if "night" in words else "day" if "day" in words else None
-
-
-def choose_variable(name: str, requested: str | None, offered: Iterable[str]) -> str:
-    """The variable asked for, else the daytime LST, the SST, `chlor_a` or the only one."""
-    offered = list(offered)
-    if not offered:
-        raise InputError(f"{name} holds no field of numbers to map. Give a granule or a CF grid.")
-    if requested in offered:
-        return str(requested)
-    listing = ", ".join(offered)
-    if requested is not None:
-        raise InputError(
-            f"{name} has no variable {requested!r}. Set --variable to one of: {listing}."
-        )
-    by_lower_case = {variable.lower(): variable for variable in offered}
-    for default in _DEFAULT_VARIABLES:
-        if default in by_lower_case:
-            return by_lower_case[default]
-    if len(offered) == 1:
-        return offered[0]
-    raise InputError(f"{name} holds several variables. Set --variable to one of: {listing}.")
 
 
 def converts(units: str, target: str) -> bool:
@@ -70,27 +65,87 @@ def converts(units: str, target: str) -> bool:
 
 def unit_offset(units: str, target: str) -> float:
     """What to add to values in `units`, for inputs that `require_one_quantity` accepts."""
-    return 0.0 if units == target else _ZERO_IN_KELVIN[units] - _ZERO_IN_KELVIN[target]
+    return _ZERO_IN_KELVIN[units] - _ZERO_IN_KELVIN[target] if converts(units, target) else 0.0
 
 
-def require_one_quantity(granules: Sequence[Description]) -> None:
-    first = granules[0]
-    for other in granules[1:]:
-        if other.quantity != first.quantity or (
-            first.quantity == "other" and other.variable != first.variable
-        ):
+def leading_input(granules: Sequence[GranuleHeader]) -> GranuleHeader:
+    """The first that says what they all hold."""
+    return next((each for each in granules if each.quantity != "other"), granules[0])
+
+
+def require_one_quantity(granules: Sequence[GranuleHeader]) -> None:
+    first = leading_input(granules)
+    for other in granules:
+        if other.quantity == "classes":
             raise InputError(
-                f"{first.name} holds {first.variable} and {other.name} holds {other.variable}, "
-                "which are different quantities. Fill them separately."
+                f"{other.name} holds classes in {other.variable}, which cannot be filled. Give it "
+                "as --category NAME=FILE beside the observations."
             )
-        if other.units != first.units and not converts(other.units, first.units):
+        _require_same_quantity(first, other)
+        if not converts(other.units, first.units) and _bare(other.units) != _bare(first.units):
             raise InputError(
                 f"{first.name} has units {first.units!r} and {other.name} has {other.units!r}. "
-                "Only kelvin and Celsius are converted: bring the inputs to the same units."
+                "Only kelvin and Celsius are converted. State them in each file, or declare them "
+                "for all with --units."
             )
+    _require_same_scale(granules)
     periods = {granule.period: granule.name for granule in granules}
     if "day" in periods and "night" in periods:
         raise InputError(
             f"{periods['day']} holds daytime and {periods['night']} night-time temperatures, "
             "which are different quantities. Fill them separately."
+        )
+
+
+def _require_same_quantity(first: GranuleHeader, other: GranuleHeader) -> None:
+    names = {first.variable.lower(), other.variable.lower()}
+    if other.quantity != "other" and other.quantity == first.quantity:
+        return
+    if other.quantity == "other":
+        if len(names) == 1 or any(re.fullmatch(_UNNAMED, name) for name in names):
+            return
+        if converts(first.units, other.units) and not re.search(
+            _ABOUT_A_TEMPERATURE, " ".join(names)
+        ):
+            warn(f"{first.variable} and {other.variable} are taken to be the same temperature.")
+            return
+    raise InputError(
+        f"{first.name} holds {first.variable} and {other.name} holds {other.variable}, which are "
+        "different quantities. Fill them separately."
+    )
+
+
+def _bare(units: str) -> str:
+    """So that "mg m^-3", "mg m-3" and "mg/m3" are one."""
+    return re.sub(
+        r"[\s^*.]", "", re.sub(r"/\s*([A-Za-z]+)\^?(\d?)", _inverse, units.replace("³", "3"))
+    )
+
+
+def _inverse(found: re.Match[str]) -> str:
+    return f"{found[1]}-{found[2] or 1}"
+
+
+def _require_same_scale(granules: Sequence[GranuleHeader]) -> None:
+    """Kelvin labelled as Celsius, or the reverse, or neither labelled."""
+    levels = [
+        (each.mean_valid + unit_offset(each.units, "K"), each.name, each)
+        for each in granules
+        if each.mean_valid is not None
+        and (
+            each.quantity != "other"
+            or is_temperature(each.units)
+            or "temp" in each.variable.lower()
+        )
+    ]
+    if not levels:
+        return
+    (low, _, cold), (high, _, warm) = (
+        end(levels, key=lambda level: level[:2]) for end in (min, max)
+    )
+    if high - low > APART_KELVIN:
+        raise InputError(
+            f"{cold.name} has a mean of {cold.mean_valid:.4g} {cold.units} and {warm.name} one of "
+            f"{warm.mean_valid:.4g} {warm.units}, so one is in kelvin and the other in Celsius, "
+            "whatever they say. State the true units in each file."
         )

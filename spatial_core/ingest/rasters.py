@@ -1,90 +1,110 @@
-"""Opening GeoTIFF and netCDF rasters, to be read a window at a time."""
+"""One layer of a gridded file, to be looked up at any points and read a window at a time."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import datetime
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from pyproj import CRS
 
-from spatial_core.errors import InputError
+from spatial_core.errors import InputError, warn
 from spatial_core.geometry.grid import Grid
-from spatial_core.ingest.cf_axes import mappable_variables, place
-from spatial_core.ingest.containers import container_of, reading_file
-from spatial_core.ingest.netcdf import layer_of, open_raw
-from spatial_core.ingest.places import require_map_crs
+from spatial_core.ingest import fills, readers
+from spatial_core.ingest.cf.axes import Placement
+from spatial_core.ingest.cf.times import decode_times
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.limits import require_axis_length
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scene import Scene
+
+# From points in the raster's CRS to its fractional columns and rows; centres are whole.
+Index = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    grid: Grid
+    shape: tuple[int, int]
+    crs: CRS | None
+    index: Index
+    columns_round_the_globe: int | None
     read: Callable[[slice, slice], np.ndarray]  # Rows and columns to floats, NaN in holes.
+    described: dict[str, str]  # Its variable and units, and its date if it had several.
+    holds_classes: bool
+
+    @classmethod
+    def of(cls, contents: Contents, label: str, day: datetime.date | None) -> "Raster":
+        """Of several variables, `label` names the one; of several dates, `day` picks one."""
+        request = Request(raster=label)
+        scene = Scene.of(readers.reader_of(contents).prepare(contents, request), request)
+        values, placement = scene.values, scene.placement
+        index = _index(scene.name, placement)
+        order = scene.ordered_dims(scene.time.dims if scene.time else ())
+        described = {"variable": scene.variable, "units": scene.units}
+        window = {}
+        if steps := [dim for dim in order[:-2] if values.sizes[dim] > 1]:
+            step, described["date"] = _step_for(scene, day)
+            window = {steps[0]: slice(step, step + 1)}
+        rows, columns = order[-2:]
+
+        def read(in_rows: slice, in_columns: slice) -> np.ndarray:
+            layer = values.layer(window | {rows: in_rows, columns: in_columns})
+            found = layer.decoded().transpose([values.dims.index(dim) for dim in order])
+            found = found.reshape(found.shape[-2:])
+            if not layer.declares_gaps:
+                gaps = fills.marks_of_gaps(found, fills.IN_ARRAYS)[0] & np.isfinite(found)
+                if gaps.any():
+                    warn(f"{scene.name} declares no fill, so values like -9999 are taken as holes.")
+                    found[gaps] = np.nan
+            return found
+
+        grid = placement.grid
+        return cls(
+            (values.sizes[rows], values.sizes[columns]),
+            placement.crs,
+            index,
+            round(360 / abs(grid.dx)) if grid is not None and grid.wraps else None,
+            read,
+            described,
+            scene.quantity == "classes",
+        )
 
 
-@contextmanager
-def open_raster(path: Path, label: str) -> Iterator[Raster]:
-    """Of several variables in a netCDF file, `label` names the one to use."""
-    container = container_of(path)
-    if container not in ("tiff", "hdf5", "netcdf3"):
-        raise InputError(f"{path} is neither GeoTIFF nor netCDF. Convert the raster to either.")
-    opened = _open_geotiff(path) if container == "tiff" else _open_netcdf(path, label)
-    with reading_file(path), opened as raster:
-        yield raster
+def _step_for(scene: Scene, day: datetime.date | None) -> tuple[int, str]:
+    """The latest date that is not after `day`, else the earliest."""
+    time = scene.time
+    assert time is not None
+    require_axis_length(scene.name, time.name, time.size)
+    dates = decode_times(scene.name, time.read(), time.attributes).astype("M8[D]").ravel()
+    order = [step for step in np.argsort(dates) if not np.isnat(dates[step])]
+    past = [step for step in order if day is None or dates[step] <= np.datetime64(day)]
+    step = int(past[-1] if past else order[0])
+    warn(f"{scene.name} holds {dates.size} dates, of which {dates[step]} is used.")
+    return step, str(dates[step])
 
 
-@contextmanager
-def _open_geotiff(path: Path) -> Iterator[Raster]:
-    import rasterio
-    from rasterio.errors import NotGeoreferencedWarning
-    from rasterio.windows import Window
-
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        file = rasterio.open(path, driver="GTiff")
-    with file:
-        transform = file.transform
-        if transform.is_identity or transform.b or transform.d or min(file.shape) < 2:
-            raise InputError(
-                f"{path} is not georeferenced, is rotated, or is under 2 by 2 cells. Warp it to a "
-                "north-up grid, for example with gdalwarp."
-            )
-        if file.count != 1:
-            raise InputError(f"{path} has {file.count} bands. Save the one to use by itself.")
-        crs = CRS.from_wkt(file.crs.to_wkt()) if file.crs else None
-        if crs is not None:
-            require_map_crs(crs, str(path))
-
-        def read(rows: slice, columns: slice) -> np.ndarray:
-            stored = file.read(1, window=Window.from_slices(rows, columns), masked=True)
-            return stored.astype(float).filled(np.nan) * file.scales[0] + file.offsets[0]
-
-        x = transform.c + (np.arange(file.width) + 0.5) * transform.a
-        y = transform.f + (np.arange(file.height) + 0.5) * transform.e
-        yield Raster(Grid(x, y, crs), read)
+def _index(name: str, placement: Placement) -> Index:
+    if placement.grid is not None:
+        return placement.grid.index
+    if (affine := placement.x.attributes.get("affine")) is not None:
+        a, b, c, d, e, f = affine
+        (aa, bb), (dd, ee) = np.linalg.inv([[a, b], [d, e]])
+        return lambda x, y: (aa * (x - c) + bb * (y - f) - 0.5, dd * (x - c) + ee * (y - f) - 0.5)
+    if placement.on_axes:
+        columns, rows = placement.x.read(), placement.y.read()
+        if all(
+            axis.size > 1 and abs(np.sign(np.diff(axis)).sum()) == axis.size - 1
+            for axis in (columns, rows)
+        ):
+            wrapped = Grid(columns, rows, placement.crs).wrapped
+            return lambda x, y: (_along(columns, wrapped(x)), _along(rows, y))
+    raise InputError(
+        f"{name} is not a raster of at least 2 by 2 cells on two ordered axes. Put it on a grid, "
+        "and save it as GeoTIFF or netCDF."
+    )
 
 
-@contextmanager
-def _open_netcdf(path: Path, label: str) -> Iterator[Raster]:
-    with open_raw(path) as dataset:
-        offered = mappable_variables(dataset)
-        if label not in offered and len(offered) != 1:
-            raise InputError(
-                f"{path} should hold one raster, or one called {label!r}, but holds: "
-                f"{', '.join(offered) or 'none'}. Save the one to use by itself."
-            )
-        variable = label if label in offered else offered[0]
-        placement = place(dataset, variable, str(path))
-        array = dataset[variable].squeeze()
-        if placement.grid is None or array.ndim != 2:
-            raise InputError(
-                f"{path}: {variable} is not a single layer on evenly spaced axes. Select one "
-                "layer, on a regular grid."
-            )
-        axes = placement.y.dims[0], placement.x.dims[0]
-
-        def read(rows: slice, columns: slice) -> np.ndarray:
-            window = array.isel({axes[0]: rows, axes[1]: columns})
-            return layer_of(window).decoded().transpose(window.get_axis_num(axes))
-
-        yield Raster(placement.grid, read)
+def _along(axis: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """On uneven steps, with a cell's room beyond each end."""
+    sign = np.sign(axis[-1] - axis[0])
+    padded = np.concatenate([[2 * axis[0] - axis[1]], axis, [2 * axis[-1] - axis[-2]]])
+    return np.interp(sign * points, sign * padded, np.arange(-1, axis.size + 1), np.nan, np.nan)

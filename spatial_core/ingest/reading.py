@@ -1,108 +1,103 @@
-"""From what the user names to granules."""
+"""From a file or an object to a granule."""
 
-import glob
-from collections.abc import Iterable
+import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-import xarray as xr
+import numpy as np
 
+from spatial_core.digests import file_sha256
 from spatial_core.errors import InputError
-from spatial_core.ingest import cf_grid, frames, ghrsst_l2p, mod11
-from spatial_core.ingest.assembly import file_sha256
-from spatial_core.ingest.containers import container_of, reading_file
-from spatial_core.ingest.netcdf import open_raw
-from spatial_core.ingest.record import Granule
-from spatial_core.ingest.screens import Screen
-
-GRANULE_SUFFIXES = (".nc", ".nc4", ".hdf", ".h5", ".he5")
-
-
-def expand_inputs(inputs: Iterable[str | Path]) -> list[Path]:
-    """The files that paths, folders and glob patterns name, each once.
-
-    Folders are searched recursively. Within folders and patterns, only netCDF and HDF files count.
-    """
-    files: dict[Path, Path] = {}
-    for entry in inputs:
-        for path in _expand(entry):
-            files.setdefault(path.resolve(), path)
-    if not files:
-        raise InputError("No input was given. Name at least one file, folder or pattern.")
-    return list(files.values())
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.formats.archives import unpacked
+from spatial_core.ingest.formats.containers import reading_file
+from spatial_core.ingest.formats.opening import may_crash, open_contents
+from spatial_core.ingest.isolation import isolated
+from spatial_core.ingest.places import point_spacing
+from spatial_core.ingest.record import Granule, GranuleHeader, Observations
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scanning import scan
 
 
-def _expand(entry: str | Path) -> list[Path]:
-    if "://" in str(entry):
-        raise InputError(f"{entry} is a URL. Download the file and give its path.")
-    path = Path(entry).expanduser()
-    if path.is_file():
-        return [path]
-    matches = [path] if path.is_dir() else _matches(str(path))
-    if not matches:
-        raise InputError(f"{entry} does not exist and matches no file. Check the path.")
-    found = []
-    for match in matches:
-        inside = _matches(f"{glob.escape(str(match))}/**") if match.is_dir() else [match]
-        found += [file for file in inside if file.is_file() and _may_be_granule(file)]
-    if not found:
-        raise InputError(f"{entry} holds no netCDF or HDF file. Check the path.")
-    return found
+def read_granule(source: Any, variable: str | None = None, **options: Any) -> Granule:
+    """Read and screen a path, an xarray object or a DataFrame. `options` are `Request`'s."""
+    request = Request(variable, **options)
+    columns: list[np.ndarray] = []
+    for part in _parts(source, request, with_pixels=True):
+        if isinstance(part, Granule):
+            granule = part
+        else:
+            with reading_file(
+                Path(source) if isinstance(source, str | Path) else Path("The input")
+            ):
+                columns = _extended(columns, part)
+    pixels = Observations(*columns) if columns else granule.observations
+    spacing = granule.spacing
+    if granule.grid is None and spacing is None:
+        geographic = granule.crs is not None and granule.crs.is_geographic
+        days = pixels.time.astype("datetime64[D]").view(np.int64)
+        days -= days.min(initial=np.iinfo(np.int64).max)
+        busiest = days == np.bincount(days, minlength=1).argmax()  # Each day is mapped by itself.
+        spacing = point_spacing(pixels.x[busiest], pixels.y[busiest], geographic)
+        spacing = spacing or point_spacing(pixels.x, pixels.y, geographic)
+    if isinstance(source, str | Path):
+        sha256 = file_sha256(Path(source))
+    else:
+        label = f"{granule.variable} {granule.units} {granule.crs} {granule.days}"
+        sha256 = hashlib.sha256(f"{label} {granule.pixels_sha256}".encode()).hexdigest()
+    return replace(granule, observations=pixels, spacing=spacing, sha256=sha256)
 
 
-def _matches(pattern: str) -> list[Path]:
-    # Unlike Path.glob, this takes absolute patterns and leaves out hidden files.
-    return sorted(map(Path, glob.glob(pattern, recursive=True)))  # noqa: PTH207
+def count_pixels(path: Path, request: Request) -> GranuleHeader:
+    """A file's counts, bounds and times, in little memory whatever its size."""
+    (granule,) = _parts(path, request, with_pixels=False)
+    assert isinstance(granule, Granule)
+    return granule
 
 
-def _may_be_granule(path: Path) -> bool:
-    if path.suffix.lower() in GRANULE_SUFFIXES:
-        return True  # Even if damaged: a failed download must be reported, not skipped.
-    try:
-        return container_of(path) in ("hdf4", "hdf5", "netcdf3")
-    except InputError:
-        return False
+def _extended(columns: list[np.ndarray], part: Observations) -> list[np.ndarray]:
+    """Growing in place keeps the peak at one copy of the pixels."""
+    columns = columns or [np.empty(0, column.dtype) for column in vars(part).values()]
+    for column, more in zip(columns, vars(part).values(), strict=True):
+        start = column.size
+        column.resize(start + more.size, refcheck=False)
+        column[start:] = more
+    return columns
 
 
-def read_granule(
-    source: Path | xr.DataArray | pd.DataFrame,
-    variable: str | None = None,
-    screen: Screen | None = None,
-) -> Granule:
-    """Read and screen one input. A file's format is recognised from its content."""
-    screen = screen or Screen()
-    if isinstance(source, xr.DataArray):
-        return cf_grid.read_array(source, variable, screen)
-    if isinstance(source, pd.DataFrame):
-        return frames.read(source, variable)
+def _parts(source: Any, request: Request, with_pixels: bool) -> Iterator[Observations | Granule]:
     if not isinstance(source, str | Path):
-        raise InputError(
-            f"A {type(source).__name__} cannot be read. Give a path, a DataArray or a DataFrame."
+        yield from scan(_from_object(source, request), request, with_pixels)
+        return
+    path = Path(source)
+    with unpacked(path) as plain:
+        arguments = path, plain, request, with_pixels
+        yield from (
+            isolated(path, _scan_file, *arguments) if may_crash(plain) else _scan_file(*arguments)
         )
-    return _read_file(Path(source), variable, screen)
 
 
-def _read_file(path: Path, variable: str | None, screen: Screen) -> Granule:
-    container = container_of(path)
-    if container == "tiff":
-        raise InputError(
-            f"{path} is a TIFF, which is read only as a mask or a covariate. Convert it to CF "
-            "netCDF to fill it."
-        )
-    if container is None:
-        raise InputError(
-            f"{path} is not a netCDF or HDF file; a failed download often leaves a login page "
-            "instead. Give a GHRSST L2P granule, a MOD11A1 or VNP21A1 tile, or a CF netCDF grid."
-        )
-    with reading_file(path):
-        sha256 = file_sha256(path)
-        if container == "hdf4":
-            return mod11.read(path, sha256, variable, screen)
-        if container == "hdf5":
-            from spatial_core.ingest import vnp21
+def _scan_file(
+    path: Path, plain: Path, request: Request, with_pixels: bool
+) -> Iterator[Observations | Granule]:
+    with open_contents(path, plain, request.hints) as contents:
+        yield from scan(contents, request, with_pixels)
 
-            if vnp21.is_hdf_eos(path):
-                return vnp21.read(path, sha256, variable, screen)
-        with open_raw(path) as dataset:
-            read = ghrsst_l2p.read if ghrsst_l2p.recognises(dataset) else cf_grid.read
-            return read(dataset, path.name, sha256, variable, screen)
+
+def _from_object(source: Any, request: Request) -> Contents:
+    import pandas as pd
+    import xarray as xr
+
+    from spatial_core.ingest.formats.labelled import from_xarray
+    from spatial_core.ingest.tables.contents import from_table
+    from spatial_core.ingest.tables.table import Table
+
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        return from_xarray(source, request.variable)
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return from_table(Table.of_frame(pd.DataFrame(source), source.attrs), request.hints)
+    raise InputError(
+        f"A {type(source).__name__} cannot be read. Give a path, an xarray object or a DataFrame."
+    )

@@ -9,7 +9,7 @@ from pyproj import CRS
 
 from spatial_core.geometry.grid import Grid
 
-Quantity = Literal["sst", "lst", "other"]
+Quantity = Literal["sst", "lst", "classes", "other"]
 Period = Literal["day", "night"]
 Bounds = tuple[float, float, float, float]  # West, south, east, north.
 
@@ -60,6 +60,7 @@ class GranuleHeader(Description):
     time_start: str | None = None  # ISO 8601, UTC. None if the input states no time.
     time_end: str | None = None
     days: tuple[datetime.date, ...] = ()  # The days it covers, wholly cloudy ones included.
+    pixels_sha256: str = ""  # Of the kept pixels: the same for a copy that was saved anew.
 
     @property
     def n_kept(self) -> int:

@@ -4,16 +4,26 @@ Each output cell looks its value up through `Grid.index`, the path that the pixe
 antimeridian, longitudes from 0 to 360 and grids with no CRS need no cases of their own.
 """
 
+import datetime
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from spatial_core.errors import InputError
+from spatial_core.digests import digest, file_sha256
+from spatial_core.errors import InputError, warn
 from spatial_core.geometry.grid import Grid
+from spatial_core.ingest.formats.archives import unpacked
+from spatial_core.ingest.formats.containers import container_of
+from spatial_core.ingest.formats.opening import open_contents
+from spatial_core.ingest.inputs import expand_inputs
+from spatial_core.ingest.isolation import isolated
 from spatial_core.ingest.places import centre_blocks, convert
-from spatial_core.ingest.rasters import Raster, open_raster
+from spatial_core.ingest.rasters import Raster
+from spatial_core.ingest.request import Hints
 
 Kind = Literal["numbers", "classes", "mask"]
 
@@ -22,52 +32,90 @@ _MAX_WINDOW_CELLS = 1 << 23
 _SNAP = 1e-2  # Of a cell: nearer than this to a raster cell's centre is on it.
 
 
-def resample(path: Path, label: str, grid: Grid, kind: Kind) -> np.ndarray:
-    """A raster on `grid`, with NaN in its holes and beyond its edges.
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    values: np.ndarray
+    settings: dict[str, Any]  # What was read and how, JSON-ready.
+
+
+def rasters_sha256(given: str | Path) -> str:
+    digests = [file_sha256(path) for path in expand_inputs([given])]
+    return digests[0] if len(digests) == 1 else digest(digests)
+
+
+def resample(
+    given: str | Path, label: str, grid: Grid, kind: Kind, day: datetime.date | None = None
+) -> Resampled:
+    """A raster, or the tiles in a folder or a pattern, on `grid`; NaN in holes and beyond edges.
 
     A finer raster gives each cell's mean or commonest class; any other is interpolated
     bilinearly or gives its nearest class. A mask has the classes 0 and 1.
     """
-    values = np.empty(grid.shape)
-    with open_raster(path, label) as raster:
-        across, along = _samples_per_cell(raster.grid, grid)
+    values, settings = np.full(grid.shape, np.nan), {}
+    for path in expand_inputs([given]):
+        with unpacked(path) as plain:
+            if container_of(plain) in ("text", "parquet"):
+                raise InputError(f"{path} is not a raster. Give GeoTIFF, netCDF, HDF or Zarr.")
+            arguments = path, plain, label, grid, kind, day
+            for rows, part, described in isolated(path, _strips, *arguments):
+                if kind == "mask":
+                    part = np.fmax(values[rows], part)
+                values[rows], settings = np.where(np.isnan(part), values[rows], part), described
+    return Resampled(
+        values, {"name": Path(given).name, "sha256": rasters_sha256(given), **settings}
+    )
+
+
+def _strips(
+    path: Path, plain: Path, label: str, grid: Grid, kind: Kind, day: datetime.date | None
+) -> Iterator[tuple[slice, np.ndarray, dict[str, str]]]:
+    with open_contents(path, plain, Hints()) as contents:
+        raster = Raster.of(contents, label, day)
+        if raster.holds_classes and kind == "numbers":
+            warn(f"{path.name} holds classes, yet is used as numbers. You may want --category.")
+        if raster.crs is None and grid.crs is not None:
+            warn(f"{path.name} has no CRS, so it is taken to be in that of the output grid.")
+        across, along = _samples_per_cell(raster, grid)
         dx, dy = np.meshgrid(_sample_offsets(across), _sample_offsets(along))
+        methods = ("bilinear", "mean") if kind == "numbers" else ("nearest", "commonest")
+        described = raster.described | {"resampling": methods[dx.size > 1]}
         for rows, x, y in centre_blocks(grid, (1 << 20) // dx.size):
-            column, row = _locate(
-                raster.grid,
-                grid,
-                x[..., None] + dx.ravel() * grid.dx,
-                y[..., None] + dy.ravel() * grid.dy,
-            )
-            if kind == "numbers" and dx.size == 1:
-                values[rows] = _bilinear(raster, column[..., 0], row[..., 0])
-                continue
-            samples = _look_up(raster, np.floor(column + 0.5), np.floor(row + 0.5))
-            if kind == "numbers":
-                values[rows] = _mean(samples, np.ones(samples.shape))
-                continue
-            if kind == "mask":  # A hole is a vote for "outside".
-                samples = (np.nan_to_num(samples) != 0).astype(float)
-            if (samples[np.isfinite(samples)] % 1).any():
+            places = x[..., None] + dx.ravel() * grid.dx, y[..., None] + dy.ravel() * grid.dy
+            values = _cell_values(raster, *_locate(raster, grid, *places), kind)
+            if kind == "classes" and (values[np.isfinite(values)] % 1).any():
                 raise InputError(
                     f"{path} holds fractions, so it cannot give the classes of {label}. Give "
                     "whole numbers, or use --covariate."
                 )
-            values[rows] = _commonest(samples)
-    return values
+            yield rows, values, described
+
+
+def _cell_values(raster: Raster, column: np.ndarray, row: np.ndarray, kind: Kind) -> np.ndarray:
+    """From each cell's samples, which lie along the last axis."""
+    if kind == "numbers" and column.shape[-1] == 1:
+        return _bilinear(raster, column[..., 0], row[..., 0])
+    samples = _look_up(raster, np.floor(column + 0.5), np.floor(row + 0.5))
+    if kind == "numbers":
+        return _mean(samples, np.ones(samples.shape))
+    if kind == "mask":  # A hole is a vote for "outside".
+        samples = (np.nan_to_num(samples) != 0).astype(float)
+    return _commonest(samples)
 
 
 def _sample_offsets(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count - 0.5
 
 
-def _locate(source: Grid, grid: Grid, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+def _locate(
+    source: Raster, grid: Grid, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         indices = source.index(*convert(x, y, grid.crs, source.crs))
-        return tuple(np.where(np.abs(i - np.rint(i)) < _SNAP, np.rint(i), i) for i in indices)
+        column, row = (np.where(np.abs(i - np.rint(i)) < _SNAP, np.rint(i), i) for i in indices)
+    return column, row
 
 
-def _samples_per_cell(source: Grid, grid: Grid) -> list[int]:
+def _samples_per_cell(source: Raster, grid: Grid) -> list[int]:
     """How many raster cells a typical output cell spans, in x and in y."""
     x, y = np.meshgrid(grid.x[:: grid.x.size // 9 + 1], grid.y[:: grid.y.size // 9 + 1])
     column, row = _locate(source, grid, x, y)
@@ -82,9 +130,9 @@ def _samples_per_cell(source: Grid, grid: Grid) -> list[int]:
 
 def _look_up(raster: Raster, column: np.ndarray, row: np.ndarray) -> np.ndarray:
     """Values at whole indices, reading strips of bounded size."""
-    rows, columns = raster.grid.shape
-    if raster.grid.wraps:
-        column = column % round(360 / abs(raster.grid.dx))
+    rows, columns = raster.shape
+    if raster.columns_round_the_globe:
+        column = column % raster.columns_round_the_globe
     inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
     values = np.full(column.shape, np.nan)
     if not inside.any():

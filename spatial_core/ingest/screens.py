@@ -1,11 +1,17 @@
 """Which valid pixels are kept."""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from spatial_core.errors import SpatialCoreWarning
+from spatial_core.ingest.blocks import Block
+
+# What NASA leaves out of its own Level-3 ocean colour.
+_BINNING_FLAGS = """ATMFAIL LAND HIGLINT HILT HISATZEN STRAYLIGHT CLDICE COCCOLITH HISOLZEN LOWLW
+CHLFAIL NAVWARN MAXAERITER CHLWARN ATMWARN NAVFAIL FILTER"""
 
 
 class Screen(BaseModel):
@@ -25,16 +31,26 @@ class Screen(BaseModel):
     min_accuracy_class: int = Field(default=2, ge=0, le=3)
     # OBPG. Level 0 is best.
     max_qual_sst: int = Field(default=1, ge=0, le=4)
-    # Read a CF file although it has a quality layer whose meaning is unknown.
-    ignore_unknown_quality: bool = False
+    l2_flags: list[str] = _BINNING_FLAGS.split()
+    # Any input: for a layer or column, the values that a pixel must have there.
+    keep: dict[str, list[float]] = {}
 
     def subset(self, *keys: str) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys}
 
 
-def warn_unscreened(name: str) -> None:
-    warnings.warn(
-        f"{name} has no quality field, so every valid pixel is kept, cloud-affected or not.",
-        SpatialCoreWarning,
-        stacklevel=2,
-    )
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What the quality layers say of a block's valid pixels."""
+
+    rejected: dict[str, np.ndarray] = field(default_factory=dict)  # By reason.
+    error: np.ndarray | None = None
+    bias: np.ndarray | None = None
+    domain: np.ndarray | None = None  # Of the whole block: the cells retrieved or cloudy.
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    judge: Callable[[Block], Verdict]
+    applied: dict[str, Any] = field(default_factory=dict)  # The screen's keys that matter.
+    screens: bool = True  # False if it only gives errors and biases.

@@ -2,16 +2,16 @@
 
 import datetime
 import json
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from pyproj import CRS
 
-from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
+from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.chunks import Chunk, sorted_days, split_day
+from spatial_core.ingest.discovery.candidates import Naming
 from spatial_core.ingest.quantities import require_one_quantity
 from spatial_core.ingest.record import UNDATED, Granule, GranuleHeader
 from spatial_core.ingest.stored import StoredGranule
@@ -49,13 +49,7 @@ def select_inputs(
     """The distinct granules that cover `date`, in an order that depends only on their content."""
     if not granules:
         raise InputError("No input was given. Name at least one file, folder or pattern.")
-    distinct: dict[tuple[str, str], Granule | StoredGranule] = {}
-    for granule in sorted(granules, key=_canonical_order):
-        used = distinct.setdefault((granule.sha256, granule.variable), granule)
-        if used is not granule:
-            _warn(f"{granule.name} has the same content as {used.name}, and is used once.")
-
-    given = [_as_input(granule, date, crs) for granule in distinct.values()]
+    given = [_as_input(granule, date, crs) for granule in _distinct(granules)]
     inputs = [entry for entry in given if date is None or date in entry.days]
     if not inputs:
         days = sorted({day for entry in given for day in entry.days})
@@ -73,7 +67,7 @@ def select_inputs(
     if not any(entry.chunks_wanted for entry in inputs):
         raise NoObservations(_nothing_kept(inputs, date))
     if date is None and (undated := [e for e in inputs if e.granule.time_start is None]):
-        _warn(f"{names_of(undated)}: there is no date, so 1970-01-01 is used. Set one with --date.")
+        warn(f"{names_of(undated)}: there is no date, so 1970-01-01 is used. Set one with --date.")
     return inputs
 
 
@@ -81,6 +75,25 @@ def names_of(inputs: Iterable[Input], limit: int = 5) -> str:
     names = [entry.granule.name for entry in inputs]
     rest = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + rest
+
+
+def _distinct(granules: Sequence[Granule | StoredGranule]) -> list[Granule | StoredGranule]:
+    """Without copies, even those saved anew, and without what was reprocessed since."""
+    namings = {granule: Naming.of(granule.name) for granule in granules}
+    by_age = sorted(granules, key=lambda granule: namings[granule].stamp)
+    newest = {(namings[granule].acquisition, granule.source): granule for granule in by_age}
+    distinct: dict[tuple[object, ...], Granule | StoredGranule] = {}
+    for granule in sorted(granules, key=_canonical_order):
+        latest = newest[namings[granule].acquisition, granule.source]
+        if namings[latest].stamp != namings[granule].stamp:
+            warn(f"{granule.name} is left out, since {latest.name} is a later processing of it.")
+            continue
+        content = granule.pixels_sha256 if granule.n_kept else granule.sha256
+        key = content, granule.variable.lower(), granule.units
+        if key in distinct:
+            warn(f"{granule.name} has the same content as {distinct[key].name}, and is used once.")
+        distinct.setdefault(key, granule)
+    return list(distinct.values())
 
 
 def _canonical_order(granule: GranuleHeader) -> tuple[str, ...]:
@@ -95,7 +108,8 @@ def _as_input(
     if isinstance(granule, StoredGranule):
         chunks = granule.chunks
     else:
-        chunks = [chunk for day in sorted_days(granule.observations) for chunk in split_day(*day)]
+        pixels = granule.observations
+        chunks = [chunk for day in sorted_days(pixels) for chunk in split_day(*day, pixels)]
     crs = granule.crs or declared
     latitudes = [abs(edge) for chunk in chunks for edge in chunk.bounds[1::2]]
     if granule.crs is None and crs and crs.is_geographic and max(latitudes, default=0) > 90:
@@ -119,7 +133,3 @@ def _nothing_kept(inputs: Sequence[Input], date: datetime.date | None) -> str:
         f"{names_of(inputs)}: there is no valid pixel{f' on {date}' if date else ''}; all are "
         "cloudy or missing. Add clearer granules, or choose another day."
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SpatialCoreWarning, stacklevel=2)

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from spatial_core.digests import digest
 from spatial_core.errors import InputError
-from spatial_core.ingest.assembly import content_sha256, folder_name
 from spatial_core.ingest.chunks import CHUNK_PIXELS, sorted_days, split_day
-from spatial_core.ingest.record import UNDATED, Granule, Observations
+from spatial_core.ingest.file_names import folder_name
+from spatial_core.ingest.record import Granule
 from spatial_core.ingest.stored import (
     Damaged,
     StoredChunk,
@@ -45,11 +46,10 @@ class ObservationStore:
         """Store a granule, under `source` if given, unless it is there already."""
         granule = replace(granule, source=folder_name(source or granule.source))
         header = header_to_json(granule)
-        identifier = _identifier(granule, header)
-        pixel_days = np.unique(granule.observations.time.astype("datetime64[D]")).tolist()
-        days = sorted({*granule.days, *pixel_days}) or [UNDATED.item().date()]
-        keys = {day: f"{granule.source}/{day}/{identifier}.zarr" for day in days}
-        head = keys[days[0]]
+        # The input's digest, then one of what was read from it. A file's name plays no part.
+        identifier = f"{granule.sha256[:16]}-{digest(header | {'name': None})[:16]}"
+        keys = {day: f"{granule.source}/{day}/{identifier}.zarr" for day in granule.days}
+        head = keys[min(keys)]
         if not self.holds(head):
             self._write_days(granule, header, keys)
         return replace(self.open(head), name=granule.name)
@@ -130,17 +130,23 @@ class ObservationStore:
     ) -> None:
         head = keys[min(keys)]
         index: list[dict[str, Any]] = []
-        for day, pixels in sorted_days(granule.observations):
-            self._write_pixels(keys[day], pixels)
-            for number, chunk in enumerate(split_day(day, pixels)):
+        for day, order in sorted_days(granule.observations):
+            columns: dict[str, _NewArray] = {}
+            for number, chunk in enumerate(split_day(day, order, granule.observations)):
                 start = number * CHUNK_PIXELS
                 stop = start + chunk.observations.value.size
+                for name, values in vars(chunk.observations).items():
+                    if not number:
+                        columns[name] = _NewArray.for_pixels(values.dtype, order.size)
+                    stored = values.view(np.int64) if name == "time" else values
+                    self._put_all(f"{keys[day]}/{name}", columns[name].fill(start, stored))
                 index.append(
                     {"day": str(day), "start": start, "stop": stop, "bounds": chunk.bounds}
                 )
         if granule.domain is not None:
             domain = granule.domain.astype(np.uint8)
-            self._write_array(head, "domain", domain, ("row", "column"), domain.shape, 0)
+            array = _NewArray(domain.shape, domain.dtype, ("row", "column"), domain.shape, 0)
+            self._put_all(f"{head}/domain", array.fill(0, domain))
 
         common = {"format_version": FORMAT_VERSION, "head": head}
         for key in keys.values():
@@ -149,47 +155,9 @@ class ObservationStore:
         whole = {"granule": header, "chunks": index, "has_domain": granule.domain is not None}
         self._write_group(head, common | whole)
 
-    def _write_pixels(self, key: str, pixels: Observations) -> None:
-        chunks = (min(CHUNK_PIXELS, pixels.value.size),)
-        for name, column in vars(pixels).items():
-            if name == "time":
-                seconds = column.astype("datetime64[s]").astype(np.int64)
-                units = {"units": "seconds since 1970-01-01"}
-                self._write_array(key, name, seconds, ("pixel",), chunks, -(2**63), units)
-            else:
-                floats = column if column.dtype.kind == "f" else column.astype(float)
-                self._write_array(key, name, floats, ("pixel",), chunks, np.nan)
-
-    def _write_array(
-        self,
-        key: str,
-        name: str,
-        values: np.ndarray,
-        dimensions: tuple[str, ...],
-        chunks: tuple[int, ...],
-        fill: float,
-        attributes: dict[str, Any] | None = None,
-    ) -> None:
-        import zarr
-        from zarr.codecs import BloscCodec
-        from zarr.storage import MemoryStore
-
-        # Encoded in memory, so that each object can be put in place in one step.
-        objects: dict[str, Any] = {}
-        array = zarr.create_array(
-            MemoryStore(objects),
-            shape=values.shape,
-            dtype=values.dtype,
-            chunks=chunks,
-            fill_value=fill,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-            dimension_names=dimensions,
-            attributes=attributes,
-            zarr_format=3,
-        )
-        array[...] = values
+    def _put_all(self, key: str, objects: dict[str, bytes]) -> None:
         for path, content in objects.items():
-            self._put(f"{key}/{name}/{path}", content.to_bytes())
+            self._put(f"{key}/{path}", content)
 
     def _write_group(self, key: str, attributes: dict[str, Any]) -> None:
         group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
@@ -204,8 +172,44 @@ class ObservationStore:
             ) from error
 
 
-def _identifier(granule: Granule, header: dict[str, Any]) -> str:
-    """The input's digest, then one of what was read from it. A file's name plays no part."""
-    label = json.dumps(header | {"name": None}, sort_keys=True)
-    content = content_sha256(label, *vars(granule.observations).values())
-    return f"{granule.sha256[:16]}-{content[:16]}"
+class _NewArray:
+    """A Zarr array encoded in memory, so that each object can be put in place in one step."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        dimensions: tuple[str, ...],
+        chunks: tuple[int, ...],
+        fill: float,
+        **attributes: Any,
+    ) -> None:
+        import zarr
+        from zarr.codecs import BloscCodec
+        from zarr.storage import MemoryStore
+
+        self._objects: dict[str, Any] = {}
+        self._array = zarr.create_array(
+            MemoryStore(self._objects),
+            shape=shape,
+            dtype=dtype,
+            chunks=chunks,
+            fill_value=fill,
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            dimension_names=dimensions,
+            attributes=attributes,
+            zarr_format=3,
+        )
+
+    @classmethod
+    def for_pixels(cls, dtype: np.dtype, size: int) -> "_NewArray":
+        chunks = (min(CHUNK_PIXELS, size),)
+        if dtype.kind == "M":
+            units = "seconds since 1970-01-01"
+            return cls((size,), np.dtype(np.int64), ("pixel",), chunks, -(2**63), units=units)
+        return cls((size,), dtype, ("pixel",), chunks, np.nan)
+
+    def fill(self, start: int, values: np.ndarray) -> dict[str, bytes]:
+        """The objects that are new with these whole chunks."""
+        self._array[start : start + len(values)] = values
+        return {path: self._objects.pop(path).to_bytes() for path in list(self._objects)}

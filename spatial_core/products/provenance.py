@@ -34,6 +34,7 @@ def describe_run(
             "convergence": estimate.convergence,
             "timings": estimate.timings,
             "parameters": estimate.parameters,
+            "coefficients": _coefficients(estimate),
             "notes": list(estimate.notes),
         }
         for day, estimate in estimates.items()
@@ -52,6 +53,17 @@ def describe_run(
         "timings": {stage: round(seconds, 3) for stage, seconds in timings.items()},
         "convergence": {"converged": not unconverged, "unconverged_days": unconverged},
         "days": days,
+    }
+
+
+def _coefficients(estimate: Estimate) -> dict[str, dict[str, float]]:
+    found = estimate.diagnostics
+    return {
+        str(term): {
+            key: float(found[f"coefficient_{key}"][index])
+            for key in ("mean", "sd", "lower", "upper")
+        }
+        for index, term in enumerate(found["term"].values if "coefficient_mean" in found else ())
     }
 
 

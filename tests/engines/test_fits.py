@@ -69,22 +69,33 @@ def test_planted_covariate_effects_are_recovered(make_case):
     height, cover = rng.normal(500, 100, x.shape), rng.choice([3.0, 3.0, 7.0], x.shape)
     truth = matern_field(x.shape, 10, rng) - 0.0065 * height + 2 * (cover == 7)
     seen = (rng.random(x.shape) < 0.8) & (np.hypot(x - 20, y - 20) > 6)
-    height[0, :3] = np.nan
+    height[0, :3], cover[20, 20] = np.nan, 9
     covariates = [
         Covariate("height", height),
         Covariate("cover", cover, categorical=True),
         Covariate("flat", np.ones(x.shape)),
+        Covariate("feet", (height / 0.3048).astype("f4").astype(float)),
+        Covariate("eastward", 3.0 * x + 1),
+        Covariate("water", 1.0 * (cover == 7), categorical=True),
+        Covariate("cloud", 1.0 * ~seen),
     ]
     value = truth[seen] + rng.normal(0, 0.1, seen.sum())
     estimate = make_case(grid, x[seen], y[seen], value, covariates=covariates).fit(effort="quick")
     maps = estimate.diagnostics
-    found = dict(
-        zip(maps.term_name.values, maps.coefficient.mean(["chain", "sweep"]).values, strict=True)
-    )
-    assert found["height"] == pytest.approx(-0.0065, rel=0.05)
-    assert found["cover: 7 against 3"] == pytest.approx(2, rel=0.05)
-    assert "lacks 3 cells" in estimate.notes[0]
-    assert "'flat' is the same everywhere" in estimate.notes[1]
+    for term, planted in {"height": -0.0065, "cover: 7 against 3": 2}.items():
+        found = maps.sel(term=term)
+        assert found.coefficient_mean == pytest.approx(planted, rel=0.05)
+        assert abs(found.coefficient_mean - planted) < 3 * found.coefficient_sd < 0.2 * abs(planted)
+        assert found.coefficient_lower < found.coefficient_mean < found.coefficient_upper
+    notes = " ".join(estimate.notes)
+    assert "lacks 3 cells" in notes
+    assert "'flat' is the same everywhere" in notes
+    assert "'cover' has no observation in class 9" in notes
+    assert "'feet' is aliased with 'height'" in notes
+    assert "'eastward' is aliased with 'position'" in notes
+    assert "'water: 1 against 0' is aliased with 'cover: 7 against 3'" in notes
+    assert "'cloud' is constant where there are observations" in notes
+    assert estimate.sd[20, 20] > 1.2 * estimate.sd[20, 21]
 
 
 @pytest.mark.parametrize(

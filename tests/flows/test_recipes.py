@@ -1,8 +1,13 @@
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from spatial_core.flows.discovery import Discovery
+from spatial_core.flows.documents import Document
+from spatial_core.flows.recipe_keys import Recipe
 from spatial_core.flows.recipes import load_recipe
 from spatial_core.flows.shipped import shipped_names
 
@@ -49,6 +54,46 @@ def test_a_recipe_copied_from_a_web_page_reads_the_same(load):
     assert load(RECIPE.replace("  ", "\xa0\xa0").replace(": ", ":\xa0")) == load(RECIPE)
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("sources", "SOURCES"),
+        ("min_quality_level: 4", 'Min-Quality-Level: "4"'),
+        ("level: 4", "level: 4.0"),
+        ("2e-2", "0,02"),
+        ("2e-2", "'0.02'"),
+        ("-1.5", "−1.5"),
+        ("viirs-l2p-sst", "“viirs-l2p-sst”"),
+        ("  ", "\t"),
+        ("seed: 010", "seed: 10\n  Effort: Standard"),
+        ("level: 4", "level: 4\n      subtract_bias: Yes"),
+    ],
+)
+def test_other_spellings_read_the_same(load, old, new):
+    assert old in RECIPE
+    assert load(RECIPE.replace(old, new)).model_dump() == load(RECIPE).model_dump()
+
+
+def test_text_that_looks_like_a_number_stays_as_typed(load):
+    recipe = load("version: 1\ntitle: 1.10\nsources: {cmr: {short_name: MOD11A1, version: 061}}")
+    assert (recipe.title, recipe.sources[0].cmr[0].version) == ("1.10", "061")
+
+
+def test_a_legacy_code_page_is_read_and_said(load):
+    with pytest.warns(UserWarning, match="line 2 is read as cp1252"):
+        assert load(RECIPE.encode("cp1252")) == load(RECIPE)
+
+
+PIECES = [*"a1,.:-[]{}&*#'\" \t\n|?!", "version: 1\n", "sources: ", "grid: ", "bbox: ", "fit: "]
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from(PIECES)).map("".join))
+def test_any_text_gives_a_recipe_or_a_message(text):
+    with suppress(InputError):
+        assert Document.parse(text, "r.yaml").validate(Recipe).sources
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_encodings_and_line_ends_read_the_same(load, encoding):
     assert load(RECIPE.replace("\n", "\r\n").encode(encoding)) == load(RECIPE)
@@ -58,11 +103,14 @@ def test_encodings_and_line_ends_read_the_same(load, encoding):
     ("old", "new", "message"),
     [
         ("resolution", "resolutoin", "line 9: grid.resolutoin: unknown key. Did you mean `res"),
-        ("sources", "Sources", "line 3: Sources: unknown key. Did you mean `sources`"),
+        ("sources", "Sorces", "line 3: Sorces: unknown key. Did you mean `sources`"),
+        ("fit:", "GRID:", "line 10: GRID: `grid` is given twice"),
+        ("grid:\n  bbox: [", "Grid:\n  BBox: [0, ", "line 8: grid.bbox: give [west, south"),
         ("min_quality_level", "min_quality", "line 6: sources[0].screen.min_quality: unknown key. "
          "Did you mean `min_quality_level`"),
         ("level: 4", "level: 9", "line 6: sources[0].screen.min_quality_level: should be less"),
-        ("2e-2", "0,02", "line 9: grid.resolution: should be a valid number; found '0,02'"),
+        ("2e-2", "fine", "line 9: grid.resolution: should be a valid number; found 'fine'"),
+        ("2e-2", "1,250", "line 9: grid.resolution: 1,250 may have a decimal or a thousands mark"),
         ("35, -1.5, 37", "37, -1.5, 35", "line 8: grid.bbox: give [west, south, east, north]"),
         ("fit:", "grid:", "line 10: grid: already given on line 7"),
         ("version: 1", "version: 2", "line 1: version: this spatial-core reads recipes up to 1"),
@@ -77,8 +125,6 @@ def test_encodings_and_line_ends_read_the_same(load, encoding):
         ("fit:", "schedule: {cron: nightly}\nfit:", "line 10: schedule.cron: give minute"),
         ("fit:", "schedule: {timezone: Mars}\nfit:", "line 10: schedule.timezone: give an IANA"),
         ("fit:", "reference: viirs\nfit:", "line 10: reference: no source has this name"),
-        ("    screen:", "    cmr: {short_name: MOD11A1, version: 061}\n    screen:",
-         "line 5: sources[0].cmr[0].version: this is text, not a number"),
         ("    screen:", "    cmr: {shortname: MOD11A1}\n    screen:",
          "line 5: sources[0].cmr[0].shortname: unknown key. Did you mean `short_name`"),
         ("  seed", "\tseed", "line 11: "),
@@ -93,12 +139,14 @@ def test_a_mistake_is_given_with_its_file_and_line(load, old, new, message):
     ("content", "cause"),
     [
         (b"", "expected `key: value` lines"),
-        (RECIPE.encode("cp1252"), "line 2: not UTF-8"),
+        (b"[" * 500_000, "far more than a recipe"),
+        (b"a: [" + b"1," * 400_000, "far more than a recipe"),
+        (f"- &a {'x' * 500_000}\n" + "- *a\n" * 9000, "expands"),
         (b"a: \x01", "not YAML"),
         (b"a: &a [*a]", "expands"),
         ("- &0 x\n" + "".join(f"- &{n + 1} [*{n}, *{n}, *{n}]\n" for n in range(25)), "expands"),
     ],
-    ids=["empty", "code page", "binary", "cycle", "aliases"],
+    ids=["empty", "brackets", "values", "long text", "binary", "cycle", "aliases"],
 )  # fmt: skip
 def test_what_is_no_recipe_is_refused(load, content, cause):
     with pytest.raises(InputError, match=cause):

@@ -21,6 +21,7 @@ CELL_METRES = TILE_METRES / 1200
 def _quiet_about_missing_quality():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*has no quality field")
+        warnings.filterwarnings("ignore", message=".*claims kelvin")
         yield
 
 
@@ -74,35 +75,96 @@ def _structure(shape, h, v, column):
 
 
 @pytest.fixture
-def write_mod11(tmp_path):
-    """The top of tile (h, v) from `column` on. LST is packed at 0.02 K; nights are 20 K colder."""
+def write_hdf4(tmp_path):
+    """`fields` are arrays with their attributes; by default they are the top of tile h18v04."""
 
-    def write(lst, qc=0, *, name="tile.hdf", product="MOD11A1", h=18, v=4, column=0, view_time=105):
-        lst = np.array(lst)
-        file = SD(str(tmp_path / name), SDC.WRITE | SDC.CREATE)
-        inventory = "".join(
-            f'OBJECT = {key}\n NUM_VAL = 1\n VALUE = "{value}"\nEND_OBJECT = {key}\n'
-            for key, value in (("SHORTNAME", product), ("RANGEBEGINNINGDATE", "2020-03-01"))
+    def write(fields, product, structure=None, name=None, **inventory):
+        path = tmp_path / (name or f"{product}.hdf")
+        file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
+        inventory |= {"SHORTNAME": product, "RANGEBEGINNINGDATE": "2020-03-01"}
+        entry = 'OBJECT = {0}\n NUM_VAL = 1\n VALUE = "{1}"\nEND_OBJECT = {0}\n'
+        setattr(file, "CoreMetadata.0", "".join(entry.format(*item) for item in inventory.items()))
+        shape = next(iter(fields.values()))[0].shape
+        setattr(
+            file,
+            "StructMetadata.0",
+            _structure(shape, 18, 4, 0) if structure is None else structure + " ",
         )
-        setattr(file, "CoreMetadata.0", inventory)
-        setattr(file, "StructMetadata.0", _structure(lst.shape, h, v, column))
-
-        def add(key, values, wide=False, **attributes):
-            dataset = file.create(key, SDC.UINT16 if wide else SDC.UINT8, lst.shape)
-            dataset[:] = np.broadcast_to(values, lst.shape).astype("u2" if wide else "u1")
+        for key, (values, attributes) in fields.items():
+            dataset = file.create(key, getattr(SDC, values.dtype.name.upper()), values.shape)
+            dataset[:] = values
             for attribute, value in attributes.items():
                 setattr(dataset, attribute, value)
             dataset.endaccess()
+        file.end()
+        return path
+
+    return write
+
+
+@pytest.fixture
+def write_obpg(tmp_path):
+    """A Level-2 swath. SST is given packed at 0.005 °C."""
+
+    def write(fields, lon, lat, *, days=61, columns=None, name="obpg.nc"):
+        lines, pixels = np.shape(next(iter(fields.values())))
+        with netCDF4.Dataset(tmp_path / name, "w") as file:
+            file.setncatts({"instrument": "MODIS", "platform": "Aqua"})
+            sizes = {
+                "number_of_lines": lines,
+                "pixels_per_line": pixels,
+                "pixel_control_points": np.shape(lon)[1],
+            }
+            line, pixel, point = (file.createDimension(*item).name for item in sizes.items())
+
+            def add(key, dtype, dimensions, values, missing=None, **attributes):
+                variable = file.createVariable(key, dtype, dimensions, fill_value=missing)
+                variable.setncatts(attributes)
+                variable.set_auto_maskandscale(False)
+                variable[:] = np.broadcast_to(values, variable.shape)
+
+            for key, values in {"year": 2020, "day": days, "msec": 3_600_000}.items():
+                add(f"scan_line_attributes/{key}", "i4", (line,), values)
+            add("navigation_data/longitude", "f4", (line, point), lon)
+            add("navigation_data/latitude", "f4", (line, point), lat)
+            add("navigation_data/cntl_pt_cols", "i4", (point,), columns or np.arange(pixels) + 1)
+            for key, values in fields.items():
+                dtype = {"sst": "i2", "qual_sst": "i1", "l2_flags": "i4"}.get(key, "f4")
+                packing = {"missing": -32767, "scale_factor": 0.005, "units": "degree_C"}
+                add(
+                    f"geophysical_data/{key}",
+                    dtype,
+                    (line, pixel),
+                    values,
+                    **(packing if key == "sst" else {}),
+                )
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def write_mod11(write_hdf4):
+    """The top of tile (h, v) from `column` on. LST is packed at 0.02 K; nights are 20 K colder."""
+
+    def write(
+        lst, qc=0, *, name="tile.hdf", product="MOD11A1", h=18, v=4, column=0, view_time=105,
+        last_day="2020-03-01",
+    ):  # fmt: skip
+        lst, fields = np.array(lst), {}
+
+        def add(key, values, dtype="u1", **attributes):
+            fields[key] = np.broadcast_to(values, lst.shape).astype(dtype), attributes
 
         packing = {"scale_factor": "0.02", "valid_range": [7500, 65535], "units": "K"}
         for period, values in (("Day", lst), ("Night", np.maximum(lst - 1000, 0))):
-            add(f"LST_{period}_1km", values, wide=True, **packing)
+            add(f"LST_{period}_1km", values, "u2", **packing)
             add(f"QC_{period}", qc, scale_factor="n/a")
             add(f"{period}_view_time", view_time, scale_factor=0.1, valid_range=[0, 240])
         add("Emis_31", 245, scale_factor=0.002, add_offset=0.49)
         add("Day_view_angl", 0, scale_factor=1.0, add_offset=-65.0)
-        file.end()
-        return tmp_path / name
+        structure = _structure(lst.shape, h, v, column)
+        return write_hdf4(fields, product, structure, name, RANGEENDINGDATE=last_day)
 
     return write
 
@@ -147,14 +209,19 @@ def gridded(cube):
 
 @pytest.fixture
 def write_geotiff(tmp_path):
-    def write(values, left, top, step, *, crs="EPSG:4326", nodata=None, name="raster.tif"):
-        values = np.asarray(values)
+    def write(
+        values, left, top, step, *, crs="EPSG:4326", nodata=None, name="raster.tif", tags=None,
+        descriptions=None, turn=0,
+    ):  # fmt: skip
+        bands = np.array(values, ndmin=3)
+        transform = rasterio.Affine(step, 0, left, 0, -step, top) * rasterio.Affine.rotation(turn)
         with rasterio.open(
-            tmp_path / name, "w", driver="GTiff", height=values.shape[0], width=values.shape[1],
-            count=1, dtype=values.dtype, crs=crs, nodata=nodata,
-            transform=rasterio.Affine(step, 0, left, 0, -step, top),
+            tmp_path / name, "w", driver="GTiff", height=bands.shape[1], width=bands.shape[2],
+            count=len(bands), dtype=bands.dtype, crs=crs, nodata=nodata, transform=transform,
         ) as file:  # fmt: skip
-            file.write(values, 1)
+            file.write(bands)
+            file.update_tags(**tags or {})
+            file.descriptions = descriptions or file.descriptions
         return tmp_path / name
 
     return write

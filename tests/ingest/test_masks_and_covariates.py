@@ -10,14 +10,18 @@ from pyproj import CRS
 
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
+from spatial_core.ingest import resampling
 from spatial_core.ingest.coastline import cells_touching
 from spatial_core.ingest.places import LONLAT
 from spatial_core.ingest.planning import plan
 from spatial_core.ingest.reading import read_granule
-from spatial_core.ingest.resampling import resample
 
 NAN = np.nan
 SQUARE = Grid(np.array([0.5, 1.5]), np.array([1.5, 0.5]), LONLAT)
+
+
+def resample(*arguments):
+    return resampling.resample(*arguments).values
 
 
 @pytest.fixture
@@ -133,3 +137,26 @@ def test_unusable_rasters(square, write_geotiff, tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             plan([square], **options)
+
+
+def test_tiles_in_a_folder_are_joined(write_geotiff, tmp_path):
+    for left in (-1, 1):
+        write_geotiff(np.full((2, 2), 10.0 + left), left, 2, 1, name=f"tile {left}.tif")
+    for given in (tmp_path, tmp_path / "tile*.tif"):
+        assert_array_equal(resample(given, "height", SQUARE, "numbers"), [[9, 11], [9, 11]])
+
+
+def test_rotated_and_uneven_rasters_are_placed(write_geotiff, cube, tmp_path):
+    turned = write_geotiff(np.array([[1, 2], [3, 4]], "u1"), 2, 2, 1, turn=90)
+    assert_array_equal(resample(turned, "cover", SQUARE, "classes"), [[3, 1], [4, 2]])
+    lon, lat = np.array([0, 1.0, 4]), np.array([3, 1.0, 0])
+    cube(lon + 10 * lat[:, None], lon, lat, name="height").to_netcdf(tmp_path / "uneven.nc")
+    assert_allclose(
+        resample(tmp_path / "uneven.nc", "a", SQUARE, "numbers"), [[15.5, 16.5], [5.5, 6.5]]
+    )
+
+
+def test_an_undeclared_fill_is_a_hole(write_geotiff):
+    path = write_geotiff(np.array([[100, -32768], [3000, 0]], "i2"), 0, 2, 1)
+    with pytest.warns(UserWarning, match="taken as holes"):
+        assert_array_equal(resample(path, "height", SQUARE, "numbers"), [[100, NAN], [3000, 0]])

@@ -209,7 +209,7 @@ def test_kelvin_and_celsius_mix_in_either_order(gridded):
 @pytest.mark.parametrize(
     ("other", "cause"),
     [
-        ({"units": "degF"}, "same units"),
+        ({"units": "degF"}, "Only kelvin and Celsius"),
         ({"name": "sst"}, "different quantities"),
         ({"name": "LST_Night"}, "night-time"),
     ],

@@ -1,15 +1,20 @@
 """Finding inputs, bad files, and DataFrames."""
 
+import pkgutil
 import shutil
+from pathlib import Path
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from spatial_core.flows.format_table import sources_by_reader, with_current_table
 
 from spatial_core.errors import InputError
-from spatial_core.ingest.reading import expand_inputs, read_granule
+from spatial_core.ingest import readers
+from spatial_core.ingest.inputs import expand_inputs
+from spatial_core.ingest.planning import plan
+from spatial_core.ingest.reading import read_granule
 
 
 def test_folders_and_patterns(write_mod11, tmp_path):
@@ -27,7 +32,7 @@ def test_folders_and_patterns(write_mod11, tmp_path):
 def test_inputs_that_name_nothing(tmp_path):
     with pytest.raises(InputError, match="matches no file"):
         expand_inputs([tmp_path / "*.nc"])
-    with pytest.raises(InputError, match="holds no netCDF or HDF file"):
+    with pytest.raises(InputError, match="holds no netCDF"):
         expand_inputs([tmp_path])
 
 
@@ -36,7 +41,7 @@ def test_inputs_that_name_nothing(tmp_path):
     [
         (None, "does not exist"),
         (b"", "is empty"),
-        (b"<html>Please log in</html>", "is not a netCDF or HDF file"),
+        (b"<html>Please log in</html>", "is not netCDF, HDF"),
         (b"\x89HDF\r\n\x1a\n" + bytes(50), "is truncated"),
         (b"\x0e\x03\x13\x01", "is truncated"),
         (b"CDF\x01\0\0", "is truncated"),
@@ -49,13 +54,51 @@ def test_bad_files_are_named_with_the_cause(tmp_path, content, cause):
         read_granule(tmp_path / "bad.nc")
 
 
-def test_a_small_file_that_declares_a_huge_array(tmp_path):
-    with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
-        file.createDimension("x", 100_000)
-        file.createDimension("y", 100_000)
-        file.createVariable("lst", "f4", ("y", "x"), zlib=True)
-    with pytest.raises(InputError, match="10,000,000,000 pixels"):
-        read_granule(tmp_path / "huge.nc")
+def test_a_folder_gives_its_first_kind_of_file(write_geotiff, cube, tmp_path):
+    (tmp_path / "notes.csv").write_text("a,b")
+    mask, day = (
+        write_geotiff(np.ones((2, 2)), 0, 2, 1, name=name) for name in ("mask.tif", "a.TIF")
+    )
+    with pytest.warns(UserWarning, match=r"only the GeoTIFF files are read, not notes\.csv"):
+        assert expand_inputs([tmp_path], apart=[mask]) == [day]
+    (tmp_path / "notes.csv").rename(tmp_path / "notes.txt")
+    assert expand_inputs([tmp_path / "*.txt"]) == [tmp_path / "notes.txt"]
+
+    dataset = cube(np.ones((2, 2)), [0, 1], [0, 1]).to_dataset()
+    dataset.to_zarr(tmp_path / "cube", consolidated=False)
+    dataset.assign_attrs(format_version=1, provenance="{}").to_zarr(
+        tmp_path / "out.zarr", consolidated=False
+    )
+    assert expand_inputs([tmp_path], apart=[mask, day]) == [tmp_path / "cube"]
+
+
+def test_copies_and_older_processings_are_used_once(cube, write_mod11, tmp_path):
+    array = cube([[290, 291], [292, 293]], [0, 1], [0, 1])
+    for container in ("NETCDF4", "NETCDF3_CLASSIC"):
+        array.to_netcdf(tmp_path / f"{container}.nc", format=container)
+    with pytest.warns(UserWarning, match="same content"):
+        assert len(plan([read_granule(path) for path in tmp_path.iterdir()]).inputs) == 1
+    names = [f"MOD11A1.A2020061.h18v04.061.202006{day}000000.hdf" for day in (9, 2)]
+    tiles = [write_mod11(np.full((2, 2), 15000 + n), name=name) for n, name in enumerate(names)]
+    with pytest.warns(UserWarning, match="later processing"):
+        assert [each["name"] for each in plan(list(map(read_granule, tiles))).inputs] == names[:1]
+
+
+def test_celsius_that_claims_to_be_kelvin_is_not_mixed_in(gridded):
+    granules = [gridded(np.full((2, 2), level), [0, 1], [0, 1]) for level in (290, 17)]
+    with pytest.raises(InputError, match="one is in kelvin and the other in Celsius"):
+        plan(granules)
+
+
+def test_the_manual_lists_every_reader_with_a_source_and_a_test():
+    tests = Path(__file__).parent
+    page = (tests.parents[1] / "docs" / "inputs.md").read_text("utf-8")
+    assert page == with_current_table(page), "run `make formats`"
+    assert set(sources_by_reader()) == {
+        r.name for r in readers.all_readers() if abs(r.generality) < 2
+    }
+    for module in pkgutil.iter_modules(readers.__path__):
+        assert (tests / "readers" / f"test_{module.name}.py").exists()
 
 
 def test_frame_of_points():
@@ -80,7 +123,7 @@ def test_frame_of_points():
 
 def test_frame_with_positions_in_its_index(cube):
     granule = read_granule(cube([[1, 2], [3, 4]], [0, 5], [0, 5], plane=True).to_dataframe())
-    assert (granule.crs, granule.spacing, granule.mean_valid) == (None, 5, 2.5)
+    assert (granule.crs, granule.grid.dx, granule.mean_valid) == (None, 5, 2.5)
 
 
 @pytest.mark.parametrize(
@@ -88,9 +131,12 @@ def test_frame_with_positions_in_its_index(cube):
     [
         ({"value": [1]}, "no positions"),
         ({"x": [0], "y": [0], "a": [1], "b": [2]}, "several variables"),
-        ({"x": [0], "y": [0], "value": ["warm"]}, "not numeric"),
-        ({"x": [0], "y": [0], "value": [1], "date": ["03/04/2024"]}, "pandas.to_datetime"),
-        ({"x": [0], "y": [0], "value": [1], "year": [2024], "day": [3]}, "dates in parts"),
+        ({"x": [0], "y": [0], "value": ["warm"]}, "'warm' in value is not a number"),
+        ({"x": [0], "y": [0], "value": [1], "date": ["03/04/2024"]}, "--date-order"),
+        (
+            {"x": [0], "y": [0], "value": [1], "year": [2024], "day": [3]},
+            "only a part of each date",
+        ),
     ],
 )
 def test_frames_that_are_refused(columns, cause):

@@ -6,14 +6,18 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from spatial_core.errors import InputError
+from spatial_core.ingest.places import LONLAT, convert
 from spatial_core.ingest.planning import plan
 from spatial_core.ingest.reading import read_granule
+from spatial_core.ingest.resampling import resample
 from spatial_core.ingest.screens import Screen
 from spatial_core.ingest.summary import summarise
 
 NIGHT = "LST_Night_1km"
+BEST = {"max_mandatory_qa": 0, "max_lst_error_kelvin": None}
 UNCORRECTED = Screen(subtract_bias=False)
 
 
@@ -39,12 +43,20 @@ def real(data_dir):
         ("MYD11A1.061*.nc", None, 1437337, 318.574, 1209937, 318.455),
         ("*NCEI-L4*", None, 691150, 286.910, 691150, 286.910),
         ("*MUR25*", None, 692675, 286.977, 692675, 286.977),
+        ("MOD11A2*.nc", None, 1056749, 289.281, 1027077, 289.245),
+        ("*LST_Day*.tif", None, 2694, 284.621, 2694, 284.621),
+        ("*L3m*", None, 341105, 24.993, 340761, 25.009),
+        ("A2007145181500*", None, 35526, 0.759, 15614, 0.243),
+        ("A2007145195500*", None, 21768, 0.293, 8764, 0.136),
     ],
 )
 def test_counts_and_means(real, pattern, variable, n_valid, mean_valid, n_kept, mean_kept):
-    granule = read_granule(real(pattern), variable, UNCORRECTED)
+    granule = read_granule(real(pattern), variable, screen=UNCORRECTED)
     summary = json.loads(json.dumps(summarise(granule)))
-    assert (summary["n_valid"], summary["n_kept"], summary["units"]) == (n_valid, n_kept, "K")
+    assert (summary["n_valid"], summary["n_kept"]) == (n_valid, n_kept)
+    assert summary["units"] == (
+        "K" if mean_valid > 200 else "degC" if mean_valid > 20 else "mg m^-3"
+    )
     assert summary["mean_valid"] == pytest.approx(mean_valid, abs=6e-4)
     assert granule.observations.value.size == n_kept
     assert granule.observations.value.mean(dtype=float) == pytest.approx(mean_kept, abs=6e-4)
@@ -78,11 +90,106 @@ def test_no_valid_pixel_is_a_null_mean(real, pattern):
     assert (summary["n_valid"], summary["mean_valid"], summary["bounds"]) == (0, None, None)
 
 
-@pytest.mark.parametrize("pattern", ["MOD11_L2*", "MCD12Q1*.hdf", "*L2_LAC_OC*", "*LST_Day*.tif"])
-def test_other_families_are_refused_by_name(real, pattern):
-    with pytest.raises(InputError, match=r"not supported|TIFF") as refusal:
-        read_granule(real(pattern))
-    assert real(pattern).name in str(refusal.value)
+@pytest.mark.parametrize(
+    ("pattern", "screen", "n_kept", "mean_kept"),
+    [
+        ("SS_AMSR2*", {"min_quality_level": 4, "subtract_bias": False}, 32609, 281.031),
+        ("MOD11_L2*", {"max_mandatory_qa": 1, "max_lst_error_kelvin": None}, 443846, 269.577),
+        ("MOD11_L2*", BEST, 208064, 270.461),
+        ("MOD11A1.A2019305*", BEST, 251784, 314.064),
+        ("MOD11A1.A2021227*", BEST, 40077, 298.192),
+        ("MOD11A2*.nc", BEST, 489476, 291.762),
+        ("*LST_Day*.tif", BEST, 2679, 284.583),
+        (
+            "VNP21A1D.A2025142*",
+            BEST | {"clear_only": False, "min_accuracy_class": 0},
+            984594,
+            322.222,
+        ),
+        ("*MUR25*", {"keep": {"mask": [1]}}, 588213, 289.749),
+        ("A2007146*", {"l2_flags": []}, 641, 0.395),
+    ],
+)
+def test_other_screens(real, pattern, screen, n_kept, mean_kept):
+    values = read_granule(real(pattern), screen=Screen(**screen)).observations.value
+    assert (values.size, values.mean(dtype=float)) == (n_kept, pytest.approx(mean_kept, abs=6e-4))
+
+
+@pytest.mark.parametrize("pattern", ["SS_AMSR2*", "SS_MODIS*", "SS_VIIRS*", "MOD11A2*.nc"])
+@pytest.mark.parametrize("options", [{}, {"decode_timedelta": True}, {"decode_cf": False}])
+def test_what_xarray_opens_reads_like_the_file(real, pattern, options):
+    expected = read_granule(real(pattern))
+    with xr.open_dataset(real(pattern), **options) as dataset:
+        found = read_granule(dataset)
+    assert summarise(found) == summarise(expected) | {
+        "mean_valid": pytest.approx(expected.mean_valid)
+    }
+
+
+def test_the_swath_agrees_with_the_same_days_tile(real):
+    swath, tile = read_granule(real("MOD11_L2*")), read_granule(real("MOD11A1.A2020048*"), NIGHT)
+    pixels, grid = swath.observations, tile.grid
+    # The tile also holds other overpasses. Its view times are rounded to six minutes.
+    apart = np.abs(tile.observations.time - np.datetime64("2020-02-17T19:17:30"))
+    same_pass = tile.observations.select(apart < np.timedelta64(8, "m"))
+    on_tile = pd.Series(same_pass.value, grid.cell(same_pass.x, same_pass.y))
+    cells = grid.cell(*convert(pixels.x, pixels.y, LONLAT, grid.crs))
+    difference = pixels.value - on_tile.reindex(cells).to_numpy()
+    difference = difference[np.isfinite(difference)]
+    assert difference.size > 40_000
+    assert abs(difference.mean()) < 0.05
+    assert difference.std() < 0.3
+    assert pixels.error.mean() == pytest.approx(1.222, abs=2e-3)
+
+
+def test_ocean_colour_has_the_times_of_its_lines_and_not_its_parents(real):
+    granule = read_granule(real("A2007146*"))
+    assert (granule.n_valid, granule.n_kept) == (641, 0)
+    assert "2007-05-26T20:35:59" <= granule.time_start < granule.time_end <= "2007-05-26T20:40:02"
+
+
+def test_appeears_dates_are_ordinary_and_its_domain_is_the_polygon(real):
+    granule = read_granule(real("MOD11A2*.nc"))
+    assert (len(granule.days), granule.days[0]) == (811, datetime.date(2000, 2, 18))
+    assert granule.domain.sum() == 1488
+    assert read_granule(real("*LST_Day*.tif")).days == (datetime.date(2020, 5, 12),)
+
+
+def test_land_cover_with_cells_off_the_globe(real):
+    granule = read_granule(real("MCD12Q1*.hdf"))
+    assert (granule.variable, granule.n_valid) == ("LC_Type1", 2400**2 - 526655)
+    assert granule.bounds == pytest.approx((-180, 0.002, -170.002, 9.998), abs=1e-3)
+    assert np.count_nonzero(granule.observations.value != 17) == 21
+
+
+def test_land_cover_of_the_right_year_as_a_category(real):
+    path = real("MCD12Q1*.nc")
+    with pytest.warns(UserWarning, match="13 dates, of which 2013-01-01 is used"):
+        cover = resample(
+            path, "cover", read_granule(path).grid, "classes", datetime.date(2017, 7, 4)
+        )
+    counts = pd.Series(cover.values.ravel()).value_counts(dropna=False)
+    assert (counts[0], counts[13], counts[14], counts[np.nan]) == (442, 1937, 2405, 2032)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "column", "rows", "days", "shape"),
+    [
+        ("airs_2003_05", None, "co2avgret", 209631, 15, None),
+        ("modis_cloud", None, "z", 33750, 1, (150, 225)),
+        ("noaa_tmin_tmax", "tmin_f", "tmin_f", 195177, 1461, None),
+    ],
+)
+def test_tables(data_dir, name, variable, column, rows, days, shape):
+    path = data_dir / "tables" / f"{name}.csv.gz"
+    granule, frame = read_granule(path, variable), pd.read_csv(path).dropna(subset=column)
+    assert (granule.n_kept, len(granule.days), granule.grid and granule.grid.shape) == (
+        rows,
+        days,
+        shape,
+    )
+    np.testing.assert_allclose(granule.observations.value, frame[column], rtol=1e-6)
+    np.testing.assert_allclose(granule.observations.error, frame.get("co2std", np.nan), rtol=1e-6)
 
 
 @pytest.mark.parametrize("pattern", ["SS_AMSR2*", "VNP21A1D*", "MOD11A1.A2021227*"])

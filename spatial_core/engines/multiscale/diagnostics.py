@@ -15,6 +15,7 @@ from spatial_core.validation.convergence import ADEQUATE, Mixing
 PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
 
 _ENOUGH_PARAMETER_ESS = 20
+_Z_95 = 1.96
 
 
 def diagnose(
@@ -30,6 +31,7 @@ def diagnose(
     names, parameters = _parameter_mixing(draws)
     row, column = (index[cells] for index in np.nonzero(problem.mask))
     coefficients = draws.coefficients / np.array([term.scale for term in terms])
+    coefficients[..., 0] += model.observed.sums.rows.centre
     length = {"units": "km"} if problem.grid.crs else {}
     trace = ("chain", "sweep")
 
@@ -51,11 +53,15 @@ def diagnose(
         "range_0": described(
             trace, np.exp(draws.coarse[..., LOG_RANGE]), "range of the coarse field", **length
         ),
-        "term_name": described("term", np.array([term.name for term in terms]), "trend term"),
+        "term": described("term", np.array([term.name for term in terms]), "trend term"),
         "coefficient": described(
             (*trace, "term"), coefficients, "trend coefficient, per unit of its centred term"
         ),
     }
+    for name, (values, meaning) in _coefficient_summaries(coefficients).items():
+        variables[f"coefficient_{name}"] = described(
+            "term", values, f"{meaning} of the coefficient"
+        )
     if len(sources) > 1:
         variables |= {
             "source_name": described("source", np.array(sources), "source, the reference first"),
@@ -84,6 +90,17 @@ def diagnose(
             long_name = f"{meaning} of the field at scale {k}"
             variables[f"{name}_{k}"] = described(("y", "x"), values, long_name, **units)
     return xr.Dataset(variables), _verdict(field, deep, parameters, draws)
+
+
+def _coefficient_summaries(draws: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
+    """The posterior is all but normal, and its tails are too thinly sampled for quantiles."""
+    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
+    return {
+        "mean": (mean, "posterior mean"),
+        "sd": (sd, "posterior SD"),
+        "lower": (mean - _Z_95 * sd, "lower end of the 95% interval"),
+        "upper": (mean + _Z_95 * sd, "upper end of the 95% interval"),
+    }
 
 
 def _parameter_mixing(draws: Draws) -> tuple[list[str], Mixing]:

@@ -11,7 +11,8 @@ from spatial_core.engines.multiscale.layout import Layout
 from spatial_core.engines.observed import Observed
 from spatial_core.geometry.mesh import Mesh
 from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
-from spatial_core.models.trend import Term, covariate_terms, polynomial_terms
+from spatial_core.models.covariates import covariate_terms
+from spatial_core.models.trend import Term, polynomial_terms
 
 _FINE_MARGIN_CELLS = 3
 _LEAST_ROUNDED_RATIO = 3
@@ -40,9 +41,8 @@ class Hierarchy:
 
     @cached_property
     def trend_precision(self) -> np.ndarray:
-        """Weak priors on the coefficients, which also make aliased columns harmless."""
-        sds = [10.0 if term.name == "intercept" else 3.0 for term in self.terms]
-        return (self.observed.sd * np.array(sds)) ** -2
+        """Weak priors on the coefficients, which also make nearly aliased columns harmless."""
+        return (self.observed.sd * np.array([term.prior_sd for term in self.terms])) ** -2
 
     def lift(self, values: np.ndarray, start: int, end: int | None = None) -> np.ndarray:
         """Values at scale `start`'s vertices, interpolated to scale `end`'s (the finest)."""
@@ -72,13 +72,8 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         meshes.insert(0, mesh)
         refinements.append(refinement)
 
-    covariates, notes = [], []
-    for given in problem.covariates:
-        terms, said = covariate_terms(
-            fine, problem.mask, given.name, given.values, given.categorical
-        )
-        covariates += terms
-        notes += said
+    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
+    covariates = covariate_terms(fine, problem.mask, observed.n_obs > 0, rasters)
     sums = replace(observed.sums, rows=replace(rows, triangle=fine.find(rows.triangle)))
     return Hierarchy(
         meshes,
@@ -86,7 +81,7 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         fine.interpolation(domain.cells),
         replace(observed, sums=sums),
         polynomial_terms(meshes[0]),
-        covariates,
+        covariates.terms,
         layout.node_spacing,
-        notes,
+        covariates.notes,
     )

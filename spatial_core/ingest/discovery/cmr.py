@@ -14,7 +14,7 @@ from spatial_core.errors import InputError
 from spatial_core.ingest.discovery.candidates import NO_LINK, Candidate
 from spatial_core.ingest.discovery.earthdata import Credentials, Session
 from spatial_core.ingest.discovery.retries import Transient, retried
-from spatial_core.ingest.reading import GRANULE_SUFFIXES
+from spatial_core.ingest.inputs import kind_by_name
 from spatial_core.redaction import redact
 
 # CMR itself gives up after 180 s.
@@ -120,7 +120,7 @@ def _candidate(record: Mapping[str, Any], collection: Collection, day: datetime.
     for url in links:
         parts = urlsplit(url)
         name = posixpath.basename(unquote(parts.path))
-        if parts.scheme in ("https", "http") and name.lower().endswith(GRANULE_SUFFIXES):
+        if parts.scheme in ("https", "http") and kind_by_name(name) == "granules":
             break
     else:
         url, name = NO_LINK, umm.get("GranuleUR", record["meta"]["concept-id"])

@@ -10,7 +10,12 @@ from typing import Any
 
 from spatial_core.errors import InputError, Unavailable
 from spatial_core.ingest.discovery.candidates import Candidate, Naming
-from spatial_core.ingest.reading import GRANULE_SUFFIXES, expand_inputs
+from spatial_core.ingest.inputs import (
+    expand_inputs,
+    first_kind,
+    kind_by_name,
+    quality_layers_beside,
+)
 from spatial_core.location import Location
 from spatial_core.redaction import redact
 
@@ -32,7 +37,9 @@ def is_dated(pattern: str) -> bool:
     return _DATE.search(pattern) is not None
 
 
-def list_files(pattern: str, day: datetime.date | None = None) -> list[Candidate]:
+def list_files(
+    pattern: str, day: datetime.date | None = None, variable: str | None = None
+) -> list[Candidate]:
     """The granules at a path or URL of a file, a folder or a glob, with `day` for its `{date}`."""
     # An empty folder is a sensor's outage. A missing one is a mistake or a lost mount.
     undated = _DATE.sub("*", pattern)
@@ -42,7 +49,7 @@ def list_files(pattern: str, day: datetime.date | None = None) -> list[Candidate
         _require_fixed_part(undated)
         location = Location.parse(pattern) if "://" in pattern else None
         if location is None or location.is_local:
-            return _local_files(pattern if location is None else location.path, day)
+            return _local_files(pattern if location is None else location.path, day, variable)
         return _remote_files(location, day)
     except InputError:
         raise
@@ -53,8 +60,12 @@ def list_files(pattern: str, day: datetime.date | None = None) -> list[Candidate
 
 
 def local_candidate(path: Path, day: datetime.date | None = None) -> Candidate:
-    path, status = path.absolute(), path.stat()
-    revision = f"{status.st_size} {status.st_mtime_ns}"
+    path = path.absolute()
+    # A Zarr store changes with its chunks, and an AppEEARS layer with its QC.
+    parts = [
+        file.stat() for file in (path, *path.rglob("*"), *quality_layers_beside(path).values())
+    ]
+    revision = f"{sum(part.st_size for part in parts)} {max(part.st_mtime_ns for part in parts)}"
     return Candidate(path.name, str(path), str(path.parent), revision, _day_of(path.name, day))
 
 
@@ -81,9 +92,9 @@ def _require_fixed_part(pattern: str) -> None:
         raise InputError(f"{place} does not exist. Check the address.") from None
 
 
-def _local_files(pattern: str, day: datetime.date | None) -> list[Candidate]:
+def _local_files(pattern: str, day: datetime.date | None, variable: str | None) -> list[Candidate]:
     try:
-        paths = expand_inputs([pattern])
+        paths = expand_inputs([pattern], variable)
     except InputError:
         return []
     return [local_candidate(path, day) for path in paths]
@@ -97,7 +108,7 @@ def _remote_files(location: Location, day: datetime.date | None) -> list[Candida
     try:
         if glob.has_magic(path.partition("?")[0]):
             found = fs.glob(path, detail=True)
-        elif _is_granule(path.partition("?")[0]):
+        elif _kind(path.partition("?")[0]):
             return [_remote_candidate(location.url, fs.info(path), day)]
         else:
             found = fs.find(path, detail=True)
@@ -105,9 +116,9 @@ def _remote_files(location: Location, day: datetime.date | None) -> list[Candida
         return []
     # The pattern's own front part keeps the host and the user, which a bare path has lost.
     front = location.url.partition("?")[0].rstrip("/").removesuffix(path.lstrip("/").rstrip("/"))
-    candidates = []
+    candidates, kind = [], first_kind(map(_kind, found))
     for key, details in sorted(found.items()):
-        if details["type"] == "file" and _is_granule(key):
+        if details["type"] == "file" and kind is not None and _kind(key) == kind:
             if details.get("size") is None:  # A web page's links say nothing of their files.
                 with suppress(FileNotFoundError):
                     details = fs.info(key)
@@ -122,8 +133,10 @@ def _remote_candidate(url: str, details: dict[str, Any], day: datetime.date | No
     return Candidate(name, url, shelf, revision, _day_of(name, day), size=details.get("size"))
 
 
-def _is_granule(path: str) -> bool:
-    return path.lower().endswith(GRANULE_SUFFIXES) and not posixpath.basename(path).startswith(".")
+def _kind(path: str) -> str | None:
+    """A Zarr store is many objects, which are not downloaded."""
+    name = posixpath.basename(path)
+    return None if name.startswith(".") or name.lower().endswith(".zarr") else kind_by_name(name)
 
 
 def _day_of(name: str, listed_under: datetime.date | None) -> datetime.date | None:

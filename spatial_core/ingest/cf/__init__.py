@@ -1,0 +1,1 @@
+"""What the CF conventions, and common habit, say about an array."""

@@ -1,0 +1,182 @@
+"""Where the values of a variable lie."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from spatial_core.errors import InputError, warn
+from spatial_core.geometry.grid import Grid
+from spatial_core.ingest.cf.coordinates import Coordinates
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.limits import require_axis_length
+from spatial_core.ingest.packing import text
+from spatial_core.ingest.places import LONLAT, require_map_crs
+
+_METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    x: Array  # On some of the variable's dimensions; decoded, it is in the CRS's units.
+    y: Array
+    crs: CRS | None
+    grid: Grid | None  # None unless x and y are evenly spaced axes.
+
+    @property
+    def on_axes(self) -> bool:
+        return len(self.x.dims) == len(self.y.dims) == 1 and self.x.dims != self.y.dims
+
+    @property
+    def geographic(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+
+def place(contents: Contents, coordinates: Coordinates, variable: Array) -> Placement:
+    name = contents.name
+    lon, lat, x, y = (coordinates.find(variable, role) for role in ("lon", "lat", "x", "y"))
+    crs = _declared_crs(contents, variable, has_lonlat=lon is not None)
+    projected = crs is not None and not (crs.is_geographic and not crs.is_derived)
+    has_map_axes = x is not None and y is not None and crs is not None and crs.is_projected
+    if has_map_axes and x is not None and x.name not in contents.arrays:
+        has_map_axes = False  # Cell numbers are no metres.
+    if lon is not None and lat is not None and not has_map_axes:
+        x, y = lon, lat
+        # Some converters call projected axes "lon" and "lat".
+        in_metres = projected and lat.dims == (lat.name,) and np.abs(_axis(name, lat)).max() > 90
+        crs = crs if in_metres or (crs is not None and not projected) else LONLAT
+    assert x is not None and y is not None
+    if x.name not in contents.arrays or y.name not in contents.arrays:
+        crs = None
+    if crs is not None:
+        require_map_crs(crs, name)
+    if x.label("units").startswith("rad"):
+        raise InputError(f"{name}: {x.name} is in radians. Convert the axes to degrees or metres.")
+
+    x, y = _in_crs_units(x, crs), _in_crs_units(y, crs)
+    if contents.label("cdm_data_type").lower() != "swath":
+        x, y = _as_axes(name, x, y)
+    placement = Placement(x, y, crs, None)
+    return _gridded(name, placement) if placement.on_axes else placement
+
+
+def _in_crs_units(axis: Array, crs: CRS | None) -> Array:
+    units, factor = axis.label("units").lower(), 1.0
+    if crs is not None and crs.is_projected and units.removesuffix("s") in _METRES:
+        factor = _METRES[units.removesuffix("s")] / crs.axis_info[0].unit_conversion_factor
+    if units.endswith(("west", "south", "_w", "_s")):
+        factor = -1.0
+    if factor == 1:
+        return axis
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        return factor * axis.layer(dict(zip(axis.dims, index, strict=True))).decoded()
+
+    return replace(axis, dtype=np.dtype(float), attributes={}, fetch=fetch)
+
+
+def _as_axes(name: str, x: Array, y: Array) -> tuple[Array, Array]:
+    """Two-dimensional coordinates that only repeat a row and a column, as those."""
+    if len(x.dims) != 2 or set(x.dims) != set(y.dims) or not x.size:
+        return x, y
+    for dim, size in x.sizes.items():
+        require_axis_length(name, dim, size)
+    across, along = _repeated_line(x), None
+    if across is not None:
+        along = _repeated_line(y)
+    if across is None or along is None or across.dims == along.dims:
+        return x, y
+    return across, along
+
+
+def _repeated_line(array: Array) -> Array | None:
+    # A corner first, since a column of a swath costs as much to read as all of it.
+    corner = array.layer({dim: slice(0, min(3, n)) for dim, n in array.sizes.items()}).decoded()
+    for axis, dim in enumerate(array.dims):
+        if corner.shape[axis] < 2 or not (np.diff(corner, axis=axis) == 0).all():
+            continue
+        first, *others = (
+            array.layer({dim: slice(at, at + 1)})
+            for at in np.unique(np.linspace(0, array.shape[axis] - 1, 9).astype(int)).tolist()
+        )
+        if first.valid().all() and all(np.array_equal(first.raw, each.raw) for each in others):
+            return Array.of(
+                array.name, (array.dims[1 - axis],), first.raw.ravel(), **array.attributes
+            )
+    return None
+
+
+def _gridded(name: str, placement: Placement) -> Placement:
+    x, y = placement.x, placement.y
+    columns, rows = _axis(name, x), _axis(name, y)
+    if placement.geographic and np.abs(rows[np.isfinite(rows)]).max(initial=0) > 90.001:
+        raise InputError(
+            f"{name}: {y.name} runs beyond 90°, so it is not latitude. If the names of the axes "
+            "are swapped, correct them; else attach the true CRS as a grid mapping."
+        )
+    if placement.geographic and np.isfinite(columns).all():
+        columns = np.unwrap(columns, period=360)
+    grid = None
+    if _is_even(columns, x.dtype) and _is_even(rows, y.dtype):
+        grid = Grid(columns, rows, placement.crs)
+    return Placement(
+        Array.of(x.name, x.dims, columns), Array.of(y.name, y.dims, rows), placement.crs, grid
+    )
+
+
+def _axis(name: str, axis: Array) -> np.ndarray:
+    """An axis has no gaps but its fills, whatever range it claims."""
+    require_axis_length(name, axis.name, axis.size)
+    attributes = {key: item for key, item in axis.attributes.items() if "valid" not in str(key)}
+    layer = replace(axis, attributes=attributes).layer()
+    # GDAL writes a fill of 0 on axes too.
+    return np.where(layer.valid() | (layer.raw == 0), layer.unpacked(), np.nan)
+
+
+def _is_even(axis: np.ndarray, stored: np.dtype) -> bool:
+    if axis.size < 2 or not np.isfinite(axis).all() or axis[0] == axis[-1]:
+        return False
+    even, step = np.linspace(axis[0], axis[-1], axis.size, retstep=True)
+    # Axes are often float32, or were once.
+    single = stored == np.float32 or np.array_equal(axis, axis.astype(np.float32))
+    rounding = float(np.finfo(np.float32).eps) * np.abs(axis).max() if single else 0.0
+    return bool(np.abs(axis - even).max() <= min(0.02 * abs(step) + rounding, 0.25 * abs(step)))
+
+
+def _declared_crs(contents: Contents, variable: Array, has_lonlat: bool) -> CRS | None:
+    mapping = variable.label("grid_mapping").partition(":")[0]
+    try:
+        for key in (mapping, "spatial_ref", "crs"):
+            attributes = dict(contents.arrays[key].attributes) if key in contents.arrays else {}
+            if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(attributes):
+                return _from_grid_mapping(attributes)
+            for clue in ("epsg_code", "proj4", "proj4text", "proj4_params"):
+                if clue in attributes:
+                    return CRS.from_user_input(text(attributes[clue]))
+        if stated := variable.attributes.get("crs", contents.attributes.get("crs")):
+            return CRS.from_user_input(stated)
+    except (CRSError, KeyError) as error:
+        if has_lonlat:
+            return None
+        raise InputError(
+            f"{contents.name}: the CRS of {variable.name} cannot be understood ({error}). Give its "
+            "grid mapping a crs_wkt attribute."
+        ) from error
+    if mapping and not has_lonlat:
+        warn(
+            f"{contents.name} lacks the grid mapping {mapping!r} that it names, so it has no CRS. "
+            "Declare one with --crs, or open the dataset with decode_coords='all'."
+        )
+    return None
+
+
+def _from_grid_mapping(attributes: dict) -> CRS:
+    if attributes.get("grid_mapping_name") == "sinusoidal":
+        # AppEEARS and OPeNDAP name the sphere and the meridian in their own ways.
+        spellings = {
+            "earth_radius": "radius_of_sphere",
+            "longitude_of_projection_origin": "longitude_of_central_meridian",
+        }
+        attributes |= {cf: attributes[own] for cf, own in spellings.items() if own in attributes}
+    return CRS.from_cf(attributes)

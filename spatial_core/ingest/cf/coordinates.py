@@ -1,0 +1,93 @@
+"""Which of an input's arrays give the places and times of another."""
+
+import re
+
+import numpy as np
+
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.limits import require_axis_length
+
+# For each role, in order of trust, patterns that an array's name or an attribute may match.
+_ROLES = {
+    "lon": {
+        "standard_name": "longitude",
+        "units": r"deg(rees?)?[ _]?e(ast)?",
+        "name": "(nav_|x)?(lon|long|longitude)s?|lng",
+    },
+    "lat": {
+        "standard_name": "latitude",
+        "units": r"deg(rees?)?[ _]?n(orth)?",
+        "name": "(nav_|x)?(lat|latitude)s?",
+    },
+    "x": {"standard_name": "projection_x_coordinate", "axis": "x", "name": "x|xdim|xc|easting"},
+    "y": {"standard_name": "projection_y_coordinate", "axis": "y", "name": "y|ydim|yc|northing"},
+    "time": {
+        "name": "(valid_|date)?time|date",
+        "standard_name": "time",
+        "axis": "t",
+        "units": r"\w+ +since .*",
+        "type": r"datetime64.*",
+    },
+}
+
+
+class Coordinates:
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._ranked = {
+            role: [
+                (rank, array)
+                for rank, (clue, pattern) in enumerate(clues.items())
+                for array in contents.arrays.values()
+                if re.fullmatch(pattern, _clue(array, clue).lower())
+            ]
+            for role, clues in _ROLES.items()
+        }
+
+    def find(self, variable: Array, role: str) -> Array | None:
+        """Of several, the best marked; then one of its group, an axis, the fullest or one named."""
+        listed = variable.label("coordinates").split()
+
+        def doubt(entry: tuple[int, Array]) -> tuple[int, ...]:
+            rank, array = entry
+            elsewhere, is_axis = _group(array) != _group(variable), array.dims == (array.name,)
+            return rank, elsewhere, not is_axis, -len(array.dims), array.name not in listed
+
+        fitting = [
+            (rank, array)
+            for rank, array in self._ranked[role]
+            if array is not variable
+            and (set(array.dims) <= set(variable.dims) or (role == "time" and array.size == 1))
+        ]
+        if fitting:
+            return min(fitting, key=doubt)[1]
+        if role in ("x", "y") and role in variable.dims:
+            require_axis_length(self._contents.name, role, variable.sizes[role])
+            return Array.of(role, (role,), np.arange(variable.sizes[role]))
+        return None
+
+    def mappable(self) -> list[str]:
+        """Numeric variables that vary in space and are not themselves coordinates."""
+        places = {array for role in ("lon", "lat", "x", "y") for _, array in self._ranked[role]}
+        places |= {array for rank, array in self._ranked["time"] if rank < 3}
+        return [
+            name
+            for name, array in self._contents.arrays.items()
+            if array.dtype.kind in "iufb"
+            and array not in places
+            and array.dims not in ((), (name,))
+            and (self._has(array, "lon", "lat") or self._has(array, "x", "y"))
+        ]
+
+    def _has(self, array: Array, *roles: str) -> bool:
+        return all(self.find(array, role) is not None for role in roles)
+
+
+def _group(array: Array) -> str:
+    return array.name.rpartition("/")[0]
+
+
+def _clue(array: Array, clue: str) -> str:
+    if clue == "type":
+        return str(array.dtype)
+    return array.name.rpartition("/")[2] if clue == "name" else array.label(clue)

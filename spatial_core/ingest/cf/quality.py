@@ -1,0 +1,76 @@
+"""Errors and screens for any variable, whether or not a reader knows its product."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatial_core.errors import InputError, warn
+from spatial_core.ingest.blocks import Block
+from spatial_core.ingest.contents import Array
+from spatial_core.ingest.quantities import is_quality_layer
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.screens import Quality, Verdict
+from spatial_core.ingest.variables import error_of, named
+
+
+def completed(known: Quality | None, scene: Scene, request: Request) -> Quality:
+    """A product's own screen, if there is one, with the user's and any layer of errors."""
+    keep = {_layer(scene, name): values for name, values in request.screen.keep.items()}
+    chosen = request.hints.columns.get("error")
+    errors = _layer(scene, chosen) if chosen else _error_layer(scene)
+    if not (keep or (known is not None and known.screens) or scene.quantity == "classes"):
+        _warn_unscreened(scene)
+
+    def judge(block: Block) -> Verdict:
+        verdict = Verdict() if known is None else known.judge(block)
+        rejected = {
+            layer.name: ~np.isin(block.at_valid(block.stored(layer)), values)
+            for layer, values in keep.items()
+        }
+        if errors is not None and (chosen or verdict.error is None):
+            verdict = replace(verdict, error=block.decoded(errors))
+        return replace(verdict, rejected=verdict.rejected | rejected)
+
+    applied = {} if known is None else known.applied
+    return Quality(judge, applied | (request.screen.subset("keep") if keep else {}))
+
+
+def _layer(scene: Scene, name: str) -> Array:
+    if (found := named(name, scene.layers)) is None:
+        listing = ", ".join(layer.name for layer in scene.layers.values()) or "none"
+        raise InputError(
+            f"{scene.name} has no numbers called {name!r} beside {scene.variable}. Choose from: "
+            f"{listing}."
+        )
+    return scene.layers[found]
+
+
+def _error_layer(scene: Scene) -> Array | None:
+    for name in scene.values.label("ancillary_variables").split():
+        layer = scene.layer(name)
+        if layer is not None and layer.label("standard_name").endswith("standard_error"):
+            return layer
+    found = error_of(scene.variable, scene.layers)
+    return None if found is None else scene.layers[found]
+
+
+def _warn_unscreened(scene: Scene) -> None:
+    ancillary = scene.values.label("ancillary_variables").split()
+    unknown = [
+        layer.name
+        for layer in scene.layers.values()
+        if is_quality_layer(layer.name)
+        or (layer.name in ancillary and layer.label("flag_meanings"))
+    ]
+    if unknown:
+        warn(
+            f"{scene.name} has a quality layer, {unknown[0]}, whose meaning for {scene.variable} "
+            "is not known, so every valid pixel is kept. List its good values under `keep` in a "
+            "recipe's screen."
+        )
+    else:
+        warn(
+            f"{scene.name} has no quality field, so every valid pixel is kept, cloud-affected or "
+            "not."
+        )

@@ -1,0 +1,1 @@
+"""Opening each kind of file as named arrays, with nothing decoded."""

@@ -1,0 +1,127 @@
+"""HDF4 and HDF-EOS5 files, given the coordinates and dates that their metadata imply."""
+
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatial_core.errors import InputError
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.formats import eos_metadata
+from spatial_core.ingest.packing import text
+from spatial_core.ingest.tie_points import positions_between
+
+_INFORMATION = "HDFEOS INFORMATION"
+_INVENTORY = ["ShortName", "DayNightFlag", "RangeBeginningDate", "RangeBeginningTime"]
+_INVENTORY += ["RangeEndingDate", "RangeEndingTime"]
+_HDF4_TYPES = {3: "u1", 4: "S1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4"}
+_MODIS_SCAN_ROWS = 10
+_MODIS_SAMPLING = 2, 5
+
+
+def open_hdf4(path: Path, closing: ExitStack) -> Contents:
+    try:
+        from pyhdf.SD import SD
+    except ImportError as error:
+        raise InputError(f"{path} is HDF4, which needs pyhdf. Run: pip install pyhdf") from error
+
+    file = SD(str(path))
+    closing.callback(file.end)
+    arrays = []
+    for name, (dims, shape, code, index) in file.datasets().items():
+        dataset = file.select(index)
+        closing.callback(dataset.endaccess)
+        dtype = np.dtype(_HDF4_TYPES.get(code, "u4"))
+        plain_dims = tuple(dim.partition(":")[0] for dim in dims)
+        fetch = partial(_hdf4_window, dataset)
+        arrays.append(Array(name, plain_dims, tuple(shape), dtype, dataset.attributes(), fetch))
+    return _placed(path.name, arrays, file.attributes())
+
+
+def _hdf4_window(dataset: Any, index: tuple[slice, ...]) -> np.ndarray:
+    return dataset.get([part.start for part in index], [part.stop - part.start for part in index])
+
+
+def open_hdf_eos5(path: Path, closing: ExitStack) -> Contents | None:
+    """None for any other HDF5 file."""
+    import h5py
+
+    file = closing.enter_context(h5py.File(path, "r"))
+    if _INFORMATION not in file or "HDFEOS" not in file:
+        file.close()
+        return None
+    attributes = dict(file.attrs) | {key: item[()] for key, item in file[_INFORMATION].items()}
+    if (more := file.get("HDFEOS/ADDITIONAL/FILE_ATTRIBUTES")) is not None:
+        attributes = dict(more.attrs) | attributes
+    arrays = []
+
+    def add(key: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and " Fields/" in key and item.shape:
+            dims = tuple(f"axis_{axis}_of_{size}" for axis, size in enumerate(item.shape))
+            name, read = key.rpartition("/")[2], item.__getitem__
+            arrays.append(
+                Array(name, dims, item.shape, item.dtype, dict(item.attrs), read, item.chunks)
+            )
+
+    file["HDFEOS"].visititems(add)
+    return _placed(path.name, arrays, attributes)
+
+
+def _placed(name: str, arrays: list[Array], attributes: dict[str, Any]) -> Contents:
+    structure = eos_metadata.joined_text(attributes, "StructMetadata")
+    found, grids = {array.name: array for array in arrays}, eos_metadata.grids_of(structure, name)
+    for number, grid in enumerate(grids):
+        dims = f"row_{number}", f"column_{number}"
+        fields = [array for array in arrays if array.shape == (grid.y.size, grid.x.size)]
+        if not fields and not number:
+            raise ValueError("its arrays do not match the grid that it declares")
+        mapping = {"crs": grid.crs, "grid_mapping": ""}
+        found |= {a.name: replace(a, dims=dims).with_attributes(**mapping) for a in fields}
+        found[dims[0]] = Array.of(dims[0], dims[:1], grid.y, axis="Y")
+        found[dims[1]] = Array.of(dims[1], dims[1:], grid.x, axis="X")
+    inventory = _inventory(name, attributes)
+    if not grids and {"Longitude", "Latitude"} <= set(found) and len(found["Latitude"].dims) == 2:
+        inventory["cdm_data_type"] = "swath"
+        found |= _on_swath(found, structure, inventory["ShortName"].startswith(("MOD", "MYD")))
+    return Contents(name, "hdf_eos", found, attributes | inventory)
+
+
+def _inventory(name: str, attributes: dict[str, Any]) -> dict[str, str]:
+    core = eos_metadata.joined_text(attributes, "CoreMetadata")
+    found = {
+        key: text(attributes.get(key)) or eos_metadata.inventory_value(core, key.upper())
+        for key in _INVENTORY
+    }
+    if not found["ShortName"] and (named := re.match(r"(\w+)\.A\d{7}\.", name)):
+        found["ShortName"] = named[1]
+    for key, edge in (("start", "Beginning"), ("end", "Ending")):
+        if date := found[f"Range{edge}Date"]:
+            found[f"time_coverage_{key}"] = f"{date}T{found[f'Range{edge}Time'] or '00:00'}"
+    return found
+
+
+def _on_swath(arrays: dict[str, Array], structure: str, is_modis: bool) -> dict[str, Array]:
+    """The swath's largest fields, and a position for each of their pixels."""
+    lon, lat = arrays["Longitude"], arrays["Latitude"]
+    widest = max((a for a in arrays.values() if len(a.shape) == 2), key=lambda a: a.size)
+    dims = ("line", "pixel")
+    fields = {k: replace(a, dims=dims) for k, a in arrays.items() if a.shape == widest.shape}
+    if widest.shape == lat.shape:
+        return fields
+    places = []
+    for dim, size, points in zip(widest.dims, widest.shape, lat.shape, strict=True):
+        sampling = eos_metadata.sampling_of(structure, dim) or (is_modis and _MODIS_SAMPLING)
+        if not sampling or abs(points * sampling[1] - size) >= sampling[1]:
+            raise ValueError("its positions do not match its pixels")
+        places.append((sampling[0], sampling[1]))
+    rows, columns = (
+        first + step * np.arange(points)
+        for (first, step), points in zip(places, lat.shape, strict=True)
+    )
+    scan_rows = _MODIS_SCAN_ROWS if is_modis else None
+    dense = positions_between(lon, lat, rows, columns, fields[widest.name], scan_rows)
+    return fields | {array.name: array for array in dense}

@@ -1,0 +1,84 @@
+"""xarray objects, decoded or not, and Zarr stores through them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.errors import InputError, warn
+from spatial_core.ingest.contents import Array, Contents, Kind
+from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, has_stale_range, unpacked_values
+from spatial_core.ingest.quantities import is_quality_layer
+
+
+def open_zarr(path: Path) -> Contents:
+    try:
+        # An index would load a whole axis, whatever length it declares.
+        dataset = xr.open_zarr(
+            path, decode_cf=False, chunks=None, consolidated=False, create_default_indexes=False
+        )
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a Zarr group whose arrays name their dimensions ({error}). Write it "
+            "with xarray's to_zarr."
+        ) from error
+    return _contents(dataset, path.name, "zarr")
+
+
+def from_xarray(given: xr.DataArray | xr.Dataset, variable: str | None) -> Contents:
+    if isinstance(given, xr.Dataset):
+        return _contents(given, "The Dataset", "xarray")
+    name = str(given.name if given.name is not None else variable or "value")
+    dataset = given.drop_vars(name, errors="ignore").to_dataset(name=name)
+    dataset.attrs = {"default_variable": name}
+    return _contents(dataset, f"DataArray {name!r}", "xarray")
+
+
+def _contents(dataset: xr.Dataset, name: str, kind: Kind) -> Contents:
+    arrays = {str(key): _array(name, str(key), item) for key, item in dataset.variables.items()}
+    return Contents(name, kind, arrays, dataset.attrs)
+
+
+def _array(source: str, name: str, variable: xr.Variable) -> Array:
+    encoding = variable.encoding
+    attributes = {key: encoding[key] for key in ("grid_mapping",) if key in encoding}
+    attributes |= variable.attrs
+    was_unpacked = any(key in encoding for key in PACKING_KEYS)
+    packed_attributes = dict(attributes)
+    stale = not was_unpacked and _range_is_stale(variable)
+    if stale:
+        warn(f"{source}: the valid range of {name} is in packed units that no longer apply.")
+    if was_unpacked or stale:
+        attributes = {key: item for key, item in attributes.items() if key not in RANGE_KEYS}
+
+    def fetch(index: tuple[slice, ...]) -> Any:
+        values = variable[index].to_numpy()
+        if values.dtype.kind == "m":
+            return values / np.timedelta64(1, "s")
+        if values.dtype.kind != "f":
+            return values
+        if is_quality_layer(name) and encoding.get("_FillValue") is not None:
+            return np.where(np.isnan(values), encoding["_FillValue"], values)  # It may be a grade.
+        return unpacked_values(values, packed_attributes, encoding) if was_unpacked else values
+
+    chunks = encoding.get("chunks") or encoding.get("chunksizes")
+    if variable.chunks is not None:
+        chunks = [sizes[0] for sizes in variable.chunks]
+    dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
+    return Array(
+        name,
+        tuple(map(str, variable.dims)),
+        variable.shape,
+        dtype,
+        attributes,
+        fetch,
+        tuple(chunks) if chunks is not None and len(chunks) == variable.ndim else None,
+    )
+
+
+def _range_is_stale(variable: xr.Variable) -> bool:
+    # What still has its stored type was not changed, and may be too large to look at.
+    if "dtype" in variable.encoding or not any(key in variable.attrs for key in RANGE_KEYS):
+        return False
+    return has_stale_range(variable.to_numpy(), variable.attrs)

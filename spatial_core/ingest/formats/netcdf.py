@@ -1,0 +1,71 @@
+"""netCDF files of any version, with their groups laid side by side."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.formats.containers import first_bytes
+
+
+def open_netcdf(path: Path, closing: ExitStack) -> Contents:
+    """A variable keeps its bare name unless another group has one of that name too."""
+    import netCDF4
+
+    # The library would take a relative path with a colon in it for a URL.
+    file = closing.enter_context(netCDF4.Dataset(path.absolute()))
+    file.set_auto_maskandscale(False)
+    variables = [variable for group in _groups(file) for variable in group.variables.values()]
+    uses = Counter(variable.name for variable in variables)
+    sizes: dict[str, int] = {}
+    arrays = {}
+    for variable in variables:
+        name = variable.name
+        if uses[name] > 1:
+            name = f"{variable.group().path}/{name}".lstrip("/")
+        dims = tuple(
+            dim if sizes.setdefault(dim, size) == size else f"{dim}_{size}"
+            for dim, size in zip(variable.dimensions, variable.shape, strict=True)
+        )
+        dtype = variable.dtype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
+        chunks = variable.chunking()
+        arrays[name] = Array(
+            name,
+            dims,
+            variable.shape,
+            dtype,
+            _attributes(variable),
+            variable.__getitem__,
+            tuple(chunks) if isinstance(chunks, list) else None,
+        )
+    if file.data_model.startswith("NETCDF3"):
+        _require_whole(path, sum(array.size * array.dtype.itemsize for array in arrays.values()))
+    # Some subsetting services prefix the global attributes.
+    attributes = {key.removeprefix("NC_GLOBAL."): item for key, item in _attributes(file).items()}
+    return Contents(path.name, "netcdf", arrays, attributes)
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _attributes(holder: Any) -> dict[str, Any]:
+    return {key: holder.getncattr(key) for key in holder.ncattrs()}
+
+
+def _require_whole(path: Path, declared_bytes: int) -> None:
+    """The netCDF library reads the missing end of a netCDF-3 file as zeros."""
+    if declared_bytes > path.stat().st_size:
+        raise OSError(f"it is shorter than the {declared_bytes:,} bytes that its header declares")
+    if first_bytes(path, 4) != b"CDF\x05":
+        from scipy.io import netcdf_file
+
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            netcdf_file(file, mmap=True).close()  # Maps each variable, so misses no byte.

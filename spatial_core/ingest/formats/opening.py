@@ -1,0 +1,49 @@
+"""One way to open a file of any format."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.formats import hdf_eos
+from spatial_core.ingest.formats.containers import container_of, reading_file
+from spatial_core.ingest.formats.gdal_rasters import open_gdal_raster
+from spatial_core.ingest.formats.netcdf import open_netcdf
+from spatial_core.ingest.request import Hints
+
+
+def may_crash(path: Path) -> bool:
+    """Whether a C library parses the file, so that it should be read in a helper process."""
+    return container_of(path) in ("hdf4", "hdf5", "netcdf3", "raster")
+
+
+@contextmanager
+def open_contents(path: Path, plain: Path, hints: Hints) -> Iterator[Contents]:
+    """`plain` is the file that the user calls `path`, unpacked if it was compressed."""
+    with reading_file(path), ExitStack() as closing:
+        contents = _open(plain, path.name, hints, closing)
+        files = path.rglob("*") if path.is_dir() else [path]
+        file_bytes = sum(file.stat().st_size for file in files if file.is_file())
+        yield replace(contents, name=path.name, path=path, file_bytes=file_bytes, closing=closing)
+
+
+def _open(path: Path, name: str, hints: Hints, closing: ExitStack) -> Contents:
+    container = container_of(path)
+    if container == "hdf4":
+        return hdf_eos.open_hdf4(path, closing)
+    if container == "hdf5":
+        return hdf_eos.open_hdf_eos5(path, closing) or open_netcdf(path, closing)
+    if container == "netcdf3":
+        return open_netcdf(path, closing)
+    if container == "raster":
+        return open_gdal_raster(path, closing)
+    # The helper process starts in half the time without xarray and pandas.
+    if container == "zarr":
+        from spatial_core.ingest.formats.labelled import open_zarr
+
+        return open_zarr(path)
+    from spatial_core.ingest.tables import contents, delimited, parquet
+
+    read = parquet.read if container == "parquet" else delimited.read
+    return contents.from_table(read(path, name, hints), hints)

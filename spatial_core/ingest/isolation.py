@@ -1,0 +1,157 @@
+"""Running the format libraries in a helper process, so that a crash costs only one file."""
+
+import atexit
+import os
+import pickle
+import select
+import signal
+import subprocess
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from spatial_core.errors import Crashed, InputError, SpatialCoreWarning, Unreadable, warn
+
+Item = TypeVar("Item")
+
+# Damage can also send a library round a loop. Processor time, so that a slow disk does no harm.
+CPU_SECONDS_AN_ITEM = 60.0
+_IDLE_SECONDS = 10
+_SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "GDAL_CACHEMAX": "64", "HDF5_USE_FILE_LOCKING": "FALSE"}
+
+
+class _Helper:
+    def __init__(self) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=_SETTINGS | os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            start_new_session=True,  # Ctrl-C is for the parent, which then ends the helper.
+        )
+        if self.receive()[0] != "ready":
+            raise RuntimeError(f"the process that reads files did not start (status {self.end()})")
+
+    def send(self, message: Any) -> None:
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):  # The next `receive` tells.
+            pickle.dump(message, self.process.stdin)
+            self.process.stdin.flush()
+
+    def receive(self) -> tuple[str, Any]:
+        assert self.process.stdout is not None
+        try:
+            return pickle.load(self.process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            return "died", None
+
+    def end(self) -> int:
+        self.process.kill()
+        with suppress(BrokenPipeError), self.process:
+            pass
+        return self.process.wait()
+
+
+_idle: list[_Helper] = []
+os.register_at_fork(after_in_child=_idle.clear)
+
+
+@atexit.register
+def _end_idle_helpers() -> None:
+    while _idle:
+        _idle.pop().end()
+
+
+def isolated(path: Path, produce: Callable[..., Iterator[Item]], *arguments: Any) -> Iterator[Item]:
+    """What `produce(*arguments)` yields, warns and raises as it reads `path`."""
+    helper, (kind, content) = _begin((Path.cwd(), CPU_SECONDS_AN_ITEM, produce, arguments))
+    sound = False
+    try:
+        while kind in ("item", "warning"):
+            if kind == "item":
+                yield content
+            else:
+                warn(content)
+            kind, content = helper.receive()
+        # After damage the libraries' memory cannot be trusted with another file.
+        refused = isinstance(content, InputError) and not isinstance(content, Unreadable)
+        sound = kind == "end" or refused
+    finally:
+        if sound:
+            _idle.append(helper)
+        else:
+            status = helper.end()
+    if kind == "error":
+        raise content
+    if kind == "died":
+        raise _death(path, status)
+
+
+def _begin(task: tuple[Any, ...]) -> tuple[_Helper, tuple[str, Any]]:
+    """An idle helper may have left meanwhile, which is no fault of the file."""
+    while True:
+        try:
+            helper, fresh = _idle.pop(), False
+        except IndexError:
+            helper, fresh = _Helper(), True
+        try:
+            helper.send(task)
+            first = helper.receive()
+        except BaseException:
+            helper.end()
+            raise
+        if fresh or first[0] != "died":
+            return helper, first
+        helper.end()
+
+
+def _death(path: Path, status: int) -> Unreadable:
+    if status == -signal.SIGKILL:
+        return Unreadable(
+            f"{path} could not be read: the process that read it was killed, most likely for lack "
+            "of memory. Split the file, or use a larger machine."
+        )
+    fate = "never finished reading it" if status == -signal.SIGPROF else "crashed on it"
+    return Crashed(
+        f"{path} is damaged: the library for its format {fate}. Download or copy it again."
+    )
+
+
+def serve() -> None:
+    """The helper's life. It ends when its parent does, or when it has long had nothing to do."""
+    import faulthandler
+    import resource
+
+    requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    silence = os.open(os.devnull, os.O_WRONLY)
+    for stream in (1, 2):  # The libraries print their troubles.
+        os.dup2(silence, stream)
+    faulthandler.disable()
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+    def reply(kind: str, content: Any = None) -> None:
+        pickle.dump((kind, content), replies, protocol=5)
+        replies.flush()
+
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("always", SpatialCoreWarning)
+    warnings.showwarning = lambda message, *_, **__: reply("warning", str(message))
+    reply("ready")
+    while select.select([requests], [], [], _IDLE_SECONDS)[0] and requests.peek(1):
+        try:
+            folder, seconds, produce, arguments = pickle.load(requests)
+            os.chdir(folder)
+            signal.setitimer(signal.ITIMER_PROF, seconds)
+            for item in produce(*arguments):
+                reply("item", item)
+                signal.setitimer(signal.ITIMER_PROF, seconds)
+            reply("end")
+        except InputError as error:
+            reply("error", type(error)(str(error)))
+        except Exception:
+            reply("error", RuntimeError(traceback.format_exc()))
+        signal.setitimer(signal.ITIMER_PROF, 0)

@@ -1,0 +1,74 @@
+"""How large an input may be. Each limit is checked before the memory is asked for."""
+
+from spatial_core.errors import InputError
+
+MAX_PIXELS = 2_000_000_000  # Three times the 1 km MUR globe.
+MAX_KEPT_PIXELS = 300_000_000
+MAX_AXIS_LENGTH = 1_000_000
+MAX_DAYS = 50_000
+MAX_CHUNK_BYTES = 1 << 30
+MAX_UNPACKED_BYTES = 16 << 30
+MAX_TEXT_BYTES = 2 << 30
+
+# A file may hold the first figure whatever its size, and the second for each of its bytes.
+# Measurements do not compress nearly so well; only empty or constant arrays do.
+_PIXELS_ALLOWED = 250_000_000, 2000
+_KEPT_ALLOWED = 20_000_000, 50
+_UNPACKED_ALLOWED = 64 << 20, 200
+
+
+def _limit(most: int, allowed: tuple[int, int], file_bytes: int | None) -> int:
+    return most if file_bytes is None else min(most, max(allowed[0], allowed[1] * file_bytes))
+
+
+def _for_size(limit: int, most: int, file_bytes: int | None) -> str:
+    return f"{limit:,}" + ("" if limit == most else f" for a file of {file_bytes:,} bytes")
+
+
+def require_readable_size(name: str, pixels: int, file_bytes: int | None) -> None:
+    if pixels > (limit := _limit(MAX_PIXELS, _PIXELS_ALLOWED, file_bytes)):
+        raise InputError(
+            f"{name} declares {pixels:,} pixels, and the limit is "
+            f"{_for_size(limit, MAX_PIXELS, file_bytes)}. Split it by day or region."
+        )
+
+
+def require_keepable(name: str, pixels: int, file_bytes: int | None) -> None:
+    if pixels > (limit := _limit(MAX_KEPT_PIXELS, _KEPT_ALLOWED, file_bytes)):
+        raise InputError(
+            f"{name} has too many pixels to keep: the limit is "
+            f"{_for_size(limit, MAX_KEPT_PIXELS, file_bytes)}. Fill a part with --bbox or --date, "
+            "or split the file."
+        )
+
+
+def require_axis_length(name: str, axis: str, length: int) -> None:
+    if length > MAX_AXIS_LENGTH:
+        raise InputError(
+            f"{name} declares {length:,} steps along {axis}, and the limit is "
+            f"{MAX_AXIS_LENGTH:,}. Split it by day or region."
+        )
+
+
+def require_few_days(name: str, days: int) -> None:
+    if days > MAX_DAYS:
+        raise InputError(
+            f"{name} covers over {MAX_DAYS:,} days, which is the limit. Check the units of its "
+            "times, or split it."
+        )
+
+
+def require_small_chunks(name: str, variable: str, chunk_bytes: int) -> None:
+    if chunk_bytes > MAX_CHUNK_BYTES:
+        raise InputError(
+            f"{name} stores {variable} in chunks of {chunk_bytes:,} bytes, and the limit is "
+            f"{MAX_CHUNK_BYTES:,}. Save it with smaller chunks."
+        )
+
+
+def require_unpackable(name: str, unpacked_bytes: int, file_bytes: int) -> None:
+    if unpacked_bytes > (limit := _limit(MAX_UNPACKED_BYTES, _UNPACKED_ALLOWED, file_bytes)):
+        raise InputError(
+            f"{name} unpacks to more bytes than the limit of "
+            f"{_for_size(limit, MAX_UNPACKED_BYTES, file_bytes)}. If it is sound, unpack it first."
+        )

@@ -1,0 +1,50 @@
+"""The families of products. Each module here lists its own in `READERS`, and is found by that."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from spatial_core.ingest.cf.times import Timing, timing_of
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.screens import Quality, Screen
+
+
+def plain_timing(scene: Scene) -> Timing:
+    return timing_of(scene.contents, scene.time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reader:
+    """What a family of products needs beyond the CF conventions, whatever format it comes in."""
+
+    name: str
+    inputs: str  # For the manual's table, like `real_files`.
+    real_files: str  # The products that its tests read; empty if they are all simulated.
+    recognises: Callable[[Contents], bool]
+    generality: int = 0  # Of the readers that recognise an input, the least general takes it.
+    prepare: Callable[[Contents, Request], Contents] = lambda contents, _: contents
+    timing: Callable[[Scene], Timing] = plain_timing
+    # None where the scene lacks the family's quality layers.
+    quality: Callable[[Scene, Screen], Quality | None] = lambda *_: None
+
+
+@cache
+def all_readers() -> list[Reader]:
+    modules = [
+        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
+    ]
+    return sorted((r for module in modules for r in module.READERS), key=lambda r: r.generality)
+
+
+def reader_of(contents: Contents) -> Reader:
+    return next(reader for reader in all_readers() if reader.recognises(contents))
+
+
+def quality_of(reader: Reader, scene: Scene, screen: Screen) -> Quality | None:
+    """A product's quality layers keep their meaning in a subset, a conversion or a table."""
+    found = (each.quality(scene, screen) for each in (reader, *all_readers()))
+    return next((quality for quality in found if quality is not None), None)

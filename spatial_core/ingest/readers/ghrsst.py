@@ -1,0 +1,105 @@
+"""GHRSST sea surface temperature: L2P swaths, L3 grids and L4 analyses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatial_core.errors import InputError
+from spatial_core.ingest.blocks import Block
+from spatial_core.ingest.cf.times import Timing
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.readers import Reader, plain_timing
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.screens import Quality, Screen, Verdict
+
+_SST = "sea_surface_temperature"
+_ADJUSTED = "adjusted_sea_surface_temperature"
+_UNIT_SECONDS = {"min": 60, "hou": 3600}
+
+
+def _observed(contents: Contents, position_dims: int) -> bool:
+    arrays = contents.arrays
+    marked = {"sst_dtime", "quality_level", "l2p_flags"} & set(arrays) or contents.label(
+        "gds_version_id"
+    )
+    return (
+        bool(marked)
+        and _SST in arrays
+        and "lat" in arrays
+        and len(arrays["lat"].dims) == position_dims
+    )
+
+
+def _timing(scene: Scene) -> Timing:
+    reference, offsets = plain_timing(scene), scene.layer("sst_dtime")
+    if offsets is None:
+        return reference
+    if not reference.dated:
+        raise InputError(f"{scene.name} has no reference time, so its day is unknown. Add `time`.")
+    unit = _UNIT_SECONDS.get(offsets.label("units")[:3].lower(), 1)
+
+    def of(block: Block) -> np.ndarray:
+        seconds = np.floor(block.decoded(offsets) * unit)
+        return reference.of(block) + np.where(np.isnan(seconds), 0, seconds).astype("m8[s]")
+
+    return replace(reference, of=of)
+
+
+def _observed_quality(scene: Scene, screen: Screen) -> Quality | None:
+    level, errors = scene.layer("quality_level"), scene.layer("sses_standard_deviation")
+    is_sst = scene.quantity == "sst"
+    # The adjusted SST of an L3S file has had its bias removed already.
+    bias = scene.layer("sses_bias") if is_sst and scene.variable != _ADJUSTED else None
+    if not (is_sst or scene.layer(_SST)) or (level is None and bias is None):
+        return None
+
+    def judge(block: Block) -> Verdict:
+        rejected = {}
+        if level is not None:
+            grade = block.at_valid(block.flags(level))
+            # Fills lie on either side of the scale, depending on the producer's integer type.
+            rejected["quality_level"] = (grade < screen.min_quality_level) | (grade > 5)
+        return Verdict(
+            rejected,
+            block.decoded(errors) if is_sst and errors is not None else None,
+            block.decoded(bias) if bias is not None and screen.subtract_bias else None,
+        )
+
+    keys = {"min_quality_level": level, "subtract_bias": bias}
+    applied = screen.subset(*(key for key, layer in keys.items() if layer is not None))
+    return Quality(judge, applied, screens=level is not None)
+
+
+def _analysis_quality(scene: Scene, screen: Screen) -> Quality | None:
+    if scene.variable != "analysed_sst":
+        return None
+    errors = scene.layer("analysis_error")
+    return Quality(lambda block: Verdict(error=None if errors is None else block.decoded(errors)))
+
+
+READERS = (
+    Reader(
+        name="ghrsst_l2p",
+        inputs="GHRSST L2P swaths",
+        real_files="VIIRS, MODIS, AMSR2",
+        recognises=lambda contents: _observed(contents, position_dims=2),
+        prepare=lambda contents, _: contents.with_arrays(cdm_data_type="swath"),
+        timing=_timing,
+        quality=_observed_quality,
+    ),
+    Reader(
+        name="ghrsst_l3",
+        inputs="GHRSST L3U, L3C and L3S grids",
+        real_files="One pixel of an L3S, with no value",
+        recognises=lambda contents: _observed(contents, position_dims=1),
+        timing=_timing,
+        quality=_observed_quality,
+    ),
+    Reader(
+        name="ghrsst_l4",
+        inputs="GHRSST L4 analyses",
+        real_files="MUR, MUR25, OISST",
+        recognises=lambda contents: "analysed_sst" in contents.arrays,
+        quality=_analysis_quality,
+    ),
+)

@@ -1,0 +1,36 @@
+"""Any other HDF4 or HDF-EOS5 product, such as MCD12Q1 land cover or a vegetation index."""
+
+from spatial_core.errors import warn
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.packing import Layer
+from spatial_core.ingest.readers import Reader
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scene import Scene
+
+
+def _with_cf_packing(contents: Contents, request: Request) -> Contents:
+    """HDF4 subtracts the offset before it scales, and the MODIS indices divide by their scale."""
+    values = Scene.of(contents, request).values
+    packing = Layer(values.read(dict.fromkeys(values.dims, slice(0, 1))), values.attributes)
+    scale = 1 / packing.scale if packing.scale >= 100 else packing.scale
+    offset = packing.offset
+    if contents.product.startswith(("MOD", "MYD", "MCD")) or "calibrated_nt" in values.attributes:
+        offset = -scale * offset
+    if (scale, offset) != (packing.scale, packing.offset):
+        warn(
+            f"{contents.name}: {values.name} is taken to be {scale:g} × its stored value "
+            f"{offset:+g}. Check that against the product's guide."
+        )
+    return contents.with_arrays(values.with_attributes(scale_factor=scale, add_offset=offset))
+
+
+READERS = (
+    Reader(
+        name="hdf_eos",
+        inputs="Other sinusoidal or geographic HDF-EOS grids",
+        real_files="MCD12Q1",
+        recognises=lambda contents: contents.kind == "hdf_eos",
+        generality=2,
+        prepare=_with_cf_packing,
+    ),
+)

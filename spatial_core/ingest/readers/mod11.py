@@ -1,0 +1,80 @@
+"""MOD11 and MYD11: land surface temperature from MODIS by the split-window method."""
+
+import re
+
+import numpy as np
+
+from spatial_core.ingest.blocks import Block
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.land_products import bit_pair, land_cells, land_timing, qc_bits
+from spatial_core.ingest.quantities import period_of
+from spatial_core.ingest.readers import Reader
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.screens import Quality, Screen, Verdict
+
+_GRIDS, _SWATHS = r"M[OY]D11[ABC]\d", r"M[OY]D11_L2"
+# MOD21 spells its own with KM, and grades its QC the other way round.
+_VARIABLES = r"LST_(Day|Night)_(\dkm|CMG)"
+_SCREEN_KEYS = ("max_mandatory_qa", "max_lst_error_kelvin")
+
+
+def _is(products: str, contents: Contents) -> bool:
+    return contents.kind == "hdf_eos" and re.match(products, contents.product) is not None
+
+
+def _verdict(scene: Scene, screen: Screen, qc: np.ndarray, error: np.ndarray) -> Verdict:
+    rejected = {
+        "mandatory_qa": bit_pair(qc, 0) > screen.max_mandatory_qa,
+        "lst_error": error > (screen.max_lst_error_kelvin or np.inf) + 1e-6,
+    }
+    return Verdict(rejected, error if scene.quantity == "lst" else None)
+
+
+def _grid_quality(scene: Scene, screen: Screen) -> Quality | None:
+    product = scene.contents.product
+    known = re.match(_GRIDS, product) if product else re.match(_VARIABLES, scene.variable)
+    layer = scene.layer(f"QC_{period_of(scene.variable) or 'day'}")
+    if not known or layer is None:
+        return None
+
+    def judge(block: Block) -> Verdict:
+        qc = qc_bits(block, layer, 8)
+        own = qc[block.valid]
+        # The upper limit of the error class, taking 4 K for "above 3".
+        verdict = _verdict(scene, screen, own, bit_pair(own, 6) + 1.0)
+        return Verdict(verdict.rejected, verdict.error, domain=land_cells(scene, block, qc))
+
+    return Quality(judge, screen.subset(*_SCREEN_KEYS))
+
+
+def _swath_quality(scene: Scene, screen: Screen) -> Quality | None:
+    layer, errors = scene.layer("QC"), scene.layer("Error_LST")
+    if layer is None or not re.match(_SWATHS, scene.contents.product):
+        return None
+
+    def judge(block: Block) -> Verdict:
+        qc = qc_bits(block, layer, 16)[block.valid]
+        error = np.full(qc.size, np.nan) if errors is None else block.decoded(errors)
+        return _verdict(scene, screen, qc, error)
+
+    return Quality(judge, screen.subset(*_SCREEN_KEYS))
+
+
+READERS = (
+    Reader(
+        name="mod11",
+        inputs="MOD11 and MYD11 grids: A1, A2, B1 to B3, C1 to C3",
+        real_files="MOD11A1",
+        recognises=lambda contents: _is(_GRIDS, contents),
+        timing=land_timing,
+        quality=_grid_quality,
+    ),
+    Reader(
+        name="mod11_l2",
+        inputs="MOD11_L2 and MYD11_L2 swaths",
+        real_files="MOD11_L2",
+        recognises=lambda contents: _is(_SWATHS, contents),
+        timing=land_timing,
+        quality=_swath_quality,
+    ),
+)

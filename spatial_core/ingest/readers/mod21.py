@@ -1,0 +1,68 @@
+"""MOD21 and VNP21: land surface temperature from MODIS and VIIRS, by emissivity separation."""
+
+import re
+
+import numpy as np
+
+from spatial_core.ingest.blocks import Block
+from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.land_products import bit_pair, land_cells, land_timing, qc_bits
+from spatial_core.ingest.quantities import period_of
+from spatial_core.ingest.readers import Reader
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.screens import Quality, Screen, Verdict
+
+_MODIS, _VIIRS = r"M[OY]D21", r"V(NP|J1|J2)21"
+_VARIABLES = r"LST(_Day|_Night)?_1KM"
+# The upper limit of each accuracy class, taking 2.5 for "above 2".
+_ERROR_KELVIN = np.array([2.5, 2.0, 1.5, 1.0], np.float32)
+
+
+def _is(products: str, contents: Contents) -> bool:
+    return contents.kind == "hdf_eos" and re.match(products, contents.product) is not None
+
+
+def _quality(scene: Scene, screen: Screen) -> Quality | None:
+    """Daily QC has 16 bits. That of composites has 8, with no flag for cloud."""
+    product, daily = scene.contents.product, scene.layer("QC")
+    known = re.match(
+        *((f"{_MODIS}|{_VIIRS}", product) if product else (_VARIABLES, scene.variable))
+    )
+    layer = daily or scene.layer(f"QC_{period_of(scene.variable) or 'day'}")
+    if not known or layer is None:
+        return None
+    width = 16 if daily else 8
+
+    def judge(block: Block) -> Verdict:
+        qc = qc_bits(block, layer, width)
+        own = qc[block.valid]
+        accuracy = bit_pair(own, width - 2)
+        rejected = {
+            "mandatory_qa": bit_pair(own, 0) > screen.max_mandatory_qa,
+            "cloud": (bit_pair(own, 4) > 0) & (screen.clear_only and width == 16),
+            "lst_accuracy": accuracy < screen.min_accuracy_class,
+        }
+        error = _ERROR_KELVIN[accuracy] if scene.quantity == "lst" else None
+        return Verdict(rejected, error, domain=land_cells(scene, block, qc))
+
+    return Quality(judge, screen.subset("max_mandatory_qa", "clear_only", "min_accuracy_class"))
+
+
+READERS = (
+    Reader(
+        name="mod21",
+        inputs="MOD21 and MYD21 grids: A1D, A1N, A2, C1 to C3",
+        real_files="",
+        recognises=lambda contents: _is(_MODIS, contents),
+        timing=land_timing,
+        quality=_quality,
+    ),
+    Reader(
+        name="vnp21",
+        inputs="VNP21, VJ121 and VJ221 grids: A1D, A1N, A2",
+        real_files="VNP21A1D",
+        recognises=lambda contents: _is(_VIIRS, contents),
+        timing=land_timing,
+        quality=_quality,
+    ),
+)

@@ -1,0 +1,151 @@
+"""The pass over an input that all readers share: unpack, place, screen and count each block."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatial_core.errors import InputError, warn
+from spatial_core.ingest import fills, readers
+from spatial_core.ingest.blocks import Block, blocks_of
+from spatial_core.ingest.cf.quality import completed
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.file_names import folder_name
+from spatial_core.ingest.limits import require_keepable
+from spatial_core.ingest.packing import Layer
+from spatial_core.ingest.places import swath_spacing
+from spatial_core.ingest.record import Description, Granule, Observations
+from spatial_core.ingest.request import Request
+from spatial_core.ingest.scene import Scene
+from spatial_core.ingest.tally import Tally
+
+# Above this, only the pixels in the request's region and day are kept.
+LARGE_PIXELS = 50_000_000
+
+
+def scan(
+    contents: Contents, request: Request, with_pixels: bool
+) -> Iterator[Observations | Granule]:
+    """Each block's kept pixels if they are wanted, then the granule without them."""
+    reader = readers.reader_of(contents)
+    scene = Scene.of(reader.prepare(contents, request), request)
+    timing, placement = reader.timing(scene), scene.placement
+    order = scene.ordered_dims(timing.dims)
+    quality = completed(readers.quality_of(reader, scene, request.screen), scene, request)
+    grid = placement.grid or scene.contents.attributes.get("lattice")
+    tally, measure = Tally(scene.name, placement.crs), _Measure(scene, request)
+    domain, spacings = None, []
+    for block in blocks_of(scene.values, order):
+        value = measure(block)
+        verdict = quality.judge(block)
+        if verdict.domain is not None and placement.grid is not None:
+            domain = np.zeros(placement.grid.shape, bool) if domain is None else domain
+            cells = verdict.domain.reshape(-1, *block.shape[-2:]).any(axis=0)
+            domain[block.window[order[-2]], block.window[order[-1]]] |= cells
+        if not value.size:
+            continue
+        x, y = (
+            _positions(block, axis, placement.geographic) for axis in (placement.x, placement.y)
+        )
+        if placement.geographic and len(placement.x.dims) == 2 and x.shape == y.shape:
+            spacings.append(swath_spacing(*(a.reshape(-1, block.shape[-1]) for a in (x, y))))
+        error = np.full(value.size, np.nan) if verdict.error is None else verdict.error
+        valid = Observations(block.at_valid(x), block.at_valid(y), timing.of(block), value, error)
+        unwanted = _unwanted(valid, scene, request, timing.dated)
+        kept = tally.add(valid, verdict.rejected | unwanted, verdict.bias)
+        if with_pixels:
+            require_keepable(scene.name, tally.n_kept, contents.file_bytes)
+            yield kept
+    if grid is None and placement.on_axes and min(placement.x.size, placement.y.size) > 1:
+        warn(f"{scene.name}: the axes are not evenly spaced, so its cells are treated as points.")
+    measure.remark()
+    found = [spacing for spacing in spacings if spacing is not None]
+    description = Description(
+        name=scene.name,
+        sha256="",
+        reader=reader.name,
+        source=_source_of(scene.contents, reader.name),
+        variable=scene.variable,
+        units=scene.units,
+        quantity=scene.quantity,
+        crs=placement.crs,
+        grid=grid,
+        spacing=float(np.median(found)) if found else None,
+        period=scene.period,
+        screen=quality.applied,
+    )
+    yield tally.granule(description, timing, domain)
+
+
+class _Measure:
+    """Gives a block's valid values, and marks in the block where they are."""
+
+    def __init__(self, scene: Scene, request: Request) -> None:
+        self._scene, self._missing = scene, request.hints.missing
+        self._is_temperature = scene.quantity in ("sst", "lst")
+        self._guessed, self._range = 0, (np.inf, -np.inf)
+
+    def __call__(self, block: Block) -> np.ndarray:
+        scene = self._scene
+        layer = Layer(block.stored(scene.values), scene.values.attributes)
+        block.valid = layer.valid()
+        raw = layer.raw[block.valid]
+        values = Layer(raw, layer.attributes).unpacked()
+        gaps = np.zeros(raw.size, bool)
+        if self._missing is not None:
+            gaps = fills.stated_gaps(raw, self._missing) | fills.stated_gaps(values, self._missing)
+        elif not layer.declares_gaps and scene.contents.kind != "table":
+            gaps = fills.marks_of_gaps(values, fills.IN_ARRAYS)[0]
+            if self._is_temperature and scene.units == "K":
+                gaps |= values == 0
+            self._guessed += int(gaps.sum())
+        if gaps.any():
+            block.valid[block.valid] = ~gaps
+            values = values[~gaps]
+        if values.size:
+            self._range = min(self._range[0], values.min()), max(self._range[1], values.max())
+        return values
+
+    def remark(self) -> None:
+        scene, (low, high) = self._scene, self._range
+        if self._guessed:
+            warn(
+                f"{scene.name} declares no fill, so {self._guessed:,} values like -9999 are taken "
+                "as gaps. Name the true marks with --missing, or give --missing none."
+            )
+        if max(-low, high) > np.finfo(np.float32).max and low <= high:
+            raise InputError(
+                f"{scene.name} has values from {low:g} to {high:g} in {scene.variable}, too large "
+                "to map. Name the mark of a gap with --missing, or rescale them."
+            )
+        if self._is_temperature and scene.units == "K" and low <= high < 100:
+            warn(f"{scene.name} claims kelvin, but its values end at {high:g}. Check with --units.")
+        if self._is_temperature and scene.units == "degC" and 150 < low <= high:
+            warn(
+                f"{scene.name} claims Celsius, but its values start at {low:g}. Check with --units."
+            )
+
+
+def _positions(block: Block, axis: Array, geographic: bool) -> np.ndarray:
+    values = Layer(block.stored(axis), axis.attributes).decoded()
+    return values.astype(np.float32) if geographic and axis.dtype.itemsize <= 4 else values
+
+
+def _unwanted(
+    valid: Observations, scene: Scene, request: Request, dated: bool
+) -> dict[str, np.ndarray]:
+    rejected: dict[str, np.ndarray] = {}
+    if scene.values.size <= LARGE_PIXELS:
+        return rejected
+    if request.day is not None and dated:
+        rejected["other_day"] = valid.time.astype("M8[D]") != np.datetime64(request.day)
+    # A projected grid is cropped to whole rows and columns, which reach beyond the box.
+    if request.region is not None and scene.placement.geographic:
+        west, south, east, north = request.region
+        inside = (valid.y >= south) & (valid.y <= north) & ((valid.x - west) % 360 <= east - west)
+        rejected["outside_bbox"] = ~inside
+    return rejected
+
+
+def _source_of(contents: Contents, default: str) -> str:
+    platform = f"{contents.label('sensor', 'instrument')} {contents.label('platform')}".strip()
+    return folder_name(contents.product or platform or default)

@@ -1,0 +1,1 @@
+"""Tables of points or cells, as people save them."""

@@ -1,0 +1,169 @@
+"""A table's columns as arrays along its rows."""
+
+import re
+from functools import cache
+
+import numpy as np
+
+from spatial_core.errors import InputError, warn
+from spatial_core.ingest import fills
+from spatial_core.ingest.contents import Array, Contents
+from spatial_core.ingest.places import LONLAT, parse_crs
+from spatial_core.ingest.quantities import (
+    APART_KELVIN,
+    canonical_units,
+    converts,
+    is_quality_layer,
+    quantity_of,
+    unit_offset,
+)
+from spatial_core.ingest.request import Hints
+from spatial_core.ingest.tables.cells import grid_under
+from spatial_core.ingest.tables.dates import times_of
+from spatial_core.ingest.tables.figures import Figures, is_missing
+from spatial_core.ingest.tables.headings import position_roles, roles_of
+from spatial_core.ingest.tables.table import Table
+
+_ROW = ("row",)
+_SETTLED_BY_OPTION = ("lon", "lat", "x", "y", "time")
+
+
+def from_table(table: Table, hints: Hints) -> Contents:
+    """Units and, for x and y, a CRS may be among the table's attributes."""
+    chosen: dict[str, str] = {str(role): column for role, column in hints.columns.items()}
+    candidates = roles_of(list(table.columns), chosen)
+    listing = ", ".join(table.columns)
+    if lacking := set(chosen) - set(candidates):
+        raise InputError(
+            f"{table.name} has no column {chosen[min(lacking)]!r}. Give --column one of: {listing}."
+        )
+    if (pair := position_roles(candidates, chosen)) is None:
+        raise InputError(
+            f"{table.name} has no positions among its columns ({listing}). Call two of them lon "
+            "and lat, or x and y, or name them with --column lon=NAME --column lat=NAME."
+        )
+    unused = {"error", *({"lon", "lat", "x", "y"} - set(pair))}
+    roles = {r: _only(table, r, found) for r, found in candidates.items() if r not in unused}
+    geographic = pair == ("lon", "lat")
+    figures = Figures(table, hints, [roles[role] for role in pair] if geographic else [])
+    stated_crs = table.attributes.get("crs")
+    crs = LONLAT if geographic else None if stated_crs is None else parse_crs(stated_crs)
+
+    x, y = (_positions(table, roles[role], role, figures, hints) for role in pair)
+    arrays = [Array.of(pair[0], _ROW, x), Array.of(pair[1], _ROW, y)]
+    times = times_of(table, roles, hints, figures.read)
+    if times is not None and times.size:
+        arrays.append(Array.of("time", _ROW, times))
+    placing = {name for role, found in candidates.items() if role != "error" for name in found}
+    measured = [
+        _measured(table, key, figures, hints, roles.get("units"))
+        for key in table.columns
+        if key not in placing and (figures.holds_numbers(key) or _is_expected(key))
+    ]
+    if not measured:
+        raise InputError(f"{table.name} has no column of numbers to map ({listing}). Add one.")
+    attributes = {"crs": crs, "lattice": grid_under(x, y, crs)}
+    return Contents(table.name, "table", {a.name: a for a in (*measured, *arrays)}, attributes)
+
+
+def _is_expected(key: str) -> bool:
+    """Text in such a column is a fault to report, not a reason to map another."""
+    return key.lower() == "value" or (quantity_of(key, "") != "other" and "_" not in key)
+
+
+def _only(table: Table, role: str, found: list[str]) -> str:
+    first = table.columns[found[0]]
+    if any(not table.columns[other].equals(first) for other in found[1:]):
+        option = role if role in _SETTLED_BY_OPTION else "time" if role == "date" else None
+        remedy = f"Choose one with --column {option}=NAME" if option else "Rename one"
+        raise InputError(f"{table.name}: {' and '.join(found)} could each be the {role}. {remedy}.")
+    return found[0]
+
+
+def _positions(table: Table, key: str, role: str, figures: Figures, hints: Hints) -> np.ndarray:
+    values = figures.read(key)
+    gaps = fills.marks_of_gaps(values, fills.IN_ARRAYS)[0]
+    if hints.missing is not None:
+        gaps = fills.stated_gaps(values, hints.missing)
+    values = np.where(gaps, np.nan, values)
+    if role in ("x", "y"):
+        return values
+    beyond = np.abs(values) > (90 if role == "lat" else 720)
+    if (beyond & ~np.isin(np.abs(values), (99, 99.9, 99.99, 999, 999.9, 9999))).any():
+        raise table.fault(
+            key,
+            table.columns[key].index[beyond][0],
+            "is no place on Earth. If the columns are swapped, name them with --column; if they "
+            "are in metres, give them as x and y with --crs; if it marks a gap, give --missing.",
+        )
+    backwards = re.search(
+        r"(^|[_ °])(w|west|s|south)$", f"{key} {table.units[key]}".lower().strip()
+    )
+    if backwards and (values < 0).any():
+        raise InputError(
+            f"{table.name}: {key} counts west or south, yet holds negative numbers. Give degrees "
+            "east and north, and say so in the heading."
+        )
+    return -values if backwards else values
+
+
+def _measured(
+    table: Table, key: str, figures: Figures, hints: Hints, units_key: str | None
+) -> Array:
+    """Read only if it is used, so that a fault in another column does no harm."""
+    by_row = np.array([], str)
+    if units_key is not None:
+        cells = table.columns[units_key].astype("string").fillna("")
+        spelt = {
+            cell: "" if is_missing(cell) else canonical_units(cell.strip()) for cell in set(cells)
+        }
+        by_row = cells.map(spelt).to_numpy(str)
+    units = next(filter(None, by_row), "") or table.units[key] or table.attributes.get("units", "")
+
+    @cache
+    def values() -> np.ndarray:
+        found = figures.read(key)
+        if is_quality_layer(key):
+            return found
+        found = _without_gaps(table, key, found, hints)
+        for own in (
+            sorted(set(by_row) - {"", units}) if "err" not in key and "sd" not in key else ()
+        ):
+            if not converts(own, units):
+                raise InputError(f"{table.name} mixes {units} and {own}. Bring it to one unit.")
+            found = np.where(by_row == own, found + unit_offset(own, units), found)
+        if quantity_of(key, "") in ("sst", "lst") or converts(canonical_units(units), "K"):
+            _require_one_scale(table, key, found)
+        return found
+
+    shape = (len(table.columns[key]),)
+    return Array(key, _ROW, shape, np.dtype(float), {"units": units}, lambda at: values()[at])
+
+
+def _without_gaps(table: Table, key: str, values: np.ndarray, hints: Hints) -> np.ndarray:
+    if hints.missing is not None:
+        return np.where(fills.stated_gaps(values, hints.missing), np.nan, values)
+    gaps, doubtful = fills.marks_of_gaps(values, fills.IN_TABLES)
+    gaps &= np.isfinite(values)
+    if gaps.any():
+        marks = " and ".join(f"{mark:g}" for mark in np.unique(values[gaps])[:3])
+        warn(f"{table.name}: {marks} in {key} is taken as a gap. If not, give --missing none.")
+    if doubtful := [mark for mark in doubtful if mark <= -999]:
+        warn(
+            f"{table.name}: {doubtful[0]:g} in {key} lies among the other values, so it is kept. "
+            "If it marks a gap, give it with --missing."
+        )
+    return np.where(gaps, np.nan, values)
+
+
+def _require_one_scale(table: Table, key: str, values: np.ndarray) -> None:
+    levels = np.unique(values[np.isfinite(values)])
+    if levels.size > 1 and np.diff(levels).max() > APART_KELVIN:
+        cold = values <= levels[np.diff(levels).argmax()]
+        fewer = cold if 2 * cold.sum() < np.isfinite(values).sum() else ~cold & np.isfinite(values)
+        raise table.fault(
+            key,
+            table.columns[key].index[fewer][0],
+            "is far from the other temperatures. If it marks a gap, give it with --missing; if "
+            "kelvin and Celsius are mixed, add a column called units.",
+        )

@@ -1,0 +1,70 @@
+"""What a column's heading says: its role and its units."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from spatial_core.ingest.quantities import canonical_units
+from spatial_core.ingest.variables import plain_name
+
+_DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs_?84))*"
+_UTC = r"(_(utc|gmt|z))?"
+_OF = r"((obs|observation|acq|acquisition|sample|event|valid|utc)_?)?"
+_ROLES = {
+    "lon": rf"(decimal_?)?(lon|long|lng|longitude?|longitudine|lange|laenge){_DEGREES}"
+    r"(_(e|east|w|west))?",
+    "lat": rf"(decimal_?)?(lat|latitude?|latitudine|breite){_DEGREES}(_(n|north|s|south))?",
+    "x": r"(x|easting|x_?coord(inate)?|point_x)(_m)?",
+    "y": r"(y|northing|y_?coord(inate)?|point_y)(_m)?",
+    "time": rf"{_OF}(time|date_?time|time_?stamp){_UTC}|utc|zeit",
+    "date": rf"{_OF}date{_UTC}|datum|fecha",
+    "year": "year|yr|yyyy",
+    "month": "month|mon|mo",
+    "day": "day|dd|day_of_month",
+    "doy": "doy|day_?of_?year|yday|jday|julian_?day",
+    "hour": f"(hour|hr|hh){_UTC}",
+    "minute": "minute",
+    "second": "second",
+    "units": "units?",
+}
+_TEMPERATURE = (
+    r"(\w*(temp|sst|lst)\w*|t(min|max|avg|mean)?)_(?P<scale>(deg_?)?[kcf]|kelvin|celsius)"
+)
+
+
+def name_and_units(heading: str) -> tuple[str, str]:
+    """From `sst`, `sst (K)`, `sst [K]` or `sst_k`."""
+    heading = " ".join(heading.replace("\ufeff", "").replace("\u200b", "").split()).strip("#'\" ")
+    if found := re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]*)[)\]]", heading[:200]):
+        return found[1], found[2].strip()
+    found = re.fullmatch(_TEMPERATURE, plain_name(heading[:200]))
+    return heading, canonical_units(found["scale"]) if found else ""
+
+
+def roles_of(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[str]]:
+    """The columns that could have each role. One that the user has `chosen` has no other."""
+    keys = {name: _key(name) for name in names}
+    roles = {
+        role: [name for name, key in keys.items() if key == _key(name_and_units(wanted)[0])]
+        for role, wanted in chosen.items()
+    }
+    taken = {name for found in roles.values() for name in found}
+    for role, pattern in _ROLES.items():
+        if role not in roles:
+            roles[role] = [
+                n for n, key in keys.items() if n not in taken and re.fullmatch(pattern, key)
+            ]
+    return {role: found for role, found in roles.items() if found}
+
+
+def position_roles(
+    roles: Mapping[str, object], chosen: Mapping[str, str]
+) -> tuple[str, str] | None:
+    pairs = [("lon", "lat"), ("x", "y")]
+    pairs = pairs[::-1] if {"x", "y"} & set(chosen) else pairs
+    return next((pair for pair in pairs if set(pair) <= set(roles)), None)
+
+
+def _key(name: str) -> str:
+    letters = unicodedata.normalize("NFKD", name[:200])
+    return plain_name("".join(letter for letter in letters if not unicodedata.combining(letter)))

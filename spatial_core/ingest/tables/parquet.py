@@ -1,0 +1,25 @@
+"""Parquet tables."""
+
+from pathlib import Path
+
+from spatial_core.ingest.limits import require_keepable, require_unpackable
+from spatial_core.ingest.request import Hints
+from spatial_core.ingest.tables.table import Table
+
+
+def read(path: Path, name: str, hints: Hints) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    with path.open("rb") as raw, ParquetFile(raw) as file:
+        metadata, size = file.metadata, path.stat().st_size
+        require_keepable(name, metadata.num_rows, size)
+        stored = sum(metadata.row_group(n).total_byte_size for n in range(metadata.num_row_groups))
+        require_unpackable(name, max(stored, metadata.num_rows * metadata.num_columns), size)
+        frame = file.read(use_threads=False).to_pandas(use_threads=False)
+        table = Table.of_frame(frame, frame.attrs, name)
+        stated = {
+            column.name: column.metadata[b"units"].decode(errors="replace")
+            for column in file.schema_arrow
+            if b"units" in (column.metadata or {})
+        }
+    return Table(name, table.columns, {**table.units, **stated}, attributes=table.attributes)

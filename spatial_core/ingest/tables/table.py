@@ -1,0 +1,48 @@
+"""A table before its columns are understood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from spatial_core.errors import InputError
+from spatial_core.ingest.tables.headings import name_and_units
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    columns: Mapping[str, pd.Series]  # Indexed by the number of the line or row.
+    units: Mapping[str, str]
+    rows_are: str = "row"
+    delimiter: str | None = None
+    attributes: Mapping[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_frame(
+        cls, frame: pd.DataFrame, attributes: Mapping[Any, Any], name: str = "The DataFrame"
+    ) -> "Table":
+        levels = [level for level in frame.index.names if level and level not in frame.columns]
+        if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+            frame, levels = frame.rename_axis("time"), [] if "time" in frame.columns else ["time"]
+        frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+        headings = [name_and_units(str(column)) for column in frame.columns]
+        names = distinct_names(name, [heading for heading, _ in headings])
+        columns = {key: frame.iloc[:, n] for n, key in enumerate(names)}
+        units = {key: stated for key, (_, stated) in zip(names, headings, strict=True)}
+        return cls(name, columns, units, attributes=attributes)
+
+    def fault(self, column: str, row: Any, cause: str) -> InputError:
+        cell = str(self.columns[column].loc[row])[:60]
+        return InputError(f"{self.name}, {self.rows_are} {row}: {cell!r} in {column} {cause}")
+
+
+def distinct_names(table: str, names: list[str]) -> list[str]:
+    names = [name or f"unnamed_{number}" for number, name in enumerate(names, 1)]
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{table} has two columns called {name}. Rename or drop one.")
+        seen.add(name)
+    return names

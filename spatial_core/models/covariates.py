@@ -1,0 +1,168 @@
+"""The user's rasters as terms of the trend: their holes, their classes and their aliases."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import ndimage
+
+from spatial_core.errors import InputError
+from spatial_core.geometry.lattice import IcosahedralLattice
+from spatial_core.geometry.mesh import Mesh
+from spatial_core.models.trend import Term, standardised
+
+_MOST_CLASSES = 64
+# A column is an alias if earlier ones leave less than this share of its variance unexplained.
+_LEAST_NEW_SHARE = 1e-5
+_CELLS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    name: str
+    raster: np.ndarray  # Flat, with no holes.
+    member: float | None = None  # The class that it marks.
+
+    def at(self, cells: np.ndarray) -> np.ndarray:
+        values = self.raster[cells]
+        return (values if self.member is None else values == self.member).astype(float)
+
+
+@dataclass
+class CovariateTerms:
+    terms: list[Term] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # What had to be done, for the user.
+
+
+def covariate_terms(
+    mesh: Mesh, mask: np.ndarray, seen: np.ndarray, rasters: Mapping[str, tuple[np.ndarray, bool]]
+) -> CovariateTerms:
+    """Terms from rasters by name, each with whether it holds classes. `seen` cells have data.
+
+    Classes are measured against the one seen most. A term that the seen cells cannot tell from
+    earlier ones is left out; a class that was never seen keeps its prior, and so widens the SD.
+    """
+    made = CovariateTerms()
+    if not rasters:
+        return made
+    cells = np.flatnonzero(seen & mask)
+    observed: list[_Column] = []
+    unseen: list[_Column] = []
+    for name, (raster, categorical) in rasters.items():
+        if (filled := _without_holes(name, raster, mask, made.notes)) is None:
+            continue
+        if categorical:
+            present, absent = _classes(name, filled, mask, cells, made.notes)
+            observed, unseen = observed + present, unseen + absent
+        else:
+            observed.append(_Column(name, filled))
+    distinct = _without_aliases(_place_columns(mesh, mask), observed, cells, made.notes)
+    at_vertices = np.ravel_multi_index(mesh.lattice.nearest_cell(mesh.vertices)[0], mask.shape)
+    for column in (*distinct, *unseen):
+        values = column.at(at_vertices)
+        if column.member is None:
+            made.terms.append(standardised(column.name, values))
+        elif column in unseen:
+            made.terms.append(Term(column.name, values, prior_sd=1.0))
+        else:
+            made.terms.append(Term(column.name, values - values.mean()))
+    return made
+
+
+def _without_holes(
+    name: str, raster: np.ndarray, mask: np.ndarray, notes: list[str]
+) -> np.ndarray | None:
+    known = np.isfinite(raster) & mask
+    if not known.any():
+        raise InputError(
+            f"The covariate '{name}' has no value in any cell to estimate. "
+            "Give a raster that covers the region, or leave it out."
+        )
+    if np.ptp(raster[known]) <= 1e-9 * np.abs(raster[known]).max():
+        notes.append(f"The covariate '{name}' is the same everywhere, so it was left out.")
+        return None
+    if holes := np.count_nonzero(mask & ~known):
+        notes.append(
+            f"The covariate '{name}' lacks {holes:,} cells; these holes take the nearest value."
+        )
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return raster[tuple(nearest)].ravel()
+
+
+def _classes(
+    name: str, raster: np.ndarray, mask: np.ndarray, seen: np.ndarray, notes: list[str]
+) -> tuple[list[_Column], list[_Column]]:
+    """Columns for the classes that were seen, and for those that were not."""
+    classes = np.unique(raster[mask.ravel()])
+    if classes.size > _MOST_CLASSES:
+        raise InputError(
+            f"The category '{name}' has {classes.size} classes, and the limit is {_MOST_CLASSES}. "
+            "Merge some, or give it as a covariate if it holds numbers."
+        )
+    present, counts = np.unique(raster[seen], return_counts=True)
+    reference, absent = present[np.argmax(counts)], np.setdiff1d(classes, present)
+    if absent.size:
+        notes.append(
+            f"The category '{name}' has no observation in class "
+            f"{', '.join(f'{kind:.0f}' for kind in absent)}; such cells are mapped like class "
+            f"{reference:.0f}, with a wider SD."
+        )
+
+    def columns(kinds: np.ndarray) -> list[_Column]:
+        return [
+            _Column(f"{name}: {k:.0f} against {reference:.0f}", raster, k)
+            for k in kinds
+            if k != reference
+        ]
+
+    return columns(present), columns(absent)
+
+
+def _place_columns(mesh: Mesh, mask: np.ndarray) -> list[_Column]:
+    """What the polynomial trend spans, on the cells."""
+    rows, columns = np.indices(mask.shape, np.float32).reshape(2, -1)
+    second = rows.astype(float) ** 2 if isinstance(mesh.lattice, IcosahedralLattice) else columns
+    return [_Column("position", rows), _Column("position", second)]
+
+
+def _without_aliases(
+    given: Sequence[_Column], candidates: Sequence[_Column], cells: np.ndarray, notes: list[str]
+) -> list[_Column]:
+    columns = [*given, *candidates]
+    covariance = _covariance(columns, cells)
+    kept: list[int] = []
+    for index, column in enumerate(columns):
+        variance, shared = covariance[index, index], covariance[kept, index]
+        sds = np.sqrt(np.diag(covariance)[kept])
+        weights = np.linalg.solve(covariance[np.ix_(kept, kept)] / np.outer(sds, sds), shared / sds)
+        if variance - weights @ (shared / sds) > _LEAST_NEW_SHARE * variance:
+            kept.append(index)
+        elif index >= len(given):
+            twins = [
+                columns[k].name
+                for k, w in zip(kept, weights, strict=True)
+                if w**2 > 1e-4 * variance
+            ]
+            cause = (
+                "is constant"
+                if not twins
+                else f"is aliased with {' and '.join(map(repr, dict.fromkeys(twins)))}"
+            )
+            notes.append(
+                f"The covariate '{column.name}' {cause} where there are observations, "
+                "so it was left out."
+            )
+    return [columns[index] for index in kept if index >= len(given)]
+
+
+def _covariance(columns: Sequence[_Column], cells: np.ndarray) -> np.ndarray:
+    # About the first cell, so that a constant column gives exactly zero.
+    origin = np.array([column.at(cells[:1]) for column in columns])
+    total, products = np.zeros(len(columns)), np.zeros((len(columns),) * 2)
+    for start in range(0, cells.size, _CELLS_AT_ONCE):
+        values = (
+            np.array([column.at(cells[start : start + _CELLS_AT_ONCE]) for column in columns])
+            - origin
+        )
+        total, products = total + values.sum(axis=1), products + values @ values.T
+    return products / cells.size - np.outer(total, total) / cells.size**2
