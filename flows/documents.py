@@ -125,13 +125,8 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
-    for number, content in enumerate(text.splitlines() if encoding == LEGACY else (), 1):
-        if not content.partition("#")[0].isascii():
-            warn(
-                f"{path} is not Unicode, so line {number} is read as {LEGACY}: "
-                f"{content.strip()!r}. If that is wrong, save the file as UTF-8."
-            )
-            break
+    if encoding == LEGACY:
+        _check_code_page(text, path)
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
     text = _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text.rstrip("\x1a"))
     text = _TYPESET_QUOTES.sub(lambda quoted: f'"{quoted[1] or quoted[2] or ""}"', text)
@@ -144,6 +139,20 @@ def _decode(raw: bytes, path: Path) -> str:
             flags=re.MULTILINE,
         )
     return text
+
+
+def _check_code_page(text: str, path: Path) -> None:
+    """Comments may say anything. A value in another script shows as a run of odd letters."""
+    lines = {number: line.partition("#")[0] for number, line in enumerate(text.splitlines(), 1)}
+    doubtful = {number: line.strip() for number, line in lines.items() if not line.isascii()}
+    for number, line in doubtful.items():
+        if re.search(r"[^\0-\x7f]{3}|[ÂÃ][^\0-\x7f]", line):
+            raise InputError(f"{path}, line {number}: not UTF-8 text. Save it as UTF-8.")
+    if doubtful:
+        warn(
+            f"{path} is not Unicode, so line {min(doubtful)} is read as {LEGACY}: "
+            f"{doubtful[min(doubtful)]!r}. If that is wrong, save the file as UTF-8."
+        )
 
 
 def _require_shallow(text: str, name: str) -> None:

@@ -142,11 +142,12 @@ def test_a_mistake_is_given_with_its_file_and_line(load, old, new, message):
         (b"[" * 500_000, "far more than a recipe"),
         (b"a: [" + b"1," * 400_000, "far more than a recipe"),
         (f"- &a {'x' * 500_000}\n" + "- *a\n" * 9000, "expands"),
+        ("title: Чёрное море".encode("cp1251"), "line 1: not UTF-8"),
         (b"a: \x01", "not YAML"),
         (b"a: &a [*a]", "expands"),
         ("- &0 x\n" + "".join(f"- &{n + 1} [*{n}, *{n}, *{n}]\n" for n in range(25)), "expands"),
     ],
-    ids=["empty", "brackets", "values", "long text", "binary", "cycle", "aliases"],
+    ids=["empty", "brackets", "values", "long text", "code page", "binary", "cycle", "aliases"],
 )  # fmt: skip
 def test_what_is_no_recipe_is_refused(load, content, cause):
     with pytest.raises(InputError, match=cause):
