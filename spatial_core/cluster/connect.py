@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 # Beyond this, rounds on one machine are bound by the driver. More can be asked for.
 _MOST_DEFAULT_WORKERS = 16
 
+_ALLOCATOR = f"glibc.malloc.trim_threshold={2**27}:glibc.malloc.mmap_threshold={2**25}"
+
 
 @contextmanager
 def open_workers(
@@ -92,9 +94,9 @@ def _local_cluster(count: int) -> Iterator[Workers]:
             "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
             "DASK_LOGGING__DISTRIBUTED": "critical",
             "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-            # Dask's default hands freed memory back at once, and factors then fault it in again.
-            "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": str(2**28),
-            "MALLOC_MMAP_THRESHOLD_": str(2**25),
+            # Dask has freed memory handed back at once, and factors then fault it in again.
+            # These tunables outrank its MALLOC_TRIM_THRESHOLD_.
+            "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _ALLOCATOR),
         }
         log = Path(scratch, "workers.log")
         process = subprocess.Popen(

@@ -12,7 +12,13 @@ from spatial_core.engines.multiscale.noise import NoiseUpdate
 from spatial_core.engines.multiscale.priors import SourcePriors
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.state import Given, State
-from spatial_core.engines.multiscale.tasks import Stream, draw_tile, update_node
+from spatial_core.engines.multiscale.tasks import (
+    PLAIN_PROPOSALS,
+    NodeProposals,
+    Stream,
+    draw_tile,
+    update_node,
+)
 from spatial_core.models.priors import Prior
 
 _COARSE_ACCEPTANCE = 0.35
@@ -38,6 +44,7 @@ class Chain:
         seed: int,
         number: int,
         settings: Settings,
+        proposals: NodeProposals = PLAIN_PROPOSALS,
     ) -> None:
         self.state, self.priors, self.sources = state, priors, sources
         interweave = settings.interweave and not settings.coarse_only
@@ -46,7 +53,7 @@ class Chain:
         # Roots of the covariances of the coarse parameters' random-walk proposals.
         self.coarse_proposals = {given: 0.1 * np.eye(priors[0].free.size) for given in Given}
         self.node_acceptance: list[float] = []
-        self._seed, self._number = seed, number
+        self._seed, self._number, self._proposals = seed, number, proposals
         self.sweeps = self.updates = 0
         self.strides = {k: np.ones(len(nodes)) for k, nodes in state.nodes.items()}
 
@@ -142,7 +149,7 @@ class Chain:
         def arguments(node: int) -> tuple[object, ...]:
             local = int(np.searchsorted(scale.nodes_of(scale.footprints[node]), node))
             stream = self.stream(Step.NODE, given, k, node)
-            return local, self.priors[k], strides[node], climb, stream
+            return local, self.priors[k], strides[node], self._proposals.probes, climb, stream
 
         for group in scale.footprint_colours:
             blocks = {node: scale.footprints[node] for node in group}
@@ -150,7 +157,8 @@ class Chain:
                 current.nodes[node], current.field[blocks[node].inner] = result.values, result.draw
                 if self.adapting:
                     change = np.exp(result.acceptance - _NODE_ACCEPTANCE)
-                    strides[node] = np.clip(strides[node] * change, 0.02, 1)
+                    longest = 1 if climb else self._proposals.longest_stride
+                    strides[node] = np.clip(strides[node] * change, 0.02, longest)
                 else:
                     self.node_acceptance.append(result.acceptance)
         self.state.settle(k, given, current.field)

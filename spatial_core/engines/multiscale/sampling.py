@@ -169,7 +169,8 @@ class Sampler:
         nodes = {k: np.tile(values[k], (s.basis.shape[1], 1)) for k, s in self.scales.items()}
         errors = self._previous.start_errors(self.model.observed.sources, self.sources)
         state = State(self.model, self.scales, values[0], nodes, errors)
-        return Chain(state, priors, self.sources, self._seed, number, self._settings)
+        proposals = self.schedule.proposals
+        return Chain(state, priors, self.sources, self._seed, number, self._settings, proposals)
 
     def _start(self, number: int) -> Chain:
         chain = self._new_chain(number)

@@ -8,6 +8,7 @@ import numpy as np
 from spatial_core.engines.interface import Effort
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.multiscale.tasks import PLAIN_PROPOSALS, NodeProposals
 from spatial_core.validation.convergence import ADEQUATE, Target
 
 
@@ -18,13 +19,14 @@ class _Plan(NamedTuple):
     warm_up_updates: int
     updates: tuple[int, int]  # Of the fine parameters: on large meshes, and on small ones.
     target: Target
+    proposals: NodeProposals = PLAIN_PROPOSALS
 
 
 _GOOD = Target(ess=100, deep_ess=50, rhat=1.05)
 _PLANS = {
     "quick": _Plan(1, 96, 5, 1, (4, 4), ADEQUATE),
     "standard": _Plan(1, 180, 6, 2, (6, 20), _GOOD),
-    "thorough": _Plan(2, 480, 8, 4, (80, 160), _GOOD),
+    "thorough": _Plan(2, 312, 8, 4, (52, 104), _GOOD, NodeProposals(32, 1.35)),
 }
 # Between its two counts, a mesh gets this many vertices' worth of updates.
 _UPDATED_VERTICES = 400_000
@@ -48,6 +50,7 @@ class Schedule:
     warm_up_updates: int
     sweeps_per_update: int
     sweeps_per_walk: int
+    proposals: NodeProposals
 
 
 def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Schedule:
@@ -63,4 +66,5 @@ def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Sch
         # A multiple of three gives each tiling equal use of its factors.
         sweeps_per_update=settings.sweeps_per_update or 3 * round(plan.sweeps / updates / 3),
         sweeps_per_walk=int(np.ceil(model.meshes[0].size / _VERTICES_PER_WALK)),
+        proposals=plan.proposals,
     )

@@ -15,10 +15,18 @@ from spatial_core.models.priors import LONGEST_STEP, Prior, shortened
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceErrors, SourceSums
 
-# Their error only shifts a proposal, by about a quarter of the posterior SD.
-_PROBES = 8
-
 Stream = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class NodeProposals:
+    # Their error only shifts a proposal: with 8, by about a quarter of the posterior SD.
+    probes: int = 8
+    # Above 1 a node overshoots its mode, which offsets the pull of its neighbours.
+    longest_stride: float = 1.0
+
+
+PLAIN_PROPOSALS = NodeProposals()
 
 
 class Surroundings(NamedTuple):
@@ -125,11 +133,12 @@ def score_patch(
     everywhere = np.ones(block.elements.size)
     spde = Spde(block.elements, block.inner)
     conditional = block.conditional(spde, np.outer(everywhere, values), around)
-    return conditional.score(everywhere, free, _probes(block, np.random.default_rng(stream)))
+    probes = _probes(block, PLAIN_PROPOSALS.probes, np.random.default_rng(stream))
+    return conditional.score(everywhere, free, probes)
 
 
-def _probes(block: BlockData, rng: np.random.Generator) -> np.ndarray:
-    return 2.0 * rng.integers(0, 2, (block.inner, _PROBES), np.int8) - 1
+def _probes(block: BlockData, count: int, rng: np.random.Generator) -> np.ndarray:
+    return 2.0 * rng.integers(0, 2, (block.inner, count), np.int8) - 1
 
 
 class NodeUpdate(NamedTuple):
@@ -141,8 +150,8 @@ class NodeUpdate(NamedTuple):
 class _Visit:
     """A node's posterior at one value, with the Newton-Langevin proposal from there.
 
-    The proposal N(θ + hF⁻¹g, h(2 − h)F⁻¹) leaves a Gaussian target unchanged for any stride h,
-    and at h = 1 is an independent draw from it.
+    The proposal N(θ + hF⁻¹g, h(2 − h)F⁻¹) leaves a Gaussian target unchanged for a stride h below
+    2, and at h = 1 is an independent draw from it.
     """
 
     def __init__(
@@ -175,6 +184,7 @@ def update_node(
     node: int,
     prior: Prior,
     stride: float,
+    probe_count: int,
     climb: bool,
     stream: Stream,
 ) -> NodeUpdate:
@@ -195,7 +205,7 @@ def update_node(
         return NodeUpdate(proposed, conditional_at(proposed).draw(rng), 1.0)
 
     current = conditional_at(values)
-    proposed, probes = values.copy(), _probes(block, rng)
+    proposed, probes = values.copy(), _probes(block, probe_count, rng)
     try:
         here = _Visit(current, values, tent, probes, prior, stride)
         proposed[prior.free] = here.propose(rng)
