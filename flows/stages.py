@@ -215,9 +215,9 @@ class Day:
         recipe = self.recipe
         grid = recipe.grid.model_dump(exclude_defaults=True)
         if recipe.grid.mask is not None and Path(recipe.grid.mask).is_absolute():
-            grid["mask"] = rasters_sha256(recipe.grid.mask)
+            grid["mask"] = rasters_sha256(recipe.grid.mask, "mask")
         rasters = [
-            {name: rasters_sha256(file) for name, file in files.items()}
+            {name: rasters_sha256(file, name) for name, file in files.items()}
             for files in (recipe.covariates, recipe.categories)
         ]
         sources = [(source.name, source.variable) for source in recipe.sources]

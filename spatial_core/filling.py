@@ -111,7 +111,11 @@ def fill(
         decimal=decimal,
         encoding=encoding,
     )
-    rasters = [*(covariates or {}).values(), *(categories or {}).values(), *filter(None, [mask])]
+    rasters = [
+        *(covariates or {}).values(),
+        *(categories or {}).values(),
+        *([] if mask in (None, "land", "sea", "none") else [str(mask)]),
+    ]
     region = None if box is None or crs is not None else _around(box, resolution)
     store = None if out is None else Location.parse(out)
     if store is not None:
@@ -179,7 +183,9 @@ def _read(
     **request: Any,
 ) -> tuple[list[Granule], list[dict[str, str]]]:
     """The granules, and the files that were set aside since their library crashed on them."""
-    single = isinstance(inputs, str | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series)
+    single = isinstance(
+        inputs, str | xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series
+    )
     given: list[Any] = list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
     paths = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
     sources = [item for item in given if not isinstance(item, str | os.PathLike)]

@@ -104,10 +104,18 @@ def lonlat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
+def counts_degrees_from_greenwich(crs: CRS) -> bool:
+    """Some national systems count grads, or start at Paris or Ferro."""
+    geodetic, meridian = crs.geodetic_crs, crs.prime_meridian
+    radians = geodetic.axis_info[0].unit_conversion_factor if geodetic else 0
+    return bool(np.isclose(radians, np.pi / 180)) and (meridian is None or meridian.longitude == 0)
+
+
 @lru_cache(maxsize=16)
 def _transformer(crs: CRS | None, to_lonlat: bool) -> Transformer:
     if crs is None or crs.geodetic_crs is None:
         raise ValueError("a grid with no CRS has no longitudes or latitudes")
     # The CRS's own datum: MODIS latitudes belong to its sphere and must not be shifted.
-    ends = (crs, crs.geodetic_crs) if to_lonlat else (crs.geodetic_crs, crs)
+    lonlat = crs.geodetic_crs if counts_degrees_from_greenwich(crs) else CRS.from_epsg(4326)
+    ends = (crs, lonlat) if to_lonlat else (lonlat, crs)
     return Transformer.from_crs(*ends, always_xy=True)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.packing import Attributes, Layer, text
 
 Window = Mapping[str, slice]  # By dimension. One that is left out is read whole.
@@ -65,6 +66,7 @@ class Contents:
     attributes: Attributes
     path: Path | None = None
     file_bytes: int | None = None
+    lattice: Grid | None = None  # The cells that a table's rows lie on.
     closing: ExitStack = field(default_factory=ExitStack)  # Closed with the input.
 
     def label(self, *keys: str) -> str:

@@ -11,10 +11,14 @@ _DATES = (
     (re.compile(rf"(?<!\d){_YEAR}[-_.](\d\d)[-_.](\d\d)(?!\d)"), "%Y%m%d"),
     (re.compile(rf"(?<!\d){_YEAR}(\d\d)(\d\d)(?:\d{{4}}|\d{{6}})?(?!\d)"), "%Y%m%d"),
 )
-# MOD11A1.006_LST_Day_1km_doy2020133_aid0001.tif, or with 20200512T000000 for its date.
-_APPEEARS_LAYER = re.compile(
-    r"(\w+)\.(\d{3})_+(.+)_(doy\d{7,13}|\d{8}T\d{6})_(aid\d+)([^.]*)\.tiff?", re.IGNORECASE
+_LAYER_FILES = (
+    # From AppEEARS: MOD11A1.006_LST_Day_1km_doy2020133_aid0001.tif, or with 20200512T000000.
+    r"(\w+\.\d{3}_+)(.+)(_(?:doy\d{7,13}|\d{8}T\d{6})_aid\d+[^.]*\.(?i:tiff?))",
+    # From other converters: MOD11A1.A2020133.LST_Day_1km.tif.
+    r"(|.*[._ -])(LST_(?:Day|Night)_(?:\dkm|1KM|CMG)|LST_1KM|QC(?:_Day|_Night)?|Emis_\d\d"
+    r"|(?:Day|Night)_view_(?:time|angl)|Clear_(?:day|night)_cov)((?:[._ -].*)?\.(?i:tiff?))",
 )
+_PRODUCT = re.compile(r"(?:M[OYC]D|VNP|VJ[12])\d\d[A-Z0-9]*")
 
 
 def folder_name(label: str) -> str:
@@ -34,16 +38,18 @@ def date_in(name: str) -> datetime.date | None:
 
 
 @dataclass(frozen=True)
-class AppeearsLayer:
-    """AppEEARS saves each layer of a `granule` as a GeoTIFF of its own."""
+class LayerFile:
+    """A GeoTIFF that holds one layer of a granule."""
 
-    product: str
     layer: str
-    granule: tuple[str, ...]
+    granule: tuple[str, str]  # The name before and after the layer's.
 
     @classmethod
-    def of(cls, name: str) -> "AppeearsLayer | None":
-        if (found := _APPEEARS_LAYER.fullmatch(name)) is None:
-            return None
-        product, version, layer, *rest = found.groups()
-        return cls(product.upper(), layer, (product, version, *rest))
+    def of(cls, name: str) -> "LayerFile | None":
+        found = next(filter(None, (re.fullmatch(form, name) for form in _LAYER_FILES)), None)
+        return None if found is None else cls(found[2], (found[1], found[3]))
+
+    @property
+    def product(self) -> str:
+        found = _PRODUCT.search(" ".join(self.granule))
+        return found[0] if found else ""

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path, PurePath
 
 from spatial_core.errors import InputError, warn
-from spatial_core.ingest.file_names import AppeearsLayer
+from spatial_core.ingest.file_names import LayerFile
 from spatial_core.ingest.formats import archives
 from spatial_core.ingest.formats.containers import container_of, is_zarr
 from spatial_core.ingest.quantities import is_quality_layer
@@ -39,7 +39,12 @@ def expand_inputs(
 ) -> list[Path]:
     """Each file once. Those `apart`, such as a mask, count only where they are named outright."""
     files: dict[Path, Path] = {}
-    excluded = {Path(path).expanduser().resolve() for path in apart}
+    excluded = {
+        file.resolve()
+        for entry in apart
+        for match in _matches(entry)
+        for file in _within(match, set())
+    }
     for entry in inputs:
         for path in _expand(entry, excluded):
             files.setdefault(path.resolve(), path)
@@ -48,17 +53,21 @@ def expand_inputs(
     return _one_layer_each(list(files.values()), variable)
 
 
+def _matches(entry: str | Path) -> list[Path]:
+    path = Path(entry).expanduser()
+    # Unlike Path.glob, this takes absolute patterns and leaves out hidden files.
+    return [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+
+
 def _expand(entry: str | Path, excluded: set[Path]) -> list[Path]:
     if "://" in str(entry):
         raise InputError(f"{entry} is a URL. Download the file and give its path.")
     path = Path(entry).expanduser()
     if path.is_file() or is_zarr(path):
         return [path]
-    # Unlike Path.glob, this takes absolute patterns and leaves out hidden files.
-    matches = [str(path)] if path.is_dir() else glob.glob(str(path), recursive=True)  # noqa: PTH207
-    if not matches:
+    if not (matches := _matches(entry)):
         raise InputError(f"{entry} does not exist and matches no file. Check the path.")
-    found = [file for match in sorted(map(Path, matches)) for file in _within(match, set())]
+    found = [file for match in matches for file in _within(match, set())]
     kinds = {file: _kind(file) for file in found if file.resolve() not in excluded}
     if (kind := first_kind(kinds.values())) is None:
         if kinds and not path.is_dir() and "*" not in path.suffix and path.suffix:
@@ -108,13 +117,11 @@ def _kind(path: Path) -> str | None:
 
 
 def quality_layers_beside(path: Path) -> dict[str, Path]:
-    """For an AppEEARS GeoTIFF, the files of its granule's quality layers, by layer."""
-    if (own := AppeearsLayer.of(path.name)) is None:
+    """For a GeoTIFF of one layer, the files of its granule's quality layers, by layer."""
+    if (own := LayerFile.of(path.name)) is None:
         return {}
-    pattern = glob.escape(f"_{own.granule[2]}_{own.granule[3]}")
-    layers = {
-        AppeearsLayer.of(file.name): file for file in sorted(path.parent.glob(f"*{pattern}*"))
-    }
+    pattern = "*".join(map(glob.escape, own.granule))
+    layers = {LayerFile.of(file.name): file for file in sorted(path.parent.glob(pattern))}
     return {
         other.layer: file
         for other, file in layers.items()
@@ -123,15 +130,15 @@ def quality_layers_beside(path: Path) -> dict[str, Path]:
 
 
 def _one_layer_each(files: list[Path], variable: str | None) -> list[Path]:
-    """Of the GeoTIFF layers of an AppEEARS granule, the one to fill."""
+    """Of the GeoTIFF layers of a granule, the one to fill."""
     granules: dict[tuple[object, ...], dict[str, Path]] = defaultdict(dict)
     for path in files:
-        if layer := AppeearsLayer.of(path.name):
+        if layer := LayerFile.of(path.name):
             granules[path.parent, layer.granule][layer.layer] = path
     unwanted = set()
     for layers in granules.values():
         measured = [layer for layer in layers if not is_quality_layer(layer)]
-        chosen = named(variable, layers) if variable else usual_variable(measured)
+        chosen = (variable and named(variable, layers)) or usual_variable(measured)
         wanted = [chosen] if chosen else measured or list(layers)
         unwanted |= {path for layer, path in layers.items() if layer not in wanted}
     return [path for path in files if path not in unwanted]

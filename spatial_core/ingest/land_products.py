@@ -18,6 +18,8 @@ def bit_pair(qc: np.ndarray, first_bit: int) -> np.ndarray:
 def qc_bits(block: Block, layer: Array, width: int) -> np.ndarray:
     """A block's QC, unsigned, and "not produced" where a subset has filled it."""
     qc = block.flags(layer)
+    if layer.dtype.kind == "f":  # xarray has taken the grade 0 for a gap.
+        qc = np.where(block.valid & np.isnan(block.stored(layer)), 0, qc)
     if qc.dtype.kind == "i" and 8 * qc.dtype.itemsize == width:
         qc = qc.astype(f"u{qc.dtype.itemsize}")
     qc = qc.astype(np.int64)

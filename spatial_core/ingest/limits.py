@@ -4,6 +4,7 @@ from spatial_core.errors import InputError
 
 MAX_PIXELS = 2_000_000_000  # Three times the 1 km MUR globe.
 MAX_KEPT_PIXELS = 300_000_000
+MAX_ROWS = 100_000_000
 MAX_AXIS_LENGTH = 1_000_000
 MAX_DAYS = 50_000
 MAX_CHUNK_BYTES = 1 << 30
@@ -14,6 +15,7 @@ MAX_TEXT_BYTES = 2 << 30
 # Measurements do not compress nearly so well; only empty or constant arrays do.
 _PIXELS_ALLOWED = 250_000_000, 2000
 _KEPT_ALLOWED = 20_000_000, 50
+_ROWS_ALLOWED = 1_000_000, 10
 _UNPACKED_ALLOWED = 64 << 20, 200
 
 
@@ -39,6 +41,14 @@ def require_keepable(name: str, pixels: int, file_bytes: int | None) -> None:
             f"{name} has too many pixels to keep: the limit is "
             f"{_for_size(limit, MAX_KEPT_PIXELS, file_bytes)}. Fill a part with --bbox or --date, "
             "or split the file."
+        )
+
+
+def require_few_rows(name: str, rows: int, file_bytes: int) -> None:
+    if rows > (limit := _limit(MAX_ROWS, _ROWS_ALLOWED, file_bytes)):
+        raise InputError(
+            f"{name} has {rows:,} rows, and the limit is {_for_size(limit, MAX_ROWS, file_bytes)}. "
+            "Split it, or save a grid as netCDF."
         )
 
 

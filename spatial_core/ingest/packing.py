@@ -106,8 +106,11 @@ class Layer:
         return width <= 2 * abs(self.scale) * 256**self.raw.dtype.itemsize
 
     def _unsigned(self, array: np.ndarray) -> np.ndarray:
-        """netCDF-3 has no unsigned types, and marks them with an attribute."""
-        if array.dtype.kind == "i" and text(self.attributes.get("_Unsigned")).lower() == "true":
+        """netCDF-3 has no unsigned types. An attribute marks them, or a reversed range."""
+        limits = numbers(self.attributes.get("valid_range"))
+        wraps = self.raw.dtype.kind == "i" and limits.size == 2 and limits[0] >= 0 > limits[1]
+        marked = text(self.attributes.get("_Unsigned")).lower() == "true"
+        if array.dtype.kind == "i" and (marked or wraps):
             return array.astype(f"u{self.raw.dtype.itemsize}")
         return array
 
@@ -152,15 +155,3 @@ def unpacked_values(values: np.ndarray, attributes: Attributes, encoding: Attrib
         raw = np.rint(raw).astype(np.int64).astype(stored)
     valid[valid] = Layer(raw, {**encoding, **limits}).valid()
     return np.where(valid, values, np.nan)
-
-
-def has_stale_range(values: np.ndarray, attributes: Attributes) -> bool:
-    """Whether arithmetic in xarray has dropped the packing but kept its range of integers."""
-    limits = [numbers(attributes[key]) for key in RANGE_KEYS if key in attributes]
-    return (
-        values.dtype.kind == "f"
-        and any(limit.dtype.kind in "iu" for limit in limits)
-        and not any(key in attributes for key in PACKING_KEYS)
-        and bool(np.isfinite(values).any())
-        and not Layer(values, attributes).valid().any()
-    )

@@ -8,7 +8,12 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from spatial_core.errors import InputError
-from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid, unit_vectors
+from spatial_core.geometry.grid import (
+    EARTH_RADIUS_KM,
+    Grid,
+    counts_degrees_from_greenwich,
+    unit_vectors,
+)
 from spatial_core.ingest.record import Bounds
 
 LONLAT = CRS.from_epsg(4326)
@@ -28,7 +33,8 @@ def parse_crs(crs: str) -> CRS:
 
 
 def require_map_crs(crs: CRS, name: str) -> None:
-    if not (crs.is_projected or (crs.is_geographic and not crs.is_derived)):
+    is_plain = crs.is_geographic and not crs.is_derived and counts_degrees_from_greenwich(crs)
+    if not (crs.is_projected or is_plain):
         raise InputError(
             f"{name}: its CRS ({crs.type_name}) is neither a map projection nor plain longitude "
             "and latitude. Use one of those."

@@ -63,6 +63,11 @@ def converts(units: str, target: str) -> bool:
     return {units, target} <= set(_ZERO_IN_KELVIN)
 
 
+def units_may_match(units: str, other: str) -> bool:
+    """For differences, such as errors."""
+    return not units or not other or converts(units, other) or _bare(units) == _bare(other)
+
+
 def unit_offset(units: str, target: str) -> float:
     """What to add to values in `units`, for inputs that `require_one_quantity` accepts."""
     return _ZERO_IN_KELVIN[units] - _ZERO_IN_KELVIN[target] if converts(units, target) else 0.0
@@ -128,24 +133,22 @@ def _inverse(found: re.Match[str]) -> str:
 
 def _require_same_scale(granules: Sequence[GranuleHeader]) -> None:
     """Kelvin labelled as Celsius, or the reverse, or neither labelled."""
-    levels = [
-        (each.mean_valid + unit_offset(each.units, "K"), each.name, each)
+    levels = {
+        each: each.mean_valid + unit_offset(each.units, "K")
         for each in granules
         if each.mean_valid is not None
-        and (
-            each.quantity != "other"
-            or is_temperature(each.units)
-            or "temp" in each.variable.lower()
-        )
-    ]
+    }
     if not levels:
         return
-    (low, _, cold), (high, _, warm) = (
-        end(levels, key=lambda level: level[:2]) for end in (min, max)
-    )
-    if high - low > APART_KELVIN:
+    cold, warm = (end(levels, key=levels.__getitem__) for end in (min, max))
+    apart, first = levels[warm] - levels[cold], leading_input(granules)
+    if first.quantity != "other" or is_temperature(first.units) or "temp" in first.variable.lower():
+        mixed = apart > APART_KELVIN
+    else:
+        mixed = not first.units and abs(levels[cold]) < 60 and abs(apart - 273) < 40
+    if mixed:
         raise InputError(
-            f"{cold.name} has a mean of {cold.mean_valid:.4g} {cold.units} and {warm.name} one of "
-            f"{warm.mean_valid:.4g} {warm.units}, so one is in kelvin and the other in Celsius, "
-            "whatever they say. State the true units in each file."
+            f"{cold.name} has a mean of {cold.mean_valid:.4g} and {warm.name} one of "
+            f"{warm.mean_valid:.4g}, so it seems that one is in kelvin and the other in Celsius. "
+            "State the true units in each file or, if they are no temperatures, with --units."
         )

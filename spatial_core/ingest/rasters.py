@@ -1,7 +1,9 @@
 """One layer of a gridded file, to be looked up at any points and read a window at a time."""
 
 import datetime
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +13,7 @@ from spatial_core.errors import InputError, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest import fills, readers
 from spatial_core.ingest.cf.axes import Placement
-from spatial_core.ingest.cf.times import decode_times
+from spatial_core.ingest.cf.times import decode_times, timing_of
 from spatial_core.ingest.contents import Contents
 from spatial_core.ingest.limits import require_axis_length
 from spatial_core.ingest.request import Request
@@ -28,7 +30,7 @@ class Raster:
     index: Index
     columns_round_the_globe: int | None
     read: Callable[[slice, slice], np.ndarray]  # Rows and columns to floats, NaN in holes.
-    described: dict[str, str]  # Its variable and units, and its date if it had several.
+    described: dict[str, str]  # Its variable and units, and its date if it has one.
     holds_classes: bool
 
     @classmethod
@@ -44,18 +46,22 @@ class Raster:
         if steps := [dim for dim in order[:-2] if values.sizes[dim] > 1]:
             step, described["date"] = _step_for(scene, day)
             window = {steps[0]: slice(step, step + 1)}
+        else:
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                if (stated := timing_of(scene.contents, scene.time).stated).size:
+                    described["date"] = str(stated[0])[:10]
         rows, columns = order[-2:]
 
         def read(in_rows: slice, in_columns: slice) -> np.ndarray:
             layer = values.layer(window | {rows: in_rows, columns: in_columns})
-            found = layer.decoded().transpose([values.dims.index(dim) for dim in order])
-            found = found.reshape(found.shape[-2:])
+            found = layer.decoded()
             if not layer.declares_gaps:
-                gaps = fills.marks_of_gaps(found, fills.IN_ARRAYS)[0] & np.isfinite(found)
+                gaps = fills.undeclared_gaps(layer) & np.isfinite(found)
                 if gaps.any():
                     warn(f"{scene.name} declares no fill, so values like -9999 are taken as holes.")
                     found[gaps] = np.nan
-            return found
+            found = found.transpose([values.dims.index(dim) for dim in order])
+            return found.reshape(found.shape[-2:])
 
         grid = placement.grid
         return cls(

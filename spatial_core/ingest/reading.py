@@ -94,7 +94,7 @@ def _from_object(source: Any, request: Request) -> Contents:
     from spatial_core.ingest.tables.contents import from_table
     from spatial_core.ingest.tables.table import Table
 
-    if isinstance(source, xr.DataArray | xr.Dataset):
+    if isinstance(source, xr.DataArray | xr.Dataset | xr.DataTree):
         return from_xarray(source, request.variable)
     if isinstance(source, pd.Series | pd.DataFrame):
         return from_table(Table.of_frame(pd.DataFrame(source), source.attrs), request.hints)

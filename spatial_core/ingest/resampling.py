@@ -21,6 +21,7 @@ from spatial_core.ingest.formats.containers import container_of
 from spatial_core.ingest.formats.opening import open_contents
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.isolation import isolated
+from spatial_core.ingest.mosaic import Mosaic
 from spatial_core.ingest.places import centre_blocks, convert
 from spatial_core.ingest.rasters import Raster
 from spatial_core.ingest.request import Hints
@@ -38,8 +39,8 @@ class Resampled:
     settings: dict[str, Any]  # What was read and how, JSON-ready.
 
 
-def rasters_sha256(given: str | Path) -> str:
-    digests = [file_sha256(path) for path in expand_inputs([given])]
+def rasters_sha256(given: str | Path, label: str) -> str:
+    digests = [file_sha256(path) for path in expand_inputs([given], label)]
     return digests[0] if len(digests) == 1 else digest(digests)
 
 
@@ -51,24 +52,44 @@ def resample(
     A finer raster gives each cell's mean or commonest class; any other is interpolated
     bilinearly or gives its nearest class. A mask has the classes 0 and 1.
     """
-    values, settings = np.full(grid.shape, np.nan), {}
-    for path in expand_inputs([given]):
+    mosaic, files = Mosaic(grid.shape, votes=kind == "classes"), {}
+    for path in expand_inputs([given], label):
         with unpacked(path) as plain:
             if container_of(plain) in ("text", "parquet"):
                 raise InputError(f"{path} is not a raster. Give GeoTIFF, netCDF, HDF or Zarr.")
             arguments = path, plain, label, grid, kind, day
-            for rows, part, described in isolated(path, _strips, *arguments):
-                if kind == "mask":
-                    part = np.fmax(values[rows], part)
-                values[rows], settings = np.where(np.isnan(part), values[rows], part), described
-    return Resampled(
-        values, {"name": Path(given).name, "sha256": rasters_sha256(given), **settings}
+            for rows, part, weight, described in isolated(path, _strips, *arguments):
+                mosaic.add(rows, part, weight, _days_off(described.get("date"), day))
+                files[path] = described
+    if len(variables := {each["variable"] for each in files.values()}) > 1:
+        raise InputError(
+            f"{given} holds several variables. In place of {label}, call it one of: "
+            f"{', '.join(sorted(variables))}; or name only the files of one."
+        )
+    settings = min(files.values(), key=lambda each: _days_off(each.get("date"), day))
+    if len(dates := {each.get("date") for each in files.values()}) > 1:
+        warn(
+            f"{given} holds {len(dates)} dates; {settings.get('date')} is used wherever it has "
+            "a value."
+        )
+    values = mosaic.values
+    if kind == "mask":  # A hole is a vote for "outside".
+        values = 1.0 * (np.nan_to_num(values) * np.minimum(mosaic.weights, 1) >= 0.5 - 1e-6)
+    named = {"name": Path(given).name, "sha256": rasters_sha256(given, label)}
+    return Resampled(values, named | settings)
+
+
+def _days_off(date: str | None, day: datetime.date | None) -> int:
+    """Any earlier date is nearer than any later one."""
+    age = (
+        0 if date is None else ((day or datetime.date.max) - datetime.date.fromisoformat(date)).days
     )
+    return age if age >= 0 else datetime.date.max.toordinal() - age
 
 
 def _strips(
     path: Path, plain: Path, label: str, grid: Grid, kind: Kind, day: datetime.date | None
-) -> Iterator[tuple[slice, np.ndarray, dict[str, str]]]:
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray, dict[str, str]]]:
     with open_contents(path, plain, Hints()) as contents:
         raster = Raster.of(contents, label, day)
         if raster.holds_classes and kind == "numbers":
@@ -81,25 +102,29 @@ def _strips(
         described = raster.described | {"resampling": methods[dx.size > 1]}
         for rows, x, y in centre_blocks(grid, (1 << 20) // dx.size):
             places = x[..., None] + dx.ravel() * grid.dx, y[..., None] + dy.ravel() * grid.dy
-            values = _cell_values(raster, *_locate(raster, grid, *places), kind)
+            values, weights = _cell_values(raster, *_locate(raster, grid, *places), kind)
             if kind == "classes" and (values[np.isfinite(values)] % 1).any():
                 raise InputError(
                     f"{path} holds fractions, so it cannot give the classes of {label}. Give "
                     "whole numbers, or use --covariate."
                 )
-            yield rows, values, described
+            yield rows, values, weights, described
 
 
-def _cell_values(raster: Raster, column: np.ndarray, row: np.ndarray, kind: Kind) -> np.ndarray:
-    """From each cell's samples, which lie along the last axis."""
+def _cell_values(
+    raster: Raster, column: np.ndarray, row: np.ndarray, kind: Kind
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each cell's samples, on the last axis: its value, and the share of them behind it."""
     if kind == "numbers" and column.shape[-1] == 1:
-        return _bilinear(raster, column[..., 0], row[..., 0])
+        values = _bilinear(raster, column[..., 0], row[..., 0])
+        return values, 1.0 * np.isfinite(values)
     samples = _look_up(raster, np.floor(column + 0.5), np.floor(row + 0.5))
-    if kind == "numbers":
-        return _mean(samples, np.ones(samples.shape))
-    if kind == "mask":  # A hole is a vote for "outside".
-        samples = (np.nan_to_num(samples) != 0).astype(float)
-    return _commonest(samples)
+    if kind == "classes":
+        values = _commonest(samples)
+        return values, (samples == values[..., None]).mean(axis=-1)
+    if kind == "mask":
+        samples = np.abs(np.sign(samples))
+    return _mean(samples, np.ones(samples.shape)), np.isfinite(samples).mean(axis=-1)
 
 
 def _sample_offsets(count: int) -> np.ndarray:

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spatial_core.errors import InputError, warn
-from spatial_core.ingest import fills, readers
+from spatial_core.errors import warn
+from spatial_core.ingest import readers
 from spatial_core.ingest.blocks import Block, blocks_of
 from spatial_core.ingest.cf.quality import completed
 from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.file_names import folder_name
 from spatial_core.ingest.limits import require_keepable
+from spatial_core.ingest.measuring import Measuring
 from spatial_core.ingest.packing import Layer
 from spatial_core.ingest.places import swath_spacing
 from spatial_core.ingest.record import Description, Granule, Observations
@@ -31,8 +32,8 @@ def scan(
     timing, placement = reader.timing(scene), scene.placement
     order = scene.ordered_dims(timing.dims)
     quality = completed(readers.quality_of(reader, scene, request.screen), scene, request)
-    grid = placement.grid or scene.contents.attributes.get("lattice")
-    tally, measure = Tally(scene.name, placement.crs), _Measure(scene, request)
+    grid = placement.grid or scene.contents.lattice
+    tally, measure = Tally(scene.name, placement.crs), Measuring(scene, request)
     domain, spacings = None, []
     for block in blocks_of(scene.values, order):
         value = measure(block)
@@ -74,55 +75,6 @@ def scan(
         screen=quality.applied,
     )
     yield tally.granule(description, timing, domain)
-
-
-class _Measure:
-    """Gives a block's valid values, and marks in the block where they are."""
-
-    def __init__(self, scene: Scene, request: Request) -> None:
-        self._scene, self._missing = scene, request.hints.missing
-        self._is_temperature = scene.quantity in ("sst", "lst")
-        self._guessed, self._range = 0, (np.inf, -np.inf)
-
-    def __call__(self, block: Block) -> np.ndarray:
-        scene = self._scene
-        layer = Layer(block.stored(scene.values), scene.values.attributes)
-        block.valid = layer.valid()
-        raw = layer.raw[block.valid]
-        values = Layer(raw, layer.attributes).unpacked()
-        gaps = np.zeros(raw.size, bool)
-        if self._missing is not None:
-            gaps = fills.stated_gaps(raw, self._missing) | fills.stated_gaps(values, self._missing)
-        elif not layer.declares_gaps and scene.contents.kind != "table":
-            gaps = fills.marks_of_gaps(values, fills.IN_ARRAYS)[0]
-            if self._is_temperature and scene.units == "K":
-                gaps |= values == 0
-            self._guessed += int(gaps.sum())
-        if gaps.any():
-            block.valid[block.valid] = ~gaps
-            values = values[~gaps]
-        if values.size:
-            self._range = min(self._range[0], values.min()), max(self._range[1], values.max())
-        return values
-
-    def remark(self) -> None:
-        scene, (low, high) = self._scene, self._range
-        if self._guessed:
-            warn(
-                f"{scene.name} declares no fill, so {self._guessed:,} values like -9999 are taken "
-                "as gaps. Name the true marks with --missing, or give --missing none."
-            )
-        if max(-low, high) > np.finfo(np.float32).max and low <= high:
-            raise InputError(
-                f"{scene.name} has values from {low:g} to {high:g} in {scene.variable}, too large "
-                "to map. Name the mark of a gap with --missing, or rescale them."
-            )
-        if self._is_temperature and scene.units == "K" and low <= high < 100:
-            warn(f"{scene.name} claims kelvin, but its values end at {high:g}. Check with --units.")
-        if self._is_temperature and scene.units == "degC" and 150 < low <= high:
-            warn(
-                f"{scene.name} claims Celsius, but its values start at {low:g}. Check with --units."
-            )
 
 
 def _positions(block: Block, axis: Array, geographic: bool) -> np.ndarray:

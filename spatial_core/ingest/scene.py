@@ -9,6 +9,7 @@ from spatial_core.ingest.cf.axes import Placement, place
 from spatial_core.ingest.cf.coordinates import Coordinates
 from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.limits import require_readable_size, require_small_chunks
+from spatial_core.ingest.mending import mended
 from spatial_core.ingest.quantities import canonical_units, period_of, quantity_of
 from spatial_core.ingest.record import Period, Quantity
 from spatial_core.ingest.request import Request
@@ -40,7 +41,7 @@ class Scene:
                 require_small_chunks(contents.name, array.name, chunk.size * array.dtype.itemsize)
         if request.hints.units is not None:
             values = values.with_attributes(units=request.hints.units)
-        variable = contents.arrays[values.name]
+        variable, values = contents.arrays[values.name], mended(contents, values)
         placement = place(contents, coordinates, variable)
         return cls(contents, values, placement, coordinates.find(variable, "time"))
 

@@ -15,6 +15,7 @@ _DEFAULTS = (
     "sea_surface_temperature",
     "analysed_sst",
     "sst",
+    "sst4|sst_triple",
     "chlor_a",
     "lc_type1|land_cover_type_1",
     "value",
@@ -25,7 +26,8 @@ _ERROR = (
 )
 # What describes a measurement or says whose it is, and is seldom the one wanted.
 _INCIDENTAL = (
-    r"(\w*_)?(mask|id|index|count|flags?|station|site|sensor|platform)|unnamed.*|n|n_obs|row|fid"
+    r"(\w*_)?(mask|id|index|count|flags?|station|site|sensor|platform)"
+    r"|unnamed.*|spatial_ref|crs|band|n|n_obs|row|fid"
 )
 
 

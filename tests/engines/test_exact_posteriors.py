@@ -12,7 +12,7 @@ from spatial_core.engines.multiscale.priors import source_priors
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.state import Given, State
-from spatial_core.engines.multiscale.tasks import BlockData
+from spatial_core.engines.multiscale.tasks import PLAIN_PROPOSALS, BlockData, NodeProposals
 from spatial_core.geometry.grid import Grid
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import Spde
@@ -109,11 +109,11 @@ class SmallModel:
         self.seen = self.case.to_pixels(model)
         self.trend = self.case.trend_covariance(model)
 
-    def chain(self, priors):
+    def chain(self, priors, proposals=PLAIN_PROPOSALS):
         nodes = {k: np.tile(priors[k].mean, (s.basis.shape[1], 1)) for k, s in self.scales.items()}
         sources = source_priors(self.model, Settings())
         state = State(self.model, self.scales, priors[0].mean, nodes, sources.centre)
-        return Chain(state, priors, sources, 0, 0, Settings())
+        return Chain(state, priors, sources, 0, 0, Settings(), proposals)
 
     def log_likelihood(self, coarse, nodes):
         model, sums = self.model, self.model.observed.sums.rows
@@ -205,10 +205,14 @@ def exact_nodes(make_case):
     return mean[:, free], sd[:, free]
 
 
-@pytest.mark.parametrize("halo", [50, 0], ids=["exact footprints", "minimal footprints"])
-def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo):
+@pytest.mark.parametrize(
+    ("halo", "proposals"),
+    [(50, NodeProposals(32, 1.35)), (0, PLAIN_PROPOSALS)],
+    ids=["exact footprints, overrelaxed", "minimal footprints"],
+)
+def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo, proposals):
     small = SmallModel(make_case, halo)
-    chain = small.chain([Prior(np.log([0.7, 15]), np.zeros(2)), NODE_PRIOR])
+    chain = small.chain([Prior(np.log([0.7, 15]), np.zeros(2)), NODE_PRIOR], proposals)
     draws = []
     for sweep in range(260):
         chain.adapting = sweep < 10

@@ -54,7 +54,8 @@ def test_each_is_refused_under_a_memory_cap(tmp_path, write_hdf4):
     structure = "XDim=2000000000\nYDim=2\nUpperLeftPointMtrs=(0,2)\nProjection=GCTP_SNSOID"
     write_hdf4({"LST_Day_1km": (np.ones((2, 2), "u2"), {})}, "MOD11A1", structure)
     (tmp_path / "rows.csv.gz").write_bytes(gzip.compress(b"1,1,1\n" * 2_000_000) * 400)
-    ones = np.ones(21_000_000, np.int8)
+    (tmp_path / "fewer rows.csv.gz").write_bytes(gzip.compress(b"x,y,v\n" + b"1,1,1\n" * 9_000_000))
+    ones = np.ones(5_000_000, np.int8)
     pd.DataFrame({"x": ones, "y": ones, "v": ones}).to_parquet(tmp_path / "rows.parquet")
 
     files = sorted(tmp_path.iterdir())

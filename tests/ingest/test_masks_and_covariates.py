@@ -1,6 +1,8 @@
 """Masks, the coastline, and rasters brought onto the output grid."""
 
+import datetime
 import hashlib
+import itertools
 import sys
 
 import numpy as np
@@ -160,3 +162,21 @@ def test_an_undeclared_fill_is_a_hole(write_geotiff):
     path = write_geotiff(np.array([[100, -32768], [3000, 0]], "i2"), 0, 2, 1)
     with pytest.warns(UserWarning, match="taken as holes"):
         assert_array_equal(resample(path, "height", SQUARE, "numbers"), [[100, NAN], [3000, 0]])
+
+
+def test_of_files_by_layer_and_year_the_right_one_is_used(write_geotiff, tmp_path):
+    for year, layer in itertools.product((2001, 2010, 2023), (1, 2)):
+        name = f"MCD12Q1.061_LC_Type{layer}_doy{year}001_aid0001.tif"
+        write_geotiff(np.full((2, 2), 10 * year + layer, "i4"), 0, 2, 1, name=name)
+    with pytest.warns(UserWarning, match="3 dates; 2010-01-01 is used"):
+        found = resample(tmp_path, "LC_Type2", SQUARE, "classes", datetime.date(2020, 6, 1))
+    assert_array_equal(found, 20102)
+
+
+@pytest.mark.parametrize("kind", ["numbers", "classes", "mask"])
+def test_a_seam_between_tiles_does_not_show(write_geotiff, tmp_path, kind):
+    values = np.where(np.arange(20) < 9, 1, 0 if kind == "mask" else 2) * np.ones((20, 1))
+    whole = resample(write_geotiff(values, 0, 2, 0.1), "a", SQUARE, kind)
+    write_geotiff(values[:, :9], 0, 2, 0.1, name="part 1.tif")
+    write_geotiff(values[:, 9:], 0.9, 2, 0.1, name="part 2.tif")
+    assert_allclose(resample(tmp_path / "part*.tif", "a", SQUARE, kind), whole, rtol=1e-6)

@@ -61,6 +61,7 @@ def test_a_folder_gives_its_first_kind_of_file(write_geotiff, cube, tmp_path):
     )
     with pytest.warns(UserWarning, match=r"only the GeoTIFF files are read, not notes\.csv"):
         assert expand_inputs([tmp_path], apart=[mask]) == [day]
+        assert expand_inputs([tmp_path], apart=[tmp_path / "m*.tif"]) == [day]
     (tmp_path / "notes.csv").rename(tmp_path / "notes.txt")
     assert expand_inputs([tmp_path / "*.txt"]) == [tmp_path / "notes.txt"]
 

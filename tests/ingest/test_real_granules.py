@@ -126,6 +126,14 @@ def test_what_xarray_opens_reads_like_the_file(real, pattern, options):
     }
 
 
+def test_the_best_grade_survives_arithmetic_in_xarray(real):
+    with xr.open_dataset(real("MOD11A2*.nc")) as dataset:
+        days = dataset.isel(time=slice(20, 23)).load()
+    with pytest.warns(UserWarning, match="no longer apply"):
+        changed = read_granule(days.assign(days[["LST_Day_1km", "QC_Day"]].where(days.xdim > 0)))
+    assert changed.n_kept == read_granule(days).n_kept > 2000
+
+
 def test_the_swath_agrees_with_the_same_days_tile(real):
     swath, tile = read_granule(real("MOD11_L2*")), read_granule(real("MOD11A1.A2020048*"), NIGHT)
     pixels, grid = swath.observations, tile.grid

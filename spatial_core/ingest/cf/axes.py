@@ -36,7 +36,8 @@ class Placement:
 def place(contents: Contents, coordinates: Coordinates, variable: Array) -> Placement:
     name = contents.name
     lon, lat, x, y = (coordinates.find(variable, role) for role in ("lon", "lat", "x", "y"))
-    crs = _declared_crs(contents, variable, has_lonlat=lon is not None)
+    in_km = x is not None and _METRES.get(x.label("units").lower().removesuffix("s")) == 1000
+    crs = _declared_crs(contents, variable, has_lonlat=lon is not None, in_km=in_km)
     projected = crs is not None and not (crs.is_geographic and not crs.is_derived)
     has_map_axes = x is not None and y is not None and crs is not None and crs.is_projected
     if has_map_axes and x is not None and x.name not in contents.arrays:
@@ -45,7 +46,8 @@ def place(contents: Contents, coordinates: Coordinates, variable: Array) -> Plac
         x, y = lon, lat
         # Some converters call projected axes "lon" and "lat".
         in_metres = projected and lat.dims == (lat.name,) and np.abs(_axis(name, lat)).max() > 90
-        crs = crs if in_metres or (crs is not None and not projected) else LONLAT
+        rotated = crs is not None and crs.is_geographic and lat.dims == (lat.name,)
+        crs = crs if in_metres or rotated or (crs is not None and not projected) else LONLAT
     assert x is not None and y is not None
     if x.name not in contents.arrays or y.name not in contents.arrays:
         crs = None
@@ -144,17 +146,17 @@ def _is_even(axis: np.ndarray, stored: np.dtype) -> bool:
     return bool(np.abs(axis - even).max() <= min(0.02 * abs(step) + rounding, 0.25 * abs(step)))
 
 
-def _declared_crs(contents: Contents, variable: Array, has_lonlat: bool) -> CRS | None:
+def _declared_crs(contents: Contents, variable: Array, has_lonlat: bool, in_km: bool) -> CRS | None:
     mapping = variable.label("grid_mapping").partition(":")[0]
     try:
         for key in (mapping, "spatial_ref", "crs"):
             attributes = dict(contents.arrays[key].attributes) if key in contents.arrays else {}
             if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(attributes):
-                return _from_grid_mapping(attributes)
+                return _from_grid_mapping(attributes, in_km)
             for clue in ("epsg_code", "proj4", "proj4text", "proj4_params"):
                 if clue in attributes:
                     return CRS.from_user_input(text(attributes[clue]))
-        if stated := variable.attributes.get("crs", contents.attributes.get("crs")):
+        if stated := variable.label("crs") or contents.label("crs"):
             return CRS.from_user_input(stated)
     except (CRSError, KeyError) as error:
         if has_lonlat:
@@ -171,7 +173,13 @@ def _declared_crs(contents: Contents, variable: Array, has_lonlat: bool) -> CRS 
     return None
 
 
-def _from_grid_mapping(attributes: dict) -> CRS:
+def _from_grid_mapping(attributes: dict, in_km: bool) -> CRS:
+    # CF gives these in the axes' units, though some files keep them in metres.
+    shifts = {
+        key: attributes[key] for key in ("false_easting", "false_northing") if key in attributes
+    }
+    if in_km and all(abs(float(shift)) <= 20_000 for shift in shifts.values()):
+        attributes |= {key: 1000 * float(shift) for key, shift in shifts.items()}
     if attributes.get("grid_mapping_name") == "sinusoidal":
         # AppEEARS and OPeNDAP name the sphere and the meridian in their own ways.
         spellings = {

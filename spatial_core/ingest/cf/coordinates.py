@@ -51,7 +51,15 @@ class Coordinates:
         def doubt(entry: tuple[int, Array]) -> tuple[int, ...]:
             rank, array = entry
             elsewhere, is_axis = _group(array) != _group(variable), array.dims == (array.name,)
-            return rank, elsewhere, not is_axis, -len(array.dims), array.name not in listed
+            is_issue = array.label("standard_name") == "forecast_reference_time"
+            return (
+                is_issue,
+                rank,
+                elsewhere,
+                not is_axis,
+                -len(array.dims),
+                array.name not in listed,
+            )
 
         fitting = [
             (rank, array)

@@ -7,7 +7,7 @@ import numpy as np
 from spatial_core.errors import InputError, warn
 from spatial_core.ingest.blocks import Block
 from spatial_core.ingest.contents import Array
-from spatial_core.ingest.quantities import is_quality_layer
+from spatial_core.ingest.quantities import canonical_units, is_quality_layer, units_may_match
 from spatial_core.ingest.request import Request
 from spatial_core.ingest.scene import Scene
 from spatial_core.ingest.screens import Quality, Verdict
@@ -29,7 +29,10 @@ def completed(known: Quality | None, scene: Scene, request: Request) -> Quality:
             for layer, values in keep.items()
         }
         if errors is not None and (chosen or verdict.error is None):
-            verdict = replace(verdict, error=block.decoded(errors))
+            error = block.decoded(errors)
+            if _is_percent(errors) and not _is_percent(scene.values):
+                error *= np.abs(block.decoded(scene.values)) / 100
+            verdict = replace(verdict, error=error)
         return replace(verdict, rejected=verdict.rejected | rejected)
 
     applied = {} if known is None else known.applied
@@ -51,8 +54,17 @@ def _error_layer(scene: Scene) -> Array | None:
         layer = scene.layer(name)
         if layer is not None and layer.label("standard_name").endswith("standard_error"):
             return layer
-    found = error_of(scene.variable, scene.layers)
+    fitting = [
+        name
+        for name, layer in scene.layers.items()
+        if _is_percent(layer) or units_may_match(canonical_units(layer.label("units")), scene.units)
+    ]
+    found = error_of(scene.variable, fitting)
     return None if found is None else scene.layers[found]
+
+
+def _is_percent(array: Array) -> bool:
+    return array.label("units").lower() in ("%", "percent")
 
 
 def _warn_unscreened(scene: Scene) -> None:

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from spatial_core.ingest.record import UNDATED
 
 NO_TIME = np.datetime64("NaT", "s")
 
+_LONGEST_DAY = np.timedelta64(2, "D")
 _SECONDS = {
     r"nanosec(ond)?s?|ns": 1e-9,
     r"microsec(ond)?s?|us": 1e-6,
@@ -56,7 +58,7 @@ class Timing:
 def timing_of(contents: Contents, coordinate: Array | None) -> Timing:
     """From the time coordinate, else from the stated coverage, else from the file's name."""
     name = contents.name
-    if coordinate is None:
+    if coordinate is None or _is_placeholder(coordinate):
         return Timing.at(_from_coverage(contents) or _from_name(contents))
 
     def decode(stored: np.ndarray) -> np.ndarray:
@@ -68,11 +70,30 @@ def timing_of(contents: Contents, coordinate: Array | None) -> Timing:
             np.array([], "M8[s]"),
             coordinate.dims,
         )
-    times = Array.of(coordinate.name, coordinate.dims, decode(coordinate.read()))
+    steps, bounds = decode(coordinate.read()), contents.arrays.get(coordinate.label("bounds"))
+    if bounds is not None and bounds.shape == (*coordinate.shape, 2):
+        with suppress(InputError):
+            steps = _within_bounds(steps, np.sort(decode(bounds.read())))
+    times = Array.of(coordinate.name, coordinate.dims, np.asarray(steps))
     stated = np.unique(times.read())
     if stated.size and np.isnat(stated).all():
         raise InputError(f"{name}: {coordinate.name} holds no date. Give it dates, or drop it.")
     return Timing(lambda block: block.at_valid(block.stored(times)), stated, coordinate.dims)
+
+
+def _is_placeholder(coordinate: Array) -> bool:
+    """One step that is only numbered."""
+    numbered = coordinate.size == 1 and coordinate.dtype.kind in "iuf"
+    return numbered and not coordinate.label("units") and coordinate.read().item() in (0, 1)
+
+
+def _within_bounds(steps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """A composite belongs to its first day, and a day's mean to that day wherever it is stamped."""
+    start, span = bounds[..., 0], bounds[..., 1] - bounds[..., 0]
+    proper = np.where(span > _LONGEST_DAY, start, start + span // 2)
+    return np.where(
+        np.isnat(proper) | (proper.astype("M8[D]") == steps.astype("M8[D]")), steps, proper
+    )
 
 
 def coverage_of(contents: Contents) -> tuple[np.datetime64 | None, np.datetime64 | None]:
@@ -84,7 +105,7 @@ def _from_coverage(contents: Contents) -> np.datetime64 | None:
     start, end = coverage_of(contents)
     if start is None or end is None or end < start:
         return start
-    if end - start <= np.timedelta64(2, "D"):
+    if end - start <= _LONGEST_DAY:
         return start + (end - start) // 2  # A day's coverage often starts on the evening before.
     named = date_in(contents.name) if contents.path else None
     if named is not None and abs(np.datetime64(named) - start) < np.timedelta64(1, "D"):
@@ -173,7 +194,8 @@ def _from_numbers(subject: str, values: np.ndarray, attributes: Attributes) -> n
     calendar = re.sub(r"[ -]", "_", text(attributes.get("calendar")).lower())
     unit, origin = found[1].lower(), re.sub(r"\s*(UTC|GMT)$", "", found[2], flags=re.IGNORECASE)
     origin = re.sub(r"^(\d+)[/.](\d+)[/.](\d+)", r"\1-\2-\3", origin)
-    if not re.match(r"\d{4}-|0*1-", origin):
+    origin = re.sub(r"(?<=\d)[T ](\d\d?)Z?$", r" \1:00", origin)
+    if not re.match(r"\d{4}\b|0*1-0?1-0?1\b", origin):
         raise ValueError(f"{origin!r} does not start with a year")
     origin += {0: "-01-01", 1: "-01"}.get(origin.count("-"), "")
     start = cftime.num2date(0, f"seconds since {origin}", _CALENDARS.get(calendar, calendar))

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 NO_LINK = "cmr://"  # The address of a record that links to no granule file.
 
 # MOD11A1.A2019305.h14v09.061.2019306084028.hdf, or a swath with a time in place of the tile.
-_LAND = re.compile(r"(\w+\.A(\d{7})\.(?:h\d\dv\d\d\.|(\d{4})\.)?\d{3})\.(\d{13})\.\w+")
+_LAND = re.compile(r"(\w+\.A(\d{7})\.(?:h\d\dv\d\d\.|(\d{4})\.)?)(\d{3}\.\d{13})\.\w+")
+# AQUA_MODIS.20210922T045001.L2.SST.NRT.nc, which loses its NRT when it is refined.
+_OBPG = re.compile(r"(\w+\.(\d{8}T\d{6})\.L2\.\w+)(\.NRT)?\.nc")
 # 20190927000500-JPL-L2P_GHRSST-SSTskin-MODIS_A-D-v02.0-fv01.0.nc
 _GHRSST = re.compile(r"((\d{14})-.+_GHRSST-.+)-v([\d.]+)-fv([\d.]*\d)\.\w+")
 # Longer than any swath: a whole orbit takes under two hours.
@@ -31,6 +33,9 @@ class Naming:
             if sea := _GHRSST.fullmatch(name):
                 start = datetime.datetime.strptime(sea[2], "%Y%m%d%H%M%S")
                 return cls(sea[1], f"{sea[3]} {sea[4]}", start)
+            if ocean := _OBPG.fullmatch(name):
+                start = datetime.datetime.strptime(ocean[2], "%Y%m%dT%H%M%S")
+                return cls(ocean[1], "" if ocean[3] else "refined", start)
         except ValueError:  # Digits that make no date.
             pass
         return cls(name)

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,15 @@ from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.file_names import date_in
 from spatial_core.ingest.formats.containers import RASTER_DRIVERS, TIFF_MARKS, first_bytes
 from spatial_core.ingest.limits import require_axis_length, require_readable_size
-from spatial_core.ingest.packing import PACKING_KEYS, Layer
+from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS
 
-_TAGS = ("units", "long_name", "standard_name", "valid_range", "valid_min", "valid_max")
+_TAGS = ("units", "long_name", "standard_name", *RANGE_KEYS, *PACKING_KEYS)
 _DIMS = ("y", "x")
 
 
 def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
     import rasterio
-    from rasterio.enums import ColorInterp
+    from rasterio.enums import ColorInterp, MaskFlags
     from rasterio.errors import NotGeoreferencedWarning
 
     is_tiff = first_bytes(path, 4) in TIFF_MARKS
@@ -30,61 +32,66 @@ def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
         file = closing.enter_context(rasterio.open(path.absolute(), driver=driver))
     require_readable_size(path.name, file.width * file.height, path.stat().st_size)
     require_axis_length(path.name, "a side", max(file.shape))
-    indexes = [n for n in file.indexes if file.colorinterp[n - 1] != ColorInterp.alpha]
-    described = [file.descriptions[n - 1] or "" for n in indexes]
-    named = all(described) and len(set(described) - set(_DIMS)) == len(described)
-    names = described if named else [f"band_{n}" for n in indexes]
-    bands = [_band(file, n, name, path.name) for n, name in zip(indexes, names, strict=True)]
+    # Each of these properties visits every band.
+    described = [text or "" for text in file.descriptions]
+    properties = file.colorinterp, file.dtypes, file.block_shapes, file.mask_flag_enums
+    stated = zip(file.units, file.nodatavals, file.scales, file.offsets, strict=True)
+    shared, bands = file.tags(), []
+    for index, (colour, dtype, chunks, flags, own) in enumerate(
+        zip(*properties, stated, strict=True), 1
+    ):
+        if colour != ColorInterp.alpha:
+            attributes = _attributes(shared | file.tags(index), *own)
+            fetch = partial(_read, file, MaskFlags.per_dataset in flags, index)
+            bands.append(
+                Array(
+                    f"band_{index}", _DIMS, file.shape, np.dtype(dtype), attributes, fetch, chunks
+                )
+            )
+    described = described[: len(bands)]
+    if all(described) and len(set(described) - set(_DIMS)) == len(bands):
+        bands = [replace(band, name=name) for band, name in zip(bands, described, strict=True)]
     dates = [date_in(description) for description in described]
     if all(dates) and len(set(dates)) == len(dates):
-        bands = _along_time(bands, np.array(dates, "datetime64[s]"), path.name)
+        bands = _along_time(
+            bands,
+            partial(_read, file, MaskFlags.per_dataset in flags),
+            np.array(dates, "datetime64[s]"),
+            path.name,
+        )
     arrays = {array.name: array for array in (*bands, *_coordinates(file, path.name))}
-    attributes = {key.removeprefix("NC_GLOBAL#"): item for key, item in file.tags().items()}
+    attributes = {key.removeprefix("NC_GLOBAL#"): item for key, item in shared.items()}
     attributes["crs"] = file.crs.to_wkt() if file.crs else ""
     return Contents(path.name, "raster", arrays, attributes)
 
 
-def _band(file: Any, index: int, name: str, source: str) -> Array:
-    from rasterio.enums import MaskFlags
+def _attributes(
+    tags: dict[str, str], units: str | None, fill: float | None, scale: float, offset: float
+) -> dict[str, Any]:
+    """A band's own properties outrank its tags."""
+    attributes: dict[str, Any] = {
+        key.lower(): item for key, item in tags.items() if key.lower() in _TAGS
+    }
+    if units:
+        attributes["units"] = units
+    if fill is not None or "_FillValue" in tags:
+        attributes["_FillValue"] = tags["_FillValue"] if fill is None else fill
+    if (scale, offset) != (1, 0):
+        attributes |= {"scale_factor": scale, "add_offset": offset}
+    return attributes
+
+
+def _read(file: Any, masked: bool, index: int | list[int], window: tuple[slice, ...]) -> np.ndarray:
     from rasterio.windows import Window
 
-    tags = {key.lower(): item for key, item in (file.tags() | file.tags(index)).items()}
-    attributes: dict[str, Any] = {key: tags[key] for key in _TAGS if key in tags}
-    if units := file.units[index - 1]:
-        attributes["units"] = units
-    fill = file.nodatavals[index - 1]
-    if (fill := tags.get("_fillvalue") if fill is None else fill) is not None:
-        attributes["_FillValue"] = fill
-    masked = MaskFlags.per_dataset in file.mask_flag_enums[index - 1]
-
-    def fetch(window: tuple[slice, ...]) -> np.ndarray:
-        part = Window.from_slices(*window)
-        values = file.read(index, window=part)
-        return np.where(file.read_masks(index, window=part), values, np.nan) if masked else values
-
-    dtype = np.dtype(file.dtypes[index - 1])
-    tagged = {key: tags[key] for key in PACKING_KEYS if key in tags}
-    packing = Layer(np.empty(0), tagged)
-    if (file.scales[index - 1], file.offsets[index - 1]) != (1, 0):
-        attributes |= {
-            "scale_factor": file.scales[index - 1],
-            "add_offset": file.offsets[index - 1],
-        }
-    elif (packing.scale, packing.offset) == (1, 0) or dtype.kind != "f" or _is_whole(file, index):
-        attributes |= tagged
-    else:
-        warn(f"{source} holds fractions, so its scale_factor tag is taken as already applied.")
-        attributes = {key: item for key, item in attributes.items() if "valid" not in key}
-    return Array(name, _DIMS, file.shape, dtype, attributes, fetch, file.block_shapes[index - 1])
+    part = Window.from_slices(*window)
+    values = file.read(index, window=part)
+    return np.where(file.read_masks(index, window=part), values, np.nan) if masked else values
 
 
-def _is_whole(file: Any, index: int) -> bool:
-    shape = min(file.height, 1000), min(file.width, 1000)
-    sample = file.read(index, out_shape=shape, masked=True).compressed()
-    return not (sample[np.isfinite(sample)] % 1).any()
-
-
-def _along_time(bands: list[Array], dates: np.ndarray, source: str) -> list[Array]:
+def _along_time(
+    bands: list[Array], read: Callable[..., np.ndarray], dates: np.ndarray, source: str
+) -> list[Array]:
     first = bands[0]
     if any(str(band.attributes) != str(first.attributes) for band in bands):
         raise InputError(
@@ -93,7 +100,7 @@ def _along_time(bands: list[Array], dates: np.ndarray, source: str) -> list[Arra
         )
 
     def fetch(window: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([band.fetch(window[1:]) for band in bands[window[0]]])
+        return read(np.arange(1, len(bands) + 1)[window[0]].tolist(), window[1:])
 
     shape, chunks = (len(bands), *first.shape), (1, *(first.chunks or (1, 1)))
     cube = Array("value", ("time", *_DIMS), shape, first.dtype, first.attributes, fetch, chunks)

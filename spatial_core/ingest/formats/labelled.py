@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatial_core.errors import InputError, warn
+from spatial_core.errors import InputError
 from spatial_core.ingest.contents import Array, Contents, Kind
-from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, has_stale_range, unpacked_values
+from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, unpacked_values
 from spatial_core.ingest.quantities import is_quality_layer
 
 
@@ -26,7 +26,13 @@ def open_zarr(path: Path) -> Contents:
     return _contents(dataset, path.name, "zarr")
 
 
-def from_xarray(given: xr.DataArray | xr.Dataset, variable: str | None) -> Contents:
+def from_xarray(given: xr.DataArray | xr.Dataset | xr.DataTree, variable: str | None) -> Contents:
+    if isinstance(given, xr.DataTree):
+        groups = [node.to_dataset() for node in given.subtree]
+        try:
+            given = xr.merge(groups, compat="no_conflicts", join="exact").assign_attrs(given.attrs)
+        except ValueError as error:
+            raise InputError(f"The DataTree's groups clash ({error}). Give one group.") from error
     if isinstance(given, xr.Dataset):
         return _contents(given, "The Dataset", "xarray")
     name = str(given.name if given.name is not None else variable or "value")
@@ -36,20 +42,17 @@ def from_xarray(given: xr.DataArray | xr.Dataset, variable: str | None) -> Conte
 
 
 def _contents(dataset: xr.Dataset, name: str, kind: Kind) -> Contents:
-    arrays = {str(key): _array(name, str(key), item) for key, item in dataset.variables.items()}
+    arrays = {str(key): _array(str(key), item) for key, item in dataset.variables.items()}
     return Contents(name, kind, arrays, dataset.attrs)
 
 
-def _array(source: str, name: str, variable: xr.Variable) -> Array:
+def _array(name: str, variable: xr.Variable) -> Array:
     encoding = variable.encoding
-    attributes = {key: encoding[key] for key in ("grid_mapping",) if key in encoding}
+    attributes = {key: encoding[key] for key in ("grid_mapping", "bounds") if key in encoding}
     attributes |= variable.attrs
     was_unpacked = any(key in encoding for key in PACKING_KEYS)
     packed_attributes = dict(attributes)
-    stale = not was_unpacked and _range_is_stale(variable)
-    if stale:
-        warn(f"{source}: the valid range of {name} is in packed units that no longer apply.")
-    if was_unpacked or stale:
+    if was_unpacked:
         attributes = {key: item for key, item in attributes.items() if key not in RANGE_KEYS}
 
     def fetch(index: tuple[slice, ...]) -> Any:
@@ -75,10 +78,3 @@ def _array(source: str, name: str, variable: xr.Variable) -> Array:
         fetch,
         tuple(chunks) if chunks is not None and len(chunks) == variable.ndim else None,
     )
-
-
-def _range_is_stale(variable: xr.Variable) -> bool:
-    # What still has its stored type was not changed, and may be too large to look at.
-    if "dtype" in variable.encoding or not any(key in variable.attrs for key in RANGE_KEYS):
-        return False
-    return has_stale_range(variable.to_numpy(), variable.attrs)

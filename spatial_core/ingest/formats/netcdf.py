@@ -20,6 +20,7 @@ def open_netcdf(path: Path, closing: ExitStack) -> Contents:
     # The library would take a relative path with a colon in it for a URL.
     file = closing.enter_context(netCDF4.Dataset(path.absolute()))
     file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
     variables = [variable for group in _groups(file) for variable in group.variables.values()]
     uses = Counter(variable.name for variable in variables)
     sizes: dict[str, int] = {}
@@ -43,11 +44,24 @@ def open_netcdf(path: Path, closing: ExitStack) -> Contents:
             variable.__getitem__,
             tuple(chunks) if isinstance(chunks, list) else None,
         )
+        if dtype == "S1" and dims:
+            arrays[name] = _as_strings(arrays[name])
     if file.data_model.startswith("NETCDF3"):
         _require_whole(path, sum(array.size * array.dtype.itemsize for array in arrays.values()))
     # Some subsetting services prefix the global attributes.
     attributes = {key.removeprefix("NC_GLOBAL."): item for key, item in _attributes(file).items()}
     return Contents(path.name, "netcdf", arrays, attributes)
+
+
+def _as_strings(letters: Array) -> Array:
+    """netCDF-3 spells text along a last dimension."""
+    dtype = np.dtype(f"S{min(max(letters.shape[-1], 1), 1000)}")
+
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        stored = np.ascontiguousarray(letters.fetch((*index, slice(0, dtype.itemsize))))
+        return stored.view(dtype)[..., 0]
+
+    return Array(letters.name, letters.dims[:-1], letters.shape[:-1], dtype, {}, fetch)
 
 
 def _groups(group: Any) -> Iterator[Any]:

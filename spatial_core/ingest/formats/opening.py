@@ -22,13 +22,13 @@ def may_crash(path: Path) -> bool:
 def open_contents(path: Path, plain: Path, hints: Hints) -> Iterator[Contents]:
     """`plain` is the file that the user calls `path`, unpacked if it was compressed."""
     with reading_file(path), ExitStack() as closing:
-        contents = _open(plain, path.name, hints, closing)
         files = path.rglob("*") if path.is_dir() else [path]
         file_bytes = sum(file.stat().st_size for file in files if file.is_file())
+        contents = _open(plain, path.name, file_bytes, hints, closing)
         yield replace(contents, name=path.name, path=path, file_bytes=file_bytes, closing=closing)
 
 
-def _open(path: Path, name: str, hints: Hints, closing: ExitStack) -> Contents:
+def _open(path: Path, name: str, file_bytes: int, hints: Hints, closing: ExitStack) -> Contents:
     container = container_of(path)
     if container == "hdf4":
         return hdf_eos.open_hdf4(path, closing)
@@ -45,5 +45,6 @@ def _open(path: Path, name: str, hints: Hints, closing: ExitStack) -> Contents:
         return open_zarr(path)
     from spatial_core.ingest.tables import contents, delimited, parquet
 
-    read = parquet.read if container == "parquet" else delimited.read
-    return contents.from_table(read(path, name, hints), hints)
+    if container == "parquet":
+        return contents.from_table(parquet.read(path, name, file_bytes), hints)
+    return contents.from_table(delimited.read(path, name, file_bytes, hints), hints)

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.contents import Array, Contents
-from spatial_core.ingest.file_names import AppeearsLayer
+from spatial_core.ingest.file_names import LayerFile
 from spatial_core.ingest.formats.containers import reading_file
 from spatial_core.ingest.formats.gdal_rasters import open_gdal_raster
 from spatial_core.ingest.inputs import quality_layers_beside
@@ -20,12 +20,14 @@ _TITLE = r"(\w+)\.\d{3} for aid\d+"
 
 def _recognises(contents: Contents) -> bool:
     if contents.kind == "raster":
-        return AppeearsLayer.of(contents.name) is not None
+        return (
+            LayerFile.of(contents.name) is not None and len(contents.arrays) == 3
+        )  # With x and y.
     return re.match(_TITLE, contents.label("title")) is not None
 
 
 def _with_product(contents: Contents, request: Request) -> Contents:
-    own = AppeearsLayer.of(contents.name)
+    own = LayerFile.of(contents.name)
     if own is None or contents.path is None:
         return contents.with_arrays(ShortName=contents.label("title").partition(".")[0])
     arrays = {key: contents.arrays[key] for key in ("x", "y")} | {
@@ -56,7 +58,7 @@ def _blaming(path: Path, band: Array) -> Array:
 READERS = (
     Reader(
         name="appeears",
-        inputs="AppEEARS netCDF, or GeoTIFF with its QC layer beside it",
+        inputs="AppEEARS netCDF; GeoTIFFs named by their layer, with the QC layer beside them",
         real_files="MOD11A1, MYD11A1, MOD11A2, MCD12Q1",
         recognises=_recognises,
         generality=1,

@@ -19,15 +19,10 @@ _UNIT_SECONDS = {"min": 60, "hou": 3600}
 
 def _observed(contents: Contents, position_dims: int) -> bool:
     arrays = contents.arrays
-    marked = {"sst_dtime", "quality_level", "l2p_flags"} & set(arrays) or contents.label(
-        "gds_version_id"
-    )
-    return (
-        bool(marked)
-        and _SST in arrays
-        and "lat" in arrays
-        and len(arrays["lat"].dims) == position_dims
-    )
+    marks = {"sst_dtime", "quality_level", "l2p_flags", "gds_version_id"}
+    lat = arrays.get("lat", arrays.get("latitude"))
+    placed = lat is not None and len(lat.dims) == position_dims
+    return placed and _SST in arrays and bool(marks & {*arrays, *contents.attributes})
 
 
 def _timing(scene: Scene) -> Timing:

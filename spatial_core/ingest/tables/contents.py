@@ -19,10 +19,11 @@ from spatial_core.ingest.quantities import (
 )
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.cells import grid_under
-from spatial_core.ingest.tables.dates import times_of
+from spatial_core.ingest.tables.dates import columns_of_dates, times_of
 from spatial_core.ingest.tables.figures import Figures, is_missing
 from spatial_core.ingest.tables.headings import position_roles, roles_of
 from spatial_core.ingest.tables.table import Table
+from spatial_core.ingest.variables import error_of, plain_name
 
 _ROW = ("row",)
 _SETTLED_BY_OPTION = ("lon", "lat", "x", "y", "time")
@@ -42,6 +43,14 @@ def from_table(table: Table, hints: Hints) -> Contents:
             f"{table.name} has no positions among its columns ({listing}). Call two of them lon "
             "and lat, or x and y, or name them with --column lon=NAME --column lat=NAME."
         )
+    if split := candidates.get("split position"):
+        raise InputError(
+            f"{table.name} has a part of each position in {split[0]}. Give each coordinate in one "
+            "column, as signed degrees or like 36°30'N."
+        )
+    if not {"time", "date", "year", "day", "doy"} & set(candidates):
+        others = set(table.columns) - {name for found in candidates.values() for name in found}
+        candidates |= {"time": found} if (found := columns_of_dates(table, others)) else {}
     unused = {"error", *({"lon", "lat", "x", "y"} - set(pair))}
     roles = {r: _only(table, r, found) for r, found in candidates.items() if r not in unused}
     geographic = pair == ("lon", "lat")
@@ -62,8 +71,9 @@ def from_table(table: Table, hints: Hints) -> Contents:
     ]
     if not measured:
         raise InputError(f"{table.name} has no column of numbers to map ({listing}). Add one.")
-    attributes = {"crs": crs, "lattice": grid_under(x, y, crs)}
-    return Contents(table.name, "table", {a.name: a for a in (*measured, *arrays)}, attributes)
+    named = {array.name: array for array in (*measured, *arrays)}
+    attributes = {"crs": "" if crs is None else crs.to_wkt()}
+    return Contents(table.name, "table", named, attributes, lattice=grid_under(x, y, crs))
 
 
 def _is_expected(key: str) -> bool:
@@ -96,8 +106,8 @@ def _positions(table: Table, key: str, role: str, figures: Figures, hints: Hints
             "is no place on Earth. If the columns are swapped, name them with --column; if they "
             "are in metres, give them as x and y with --crs; if it marks a gap, give --missing.",
         )
-    backwards = re.search(
-        r"(^|[_ °])(w|west|s|south)$", f"{key} {table.units[key]}".lower().strip()
+    backwards = re.search(r"_(w|west|s|south)$", plain_name(key)) or re.fullmatch(
+        r"(deg(rees?)?|[°º])?[ _]?(w|west|s|south)", table.units[key].lower()
     )
     if backwards and (values < 0).any():
         raise InputError(
@@ -126,9 +136,10 @@ def _measured(
         if is_quality_layer(key):
             return found
         found = _without_gaps(table, key, found, hints)
-        for own in (
-            sorted(set(by_row) - {"", units}) if "err" not in key and "sd" not in key else ()
-        ):
+        is_error = key == hints.columns.get("error") or any(
+            error_of(other, [key]) for other in table.columns
+        )
+        for own in () if is_error else sorted(set(by_row) - {"", units}):
             if not converts(own, units):
                 raise InputError(f"{table.name} mixes {units} and {own}. Bring it to one unit.")
             found = np.where(by_row == own, found + unit_offset(own, units), found)

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -25,6 +25,8 @@ _MONTHS = (
     "aug|aoû|ago", "sep", "oct|okt", "nov", "dec|déc|dez|dic",
 )  # fmt: skip
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?)?"
+# Spreadsheets and R give a time of day one of these dates.
+_DAYS_OF_BARE_TIMES = np.array(["1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01"], "M8[D]")
 _SPREADSHEET_ZERO = np.datetime64("1899-12-30", "s")
 _NOT_A_DATE = (
     "is not a date. Write dates as 2024-04-03, and any time as 13:45 in UTC or with its offset."
@@ -36,20 +38,25 @@ def times_of(
 ) -> np.ndarray | None:
     """Each row's time, from one column, from a date and a time of day, or from their parts."""
     time, days = roles.get("time"), None
-    is_clock = time is not None and _holds_clock_times(table.columns[time])
-    if time is not None and not is_clock and not _is_bare_number(table, time, roles):
-        return _column(table, time, hints)
+    is_dated = "date" in roles or "year" in roles
+    clock = None if time is None else _times_of_day(table, time)
+    if time is not None and clock is None and not (is_dated and _is_bare_number(table, time)):
+        moments = _column(table, time, hints)
+        midnights = moments.astype("M8[D]")
+        if not (is_dated and np.isin(midnights[~np.isnat(midnights)], _DAYS_OF_BARE_TIMES).all()):
+            return moments - _zone(table, time)
+        clock = np.where(np.isnat(moments), np.timedelta64(0, "s"), moments - midnights)
     if "date" in roles:
         days = _column(table, roles["date"], hints)
     elif "year" in roles or ("day" in roles and "month" in roles):
         days = _from_parts(table, roles, numbers)
     elif "day" in roles or "doy" in roles:
         days = _column(table, roles.get("day") or roles["doy"], hints)
-    if days is None:
-        return None
-    if time is not None and is_clock:
-        cells = table.columns[time].astype("string").fillna("")
-        return days + _each(table, time, cells, lambda cell: _clock(_tidy(cell)), "m8[s]")
+    if days is None or (clock is None and "hour" not in roles):
+        return days
+    days = days.astype("M8[D]").astype("M8[s]")
+    if time is not None and clock is not None:
+        return days + clock - _zone(table, time)
     for role, length in (("hour", 3600), ("minute", 60), ("second", 1)):
         if role in roles:
             part = np.nan_to_num(numbers(roles[role]))
@@ -75,28 +82,68 @@ def _filled(column: pd.Series) -> list[str]:
     ]
 
 
-def _holds_clock_times(column: pd.Series) -> bool:
-    return all(re.fullmatch(_CLOCK, cell) for cell in _filled(column))
+def columns_of_dates(table: Table, others: Collection[str]) -> list[str]:
+    """Those that hold dates under a heading of no known form."""
+    found = [key for key in table.columns if key in others and _holds_dates(table, key)]
+    if len(found) == 1:
+        warn(f"{table.name}: the dates are taken from {found[0]}.")
+    return found
 
 
-def _is_bare_number(table: Table, key: str, roles: Mapping[str, str]) -> bool:
+def _holds_dates(table: Table, key: str) -> bool:
+    cells = _filled(table.columns[key])[:20]
+    if not re.search("date|time", key.lower()) and any(
+        re.fullmatch(r"[\d.,e+-]*\d", c) and c.count("-") < 2 for c in cells
+    ):
+        return False
+    for order in ("dmy", "mdy"):
+        with suppress(ValueError, OverflowError):
+            return bool([_moment(cell, order) for cell in cells])
+    return False
+
+
+def _times_of_day(table: Table, key: str) -> np.ndarray | None:
+    column = table.columns[key]
+    if pd.api.types.is_timedelta64_dtype(column):
+        return column.fillna(pd.Timedelta(0)).to_numpy("m8[s]")
+    if not all(re.fullmatch(_CLOCK, cell) for cell in _filled(column)):
+        return None
+    cells = column.astype("string").fillna("")
+    return _each(table, key, cells, lambda cell: _clock(_tidy(cell)), "m8[s]")
+
+
+def _is_bare_number(table: Table, key: str) -> bool:
     """Beside a date, a time such as 1345 or 13.75 changes no day."""
-    cells = _filled(table.columns[key])
-    dated = "date" in roles or "year" in roles
-    return dated and all(re.fullmatch(r"\d{1,6}([.,]\d*)?", cell) for cell in cells)
+    return all(re.fullmatch(r"\d{1,6}([.,]\d*)?", cell) for cell in _filled(table.columns[key]))
+
+
+def _zone(table: Table, key: str) -> np.timedelta64:
+    """What a heading such as `time (UTC+10)` adds to UTC."""
+    stated, seconds = table.units.get(key, ""), 0
+    has_own = any(
+        re.search(r":\d\d ?(z|[-+]\d+:?\d*)$", cell) for cell in _filled(table.columns[key])
+    )
+    if not has_own and re.fullmatch(r"(utc|gmt) ?[-+]\d\d?(:?\d\d)?", stated.lower()):
+        seconds = -_clock(f"0:00 {stated.lower()}")
+    elif not has_own and re.fullmatch(r"(?!GMT)[A-Z]{1,3}T|(?i:local.*)", stated):
+        raise InputError(
+            f"{table.name}: {key} is in the time zone {stated}, whose offset is not known. Put the "
+            f"offset in the heading, as in `{key} (UTC-8)`."
+        )
+    return np.timedelta64(seconds, "s")
 
 
 def _from_parts(
     table: Table, roles: Mapping[str, str], numbers: Callable[[str], np.ndarray]
 ) -> np.ndarray:
     in_year = roles.get("doy") if "month" not in roles or "day" not in roles else None
-    if "year" not in roles or not (in_year or {"month", "day"} <= set(roles)):
+    if "year" not in roles or not (in_year or "month" in roles):
         raise InputError(
             f"{table.name} has only a part of each date. Add the columns year, month and day, or "
             "one called date."
         )
-    key = in_year or roles["day"]
-    year, day = numbers(roles["year"]), numbers(key)
+    key, year = in_year or roles.get("day", ""), numbers(roles["year"])
+    day = numbers(key) if key else np.ones(year.size)  # A month belongs to its first day.
     month = np.ones(day.size)
     if not in_year:
         cells = table.columns[roles["month"]].astype("string").fillna("")
@@ -195,6 +242,8 @@ def _date_or_none(cell: str, order: str) -> datetime.date | None:
 
 
 def _moment(cell: str, order: str) -> np.datetime64:
+    if re.fullmatch(r"\d\.\d+e\+?\d\d?", cell):
+        cell = f"{float(cell):.0f}"
     if re.fullmatch(r"\d+([.,]\d*)?", cell):
         return _from_number(cell.replace(",", "."))
     if found := re.fullmatch(r"(\d{8})[t_ ]?(\d\d)(\d\d)(\d\d)?z?", cell):
@@ -207,12 +256,13 @@ def _moment(cell: str, order: str) -> np.datetime64:
 
 def _from_number(cell: str) -> np.datetime64:
     whole = cell.partition(".")[0]
-    if whole[:2] in ("19", "20") and len(whole) in (7, 8, 12, 14):
+    if whole[:2] in ("19", "20") and len(whole) in (7, 8, 10, 12, 14):
         clock = whole[8:].ljust(6, "0")
         seconds = _clock(f"{clock[:2]}:{clock[2:4]}:{clock[4:]}")
         return np.datetime64(_date(whole[:8], "ymd"), "s") + seconds
-    if len(whole) in (9, 10, 13) and not (len(whole) == 10 and whole >= "19"):  # Unix time.
-        return np.datetime64(int(whole[:10]), "s")
+    seconds = int(whole[:-3] if len(whole) in (12, 13) else whole)  # Unix time.
+    if 3e8 < seconds < 19e8:
+        return np.datetime64(seconds, "s")
     # Later days than these would be modified Julian dates.
     if 25569 <= float(cell) < 51544:
         return _SPREADSHEET_ZERO + round(float(cell) * 86400)

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from spatial_core.errors import InputError, warn
-from spatial_core.ingest.limits import MAX_TEXT_BYTES
+from spatial_core.ingest.limits import MAX_TEXT_BYTES, require_few_rows
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.figures import is_missing, looks_numeric
 from spatial_core.ingest.tables.headings import name_and_units, position_roles, roles_of
@@ -37,11 +37,18 @@ class _Layout:
     def is_placed(self, row: Row) -> bool:
         return all(n < len(row) and looks_numeric(row[n]) for n in self.positions)
 
+    def has_row_names(self, row: Row) -> bool:
+        """R's write.table numbers its rows, and gives that column no heading."""
+        return (
+            self.delimiter in " \t"
+            and len(row) == len(self.header) + 1
+            and row[0] == "1"
+            and bool(row[-1])
+        )
+
     def is_prose(self, row: Row) -> bool:
         """Whether a row that is not blank holds a remark or units, not an observation."""
         cells = [row[n] if n < len(row) else "" for n in self.positions]
-        if row[0].strip().lower().rstrip(":") in _SUMMARIES:
-            return True
         if any(map(looks_numeric, cells)):
             return False
         if len(row) <= min(self.positions) or not all(map(is_missing, cells)):
@@ -49,7 +56,7 @@ class _Layout:
         return not any(cell.strip() for cell in cells) and not any(map(looks_numeric, row))
 
 
-def read(path: Path, name: str, hints: Hints) -> Table:
+def read(path: Path, name: str, packed_bytes: int, hints: Hints) -> Table:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(
             f"{name} is no known binary format, and too large for a text table: the limit is "
@@ -57,6 +64,11 @@ def read(path: Path, name: str, hints: Hints) -> Table:
         )
     with path.open("rb") as raw:
         encoding = hints.encoding or encoding_of(iter(partial(raw.read, 1 << 20), b""))
+        raw.seek(0)
+        ends = [
+            (part.count(b"\n"), part.count(b"\r")) for part in iter(partial(raw.read, 1 << 20), b"")
+        ]
+    require_few_rows(name, sum(map(max, ends)), packed_bytes)
     guessed = encoding == LEGACY and hints.encoding is None
     try:
         with path.open(
@@ -92,6 +104,11 @@ def _find_layout(name: str, sample: str, hints: Hints) -> _Layout:
     for delimiter in _DELIMITERS:
         rows, layout = _rows(io.StringIO(sample, newline=""), delimiter), None
         for row in _until_error(itertools.islice(rows, _MOST_LINES_ABOVE)):
+            if layout is not None and layout.has_row_names(row):
+                east, north = layout.positions
+                layout = _Layout(
+                    delimiter, ["", *layout.header], layout.line, (east + 1, north + 1)
+                )
             if layout is not None and layout.is_placed(row):
                 return layout
             if not 1 < len(row) <= _MOST_COLUMNS or all(map(looks_numeric, row[:2])):
@@ -147,6 +164,14 @@ class _Body:
                 pd.DataFrame(list(rows), index=list(lines), columns=names, dtype="string")
             )
         frame = pd.concat(frames) if frames else pd.DataFrame(columns=names, dtype="string")
+        labels = frame.iloc[:, 0].str.lower().str.strip(": ")
+        while (
+            len(frame) > 1
+            and labels.iloc[-1] in _SUMMARIES
+            and (labels == labels.iloc[-1]).sum() == 1
+        ):
+            self._remarks.insert(0, (frame.index[-1], []))
+            frame, labels = frame.iloc[:-1], labels.iloc[:-1]
         if self._remarks:
             warn(
                 f"{self._name}: from line {self._remarks[0][0]} on it holds remarks, "
@@ -173,7 +198,7 @@ class _Body:
                 if line > first:
                     self._require_closed_quotes(first, row)
                 usual = len(row) == width and row[east][-1:].isdigit() and row[north][-1:].isdigit()
-                if (usual and row[0].lower() not in _SUMMARIES) or self._is_observation(first, row):
+                if usual or self._is_observation(first, row):
                     if self._remarks:
                         self._settle_remarks()
                     self._started = True

@@ -104,7 +104,8 @@ class Figures:
         if not _is_text(column):
             return pd.api.types.is_numeric_dtype(column)
         cells = [cell for cell in self._samples[key] if cell.strip().lower() not in self._gap_words]
-        figures = sum(_tidy(cell).lower() in _WORDS or looks_numeric(cell) for cell in cells)
+        bare = (re.sub(r"(?<=[0-9])( ?[°º%].*| [^\W\d]\S*)$", "", cell) for cell in cells)
+        figures = sum(_tidy(cell).lower() in _WORDS or looks_numeric(cell) for cell in bare)
         return 2 * figures >= len(cells) and not (key.startswith("unnamed") and not cells)
 
     def read(self, key: str) -> np.ndarray:

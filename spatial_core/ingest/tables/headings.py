@@ -19,13 +19,14 @@ _ROLES = {
     "time": rf"{_OF}(time|date_?time|time_?stamp){_UTC}|utc|zeit",
     "date": rf"{_OF}date{_UTC}|datum|fecha",
     "year": "year|yr|yyyy",
-    "month": "month|mon|mo",
+    "month": "month|mon|mo|mm",
     "day": "day|dd|day_of_month",
     "doy": "doy|day_?of_?year|yday|jday|julian_?day",
     "hour": f"(hour|hr|hh){_UTC}",
     "minute": "minute",
     "second": "second",
     "units": "units?",
+    "split position": r"n_?s|e_?w|(long?|lat)(itude)?_(min(utes)?|dir\w*|hem\w*|ns|ew)",
 }
 _TEMPERATURE = (
     r"(\w*(temp|sst|lst)\w*|t(min|max|avg|mean)?)_(?P<scale>(deg_?)?[kcf]|kelvin|celsius)"
@@ -36,7 +37,7 @@ def name_and_units(heading: str) -> tuple[str, str]:
     """From `sst`, `sst (K)`, `sst [K]` or `sst_k`."""
     heading = " ".join(heading.replace("\ufeff", "").replace("\u200b", "").split()).strip("#'\" ")
     if found := re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]*)[)\]]", heading[:200]):
-        return found[1], found[2].strip()
+        return found[1], found[2].removeprefix("unit=").strip('" ')
     found = re.fullmatch(_TEMPERATURE, plain_name(heading[:200]))
     return heading, canonical_units(found["scale"]) if found else ""
 
@@ -54,6 +55,8 @@ def roles_of(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[
             roles[role] = [
                 n for n, key in keys.items() if n not in taken and re.fullmatch(pattern, key)
             ]
+    if not roles["year"]:  # Alone, mm is more likely rain.
+        roles["month"] = [name for name in roles["month"] if keys[name] != "mm"]
     return {role: found for role, found in roles.items() if found}
 
 

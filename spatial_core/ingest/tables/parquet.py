@@ -2,17 +2,16 @@
 
 from pathlib import Path
 
-from spatial_core.ingest.limits import require_keepable, require_unpackable
-from spatial_core.ingest.request import Hints
+from spatial_core.ingest.limits import require_few_rows, require_unpackable
 from spatial_core.ingest.tables.table import Table
 
 
-def read(path: Path, name: str, hints: Hints) -> Table:
+def read(path: Path, name: str, size: int) -> Table:
     from pyarrow.parquet import ParquetFile
 
     with path.open("rb") as raw, ParquetFile(raw) as file:
-        metadata, size = file.metadata, path.stat().st_size
-        require_keepable(name, metadata.num_rows, size)
+        metadata = file.metadata
+        require_few_rows(name, metadata.num_rows, size)
         stored = sum(metadata.row_group(n).total_byte_size for n in range(metadata.num_row_groups))
         require_unpackable(name, max(stored, metadata.num_rows * metadata.num_columns), size)
         frame = file.read(use_threads=False).to_pandas(use_threads=False)

@@ -55,3 +55,10 @@ def test_a_folder_gives_one_layer_of_each_granule(write_layer, tmp_path):
     day, night, *_ = paths = [write_layer(layer, np.ones((2, 2))) for layer in layers]
     assert expand_inputs([tmp_path]) == expand_inputs(paths) == [day]
     assert expand_inputs([tmp_path], "LST_Night_1km") == [night]
+
+
+def test_layers_from_another_converter_are_told_apart(write_geotiff, tmp_path):
+    for layer, values in {"LST_Day_1km": 300.5, "LST_Night_1km": 280.5, "QC_Day": [0, 129]}.items():
+        write_geotiff(np.full((2, 2), values), 0, 2, 1, name=f"MOD11A1.A2020061.{layer}.tif")
+    (granule,) = map(read_granule, expand_inputs([tmp_path]))
+    assert (granule.period, granule.mean_valid, granule.n_kept) == ("day", 300.5, 2)

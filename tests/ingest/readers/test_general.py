@@ -81,6 +81,7 @@ def test_valid_range_is_packed_in_the_file_and_after_xarray_unpacks_it(cube, sav
         (np.array([1, -999.9], "f4"), {"missing_value": -999.9}, [1, np.nan]),
         (np.array([1, 9.969209968386869e36], "f4"), {}, [1, np.nan]),
         (np.array([-56, -1], "i1"), {"_Unsigned": "true", "_FillValue": -1}, [200, np.nan]),
+        (np.array([-2, 5], "i2"), {"valid_range": np.array([7500, -1], "i2")}, [65534, np.nan]),
         (np.array([50, 0], "u2"), {"scale_factor": "0.02", "_Fillvalue": b"0"}, [1, np.nan]),
         # Float limits: in physical units, and then packed ones whose type was changed.
         (np.array([50, 90], "i2"), {"scale_factor": 0.1, "valid_max": 6.0}, [5, np.nan]),
@@ -189,12 +190,63 @@ def test_a_swath_with_a_time_for_each_line(saved):
         (737486, "days since 1-1-1 00:00:0.0", "Gregorian", "2020-03-01"),
         (2, "months since 2020-01-01", "", "2020-03-01"),
         (1, "hrs since 2020/03/01 02:00:00 +03:00", "", "2020-03-01"),
+        (12, "hours since 2020-2-29 12", "", "2020-03-01"),
         (20200301.5, "day as %Y%m%d.%f", "", "2020-03-01T12"),
     ],
 )
 def test_calendars_and_units_of_time(number, units, calendar, expected):
     found = decode_times("time", np.array([number]), {"units": units, "calendar": calendar})
     assert found[0] == np.datetime64(expected)
+
+
+def test_means_are_dated_by_their_bounds(cube, saved):
+    since = {"units": "days since 2020-03-01"}
+    dataset = cube([VALUES, VALUES], LON, LAT).to_dataset()
+    dataset["time"] = "time", [1, 46], since | {"bounds": "edges"}
+    dataset["edges"] = ("time", "two"), [[0, 1], [31, 61]]
+    assert read_granule(saved(dataset)).days == (
+        datetime.date(2020, 3, 1),
+        datetime.date(2020, 4, 1),
+    )
+
+
+def test_dates_as_text_in_netcdf3(cube, saved):
+    array = cube(VALUES, LON, LAT).assign_coords(time=["2020-03-05"])
+    assert read_granule(saved(array, format="NETCDF3_CLASSIC")).days == (datetime.date(2020, 3, 5),)
+
+
+def test_packing_that_was_lost_or_left_behind(cube, saved, write_geotiff):
+    kelvin = cube(np.full((2, 3), 290.5), LON, LAT)
+    for stale in ({"scale_factor": 0.02}, {"valid_range": [7500, 65535]}, {"valid_max": 10_000}):
+        array = kelvin.assign_attrs(stale)
+        for source in (array, saved(array)):
+            with pytest.warns(SpatialCoreWarning, match="already applied|no longer apply"):
+                assert read_granule(source).mean_valid == 290.5
+    bands = np.array([[[15000, 0], [15000, 0]], np.zeros((2, 2))], "u2")
+    with pytest.warns(SpatialCoreWarning, match="lost its scale"):
+        granule = read_granule(
+            write_geotiff(bands, 0, 2, 1, descriptions=["LST_Day_1km", "QC_Day"])
+        )
+    assert (granule.n_valid, granule.mean_valid, granule.units) == (2, 300, "K")
+    with pytest.raises(InputError, match="no temperatures"):
+        read_granule(kelvin * 50)
+    packed = cube([[1700, -32768, 1800]] * 2, LON, LAT, units="degC").astype("i2")
+    with pytest.warns(SpatialCoreWarning, match="declares no fill"):
+        assert read_granule(packed.assign_attrs(scale_factor=0.01)).mean_valid == 17.5
+    with pytest.warns(SpatialCoreWarning, match="outside its valid range"):
+        assert read_granule(packed.assign_attrs(valid_range=[-3, 45])).n_valid == 0
+
+
+def test_an_error_must_have_the_units_of_its_value(cube):
+    dataset = xr.Dataset({"t2m": cube(VALUES, LON, LAT), "sd": cube(VALUES, LON, LAT, units="m")})
+    assert np.isnan(read_granule(dataset, "t2m").observations.error).all()
+    dataset["t2m_uncertainty"] = cube(np.full((2, 3), 50), LON, LAT, units="%")
+    assert_allclose(read_granule(dataset, "t2m").observations.error, [0.5, 1, 1.5, 2, 3])
+
+
+def test_a_projection_in_grads_from_paris(write_geotiff):
+    path = write_geotiff(np.ones((2, 2)), 600_000, 2_428_000, 10, crs="EPSG:27572")
+    assert read_granule(path).bounds[:2] == pytest.approx((2.337, 48.85), abs=0.01)
 
 
 def test_the_thirtieth_of_february_is_left_out(cube):

@@ -28,7 +28,9 @@ Gijón,2024-04-13,-5.5,43.75,,0.25
 Maó,2024-04-14,4.25,39.875,15,0.5
 """
 HEADER, BODY = CLEAN.split("\n", 1)
-pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as a gap|holds remarks|spreadsheet)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(taken as a gap|holds remarks|spreadsheet|dates are taken)"
+)
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +119,18 @@ VARIANTS = {
             ),
         )
     },
+    "other heading": CLEAN.replace("date", "Sampling Day"),
+    "zone in the heading": dates("%Y-%m-%d 10:00").replace("date", "time (UTC+10)"),
+    "time twice": dates("%Y-%m-%d 00:00,0").replace("date", "date,hour"),
+    "time with a spreadsheet's date": dates("%Y-%m-%d,1899-12-31 00:00").replace(
+        "date", "date,time"
+    ),
+    "milliseconds": CLEAN.replace("2024-04-03", "1.7121024E12"),
+    "row names": pd.read_csv(io.StringIO(CLEAN))
+    .rename(lambda n: n + 1)
+    .to_csv(sep=" ", index_label=False, na_rep="NA"),
+    "statistic in the first column": re.sub(r"(?m)^\w+(?=,2024)", "mean", CLEAN),
+    "signs explained": CLEAN.replace("lon", "Longitude (+ East - West)"),
     "spreadsheet days": CLEAN.replace("2024-04-03", "45385"),
     "parts": CLEAN.replace("date", "Year,Month,Day").replace("2024-04-", "2024,4,"),
     "day of year": dates("%Y,%j").replace("date", "year,doy"),
@@ -142,7 +156,8 @@ def test_units_from_the_header(read, content):
 
 
 def test_kelvin_and_celsius_by_row(read):
-    granule = read("lon,lat,sst,unit\n1,1,290,K\n2,5,17,°C\n")
+    granule = read("lon W (deg),lat,sst,SD,unit\n1,1,290,1,K\n2,5,17,1,°C\n")
+    assert (granule.bounds[0], granule.observations.error.tolist()) == (-2, [1, 1])
     assert granule.units == "K"
     assert_allclose(granule.observations.value, [290, 290.15])
 
@@ -186,6 +201,10 @@ def test_what_is_open_names_the_option_that_settles_it(
         (dates("%d/%m/%Y").replace("14/04", "04/14"), "is not a date"),
         (CLEAN.replace("error", "sst"), "two columns called sst"),
         (BODY, "no header"),
+        ("lat,NS,lon,EW,v\n1,S,2,W,3\n", "a part of each position"),
+        ("x,y,heat,depth\n1,1,17 °C,3\n", "several variables"),
+        (CLEAN.replace("date", "time (PST)"), "time zone PST"),
+        ("x,y,start_date,end_date,v\n1,1,2024-04-03,2024-04-04,3\n", "--column time=NAME"),
         (gzip.compress(CLEAN.encode())[:-12], "truncated"),
         (zipped(["a.csv", "b.csv"]), "holds 2 files"),
         (zipped(["[Content_Types].xml"]), "Save the table as CSV"),
