@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+# As for the workers in docs/clusters.md: the tests fit in their own processes.
+ALLOCATOR := GLIBC_TUNABLES=glibc.malloc.trim_threshold=134217728:glibc.malloc.mmap_threshold=33554432
 
 .PHONY: install demo test lint format formats constraints
 
@@ -12,13 +14,14 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@echo "Installing Python packages into $(VENV); the first time takes a few minutes."
 	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[cholmod,s3,dev]'
+	$(BIN)/python -m compileall -q spatial_core flows
 	touch $@
 
 demo: $(INSTALLED)
 	$(BIN)/spatial-core demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(ALLOCATOR) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 # Damage can also send a library round a loop. Processor time, so that a slow disk does no harm.
 CPU_SECONDS_AN_ITEM = 60.0
 _IDLE_SECONDS = 10
+_ITEMS_OF_A_SMALL_FILE = 8  # After a larger one the helper ends, to give its memory back.
 _SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "GDAL_CACHEMAX": "64", "HDF5_USE_FILE_LOCKING": "FALSE"}
 
 
@@ -69,10 +70,11 @@ def _end_idle_helpers() -> None:
 def isolated(path: Path, produce: Callable[..., Iterator[Item]], *arguments: Any) -> Iterator[Item]:
     """What `produce(*arguments)` yields, warns and raises as it reads `path`."""
     helper, (kind, content) = _begin((Path.cwd(), CPU_SECONDS_AN_ITEM, produce, arguments))
-    sound = False
+    sound, items = False, 0
     try:
         while kind in ("item", "warning"):
             if kind == "item":
+                items += 1
                 yield content
             else:
                 warn(content)
@@ -81,7 +83,7 @@ def isolated(path: Path, produce: Callable[..., Iterator[Item]], *arguments: Any
         refused = isinstance(content, InputError) and not isinstance(content, Unreadable)
         sound = kind == "end" or refused
     finally:
-        if sound:
+        if sound and items <= _ITEMS_OF_A_SMALL_FILE:
             _idle.append(helper)
         else:
             status = helper.end()

@@ -207,7 +207,7 @@ def exact_nodes(make_case):
 
 @pytest.mark.parametrize(
     ("halo", "proposals"),
-    [(50, NodeProposals(32, 1.35)), (0, PLAIN_PROPOSALS)],
+    [(50, NodeProposals(longest_stride=1.35)), (0, PLAIN_PROPOSALS)],
     ids=["exact footprints, overrelaxed", "minimal footprints"],
 )
 def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo, proposals):

@@ -59,7 +59,7 @@ def test_fill_passes_its_options_on(command, granules, tmp_path):
         ("truncated", "truncated"),
         ("empty", "empty"),
         ("all cloud", "cloudy"),
-        ("login page", "not a netCDF or HDF file"),
+        ("login page", "is not netCDF, HDF"),
         ("absent", "does not exist"),
     ],
 )
