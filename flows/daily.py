@@ -1,7 +1,6 @@
 """The Prefect flows that turn a recipe's granules into daily products."""
 
 import datetime
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,7 +8,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import SecretStr
 
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.errors import InputError, warn
 from spatial_core.location import Location
 from spatial_core.products.root import published_stores
 
@@ -107,9 +106,7 @@ def _conclude(outcomes: Sequence[Outcome], empty_fails: bool, said: bool = False
     if len(outcomes) == 1 and not said and (error := outcomes[0].error):
         if failed:
             raise error
-        warnings.warn(
-            f"No product for {outcomes[0].day}: {error}", SpatialCoreWarning, stacklevel=1
-        )
+        warn(f"No product for {outcomes[0].day}: {error}")
     elif failed:
         bad_input = all(isinstance(each.error, InputError) for each in failed)
         days = ", ".join(str(each.day) for each in failed[:10]) + (

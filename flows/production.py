@@ -3,7 +3,6 @@
 import datetime
 import time
 import traceback
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 
@@ -12,7 +11,7 @@ from prefect.artifacts import create_markdown_artifact
 
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.workers import Workers
-from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning, Unavailable
+from spatial_core.errors import InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.discovery.earthdata import Credentials
 from spatial_core.ingest.planning import Plan
 from spatial_core.ingest.stored import Damaged
@@ -140,4 +139,4 @@ class Production(ExitStack):
                 remarks.append(f"No product for {outcome.day}: {outcome.error}")
         for remark in map(redact, remarks):
             get_run_logger().warning("%s", remark)
-            warnings.warn(remark, SpatialCoreWarning, stacklevel=1)
+            warn(remark)

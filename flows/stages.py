@@ -1,7 +1,6 @@
 """One day's product, apart from Prefect: its inputs, whether it is due, and its fit."""
 
 import datetime
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from typing import Any, Literal, cast
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.interface import Continuity, Progress
-from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning, Unavailable
+from spatial_core.errors import InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.planning import Plan, plan
 from spatial_core.ingest.record import Bounds
 from spatial_core.ingest.resampling import rasters_sha256
@@ -125,11 +124,9 @@ class Day:
     def up_to_date_store(self) -> Location | None:
         store = published_stores(self.root, self.recipe.name).get(self.date)
         if self.haul.lost:
-            warnings.warn(
+            warn(
                 f"{store} is kept, since {', '.join(self.haul.lost[:3])} can no longer be had. "
-                "Delete it to make the day from what there is.",
-                SpatialCoreWarning,
-                stacklevel=1,
+                "Delete it to make the day from what there is."
             )
             return store
         current = store and read_provenance(store).get("fingerprint") == self.fingerprint

@@ -2,7 +2,6 @@
 
 import datetime
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
 from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
-from spatial_core.errors import InputError, NoObservations, SpatialCoreWarning
+from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.ingest.planning import Plan
 from spatial_core.products.assembly import Product, assemble
 from spatial_core.products.provenance import describe_run
@@ -92,7 +91,7 @@ def _fit_day(
     if not estimate.convergence["converged"]:
         remarks.append(estimate.convergence["summary"])
     for remark in remarks:
-        warnings.warn(f"{day}: {remark}", SpatialCoreWarning, stacklevel=2)
+        warn(f"{day}: {remark}")
     return estimate
 
 

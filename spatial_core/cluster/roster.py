@@ -1,12 +1,11 @@
 """Which Dask workers there are, and whether they can do the work."""
 
 import time
-import warnings
 from collections.abc import Callable
 
 from distributed import Client
 
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.errors import InputError, warn
 from spatial_core.version import __version__
 
 _ROLL_CALL_SECONDS = 5
@@ -55,7 +54,7 @@ class Roster:
                     "Start some with `dask worker`, and run again."
                 )
             if waited > _PATIENT_SECONDS and not warned:
-                warnings.warn("Waiting for Dask workers to join.", SpatialCoreWarning, stacklevel=1)
+                warn("Waiting for Dask workers to join.")
                 warned = True
             time.sleep(0.05)
         waiting.release()

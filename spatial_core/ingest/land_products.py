@@ -1,14 +1,20 @@
 """What the MODIS and VIIRS land products share: the first bits of QC, and their times."""
 
+import re
+
 import numpy as np
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.blocks import Block
 from spatial_core.ingest.cf.times import Timing, coverage_of, timing_of
-from spatial_core.ingest.contents import Array
+from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.scene import Scene
 
 _CLOUDY = 2  # In QC bits 0-1. Lower values are retrieved; 3 is sea or otherwise not produced.
+
+
+def is_product(products: str, contents: Contents) -> bool:
+    return contents.kind == "hdf_eos" and re.match(products, contents.product) is not None
 
 
 def bit_pair(qc: np.ndarray, first_bit: int) -> np.ndarray:

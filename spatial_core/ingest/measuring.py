@@ -5,7 +5,7 @@ import numpy as np
 from spatial_core.errors import InputError, warn
 from spatial_core.ingest import fills
 from spatial_core.ingest.blocks import Block
-from spatial_core.ingest.packing import RANGE_KEYS, Layer
+from spatial_core.ingest.packing import RANGE_KEYS, Layer, without
 from spatial_core.ingest.request import Request
 from spatial_core.ingest.scene import Scene
 
@@ -40,7 +40,7 @@ class Measuring:
         if values.size:
             self._range = min(self._range[0], values.min()), max(self._range[1], values.max())
         elif not (self._beyond_range or gaps.any()):
-            rangeless = {key: item for key, item in attributes.items() if key not in RANGE_KEYS}
+            rangeless = without(attributes, *RANGE_KEYS)
             self._beyond_range = bool(
                 (Layer(layer.raw, rangeless).valid() & (layer.raw != 0)).any()
             )

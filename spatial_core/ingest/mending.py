@@ -8,7 +8,7 @@ import numpy as np
 from spatial_core.errors import warn
 from spatial_core.ingest.blocks import blocks_of
 from spatial_core.ingest.contents import Array, Contents
-from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, Layer, numbers
+from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, Layer, numbers, without
 from spatial_core.ingest.quantities import canonical_units, is_temperature
 
 _MODIS_LST = r"LST_((Day|Night)_(\dkm|1KM|CMG)|1KM)"
@@ -66,12 +66,12 @@ def _range_is_packed(values: Array) -> bool:
 
 
 def _without(values: Array, *keys: str) -> Array:
-    return replace(values, attributes={k: v for k, v in values.attributes.items() if k not in keys})
+    return replace(values, attributes=without(values.attributes, *keys))
 
 
 def _sample(values: Array) -> np.ndarray:
     """The stored numbers, but for gaps and zeros, of the first block that has any."""
-    attributes = _without(values, *RANGE_KEYS).attributes
+    attributes = without(values.attributes, *RANGE_KEYS)
     for _, block in zip(range(_BLOCKS_SEARCHED), blocks_of(values, values.dims), strict=False):
         raw = block.stored(values)
         if (present := Layer(raw, attributes).valid() & (raw != 0)).any():

@@ -41,6 +41,10 @@ def numbers(attribute: Any) -> np.ndarray:
     return np.array([])
 
 
+def without(attributes: Attributes, *keys: str) -> dict[Any, Any]:
+    return {key: item for key, item in attributes.items() if key not in keys}
+
+
 def _scalar(attribute: Any, default: float) -> float:
     found = numbers(attribute)
     # Through text, so that a float32 0.01 means 0.01 and not 0.0099999998.

@@ -2,13 +2,12 @@
 
 import io
 import time
-import warnings
 import zipfile
 from collections.abc import Mapping
 
 import numpy as np
 
-from spatial_core.errors import SpatialCoreWarning
+from spatial_core.errors import warn
 from spatial_core.location import Location
 
 
@@ -27,7 +26,7 @@ class StoredCheckpoints:
                 return dict(arrays)
         except (ValueError, EOFError, OSError, zipfile.BadZipFile):
             message = f"The checkpoint {self._file} is damaged, so the fit starts again."
-            warnings.warn(message, SpatialCoreWarning, stacklevel=1)
+            warn(message)
             return None
 
     def due(self) -> bool:
@@ -40,7 +39,7 @@ class StoredCheckpoints:
             self._file.write(content.getvalue())
         except Exception as error:  # The fit itself can go on, whatever ails the store.
             message = f"No checkpoint could be written in {self._file.parent}: {error}"
-            warnings.warn(message, SpatialCoreWarning, stacklevel=1)
+            warn(message)
         self._next = time.monotonic() + self._seconds
 
     def discard(self) -> None:

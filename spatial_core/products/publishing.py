@@ -2,12 +2,11 @@
 
 import os
 import tempfile
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
-from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.errors import InputError, warn
 from spatial_core.location import PARTIAL, Location
 from spatial_core.products import checksums, schema
 from spatial_core.products.assembly import Product
@@ -92,7 +91,7 @@ def publish(product: Product, store: Location) -> None:
             _upload_into_place(staged, store)
         if picture.exists() and not has_quicklook(store):
             message = f"{picture} is not one of our quick looks, so it was kept and none written."
-            warnings.warn(message, SpatialCoreWarning, stacklevel=2)
+            warn(message)
         elif store.is_local:
             staged_picture.replace(picture.path)
         else:

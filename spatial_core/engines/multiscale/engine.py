@@ -1,6 +1,5 @@
 """The multiscale engine, from a day's pixels to its maps."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -20,7 +19,7 @@ from spatial_core.engines.multiscale.sampling import Draws, Sampler
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.observed import Observed, reduce_pixels
-from spatial_core.errors import SpatialCoreWarning
+from spatial_core.errors import warn
 from spatial_core.geometry.lattice import IcosahedralLattice
 from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
 from spatial_core.models.priors import Prior
@@ -37,7 +36,7 @@ def fit(
     continuity: Continuity,
 ) -> Estimate:
     if workers.backends() != {"cholmod"}:
-        warnings.warn(FALLBACK_ADVICE, SpatialCoreWarning, stacklevel=1)
+        warn(FALLBACK_ADVICE)
     try:
         with one_thread():
             return _fit(problem, options, settings, workers, progress, continuity)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.contents import Array, Contents, Kind
-from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, unpacked_values
+from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, unpacked_values, without
 from spatial_core.ingest.quantities import is_quality_layer
 
 
@@ -53,7 +53,7 @@ def _array(name: str, variable: xr.Variable) -> Array:
     was_unpacked = any(key in encoding for key in PACKING_KEYS)
     packed_attributes = dict(attributes)
     if was_unpacked:
-        attributes = {key: item for key, item in attributes.items() if key not in RANGE_KEYS}
+        attributes = without(attributes, *RANGE_KEYS)
 
     def fetch(index: tuple[slice, ...]) -> Any:
         values = variable[index].to_numpy()

@@ -1,5 +1,7 @@
 """Any other HDF4 or HDF-EOS5 product, such as MCD12Q1 land cover or a vegetation index."""
 
+import numpy as np
+
 from spatial_core.errors import warn
 from spatial_core.ingest.contents import Contents
 from spatial_core.ingest.packing import Layer
@@ -11,7 +13,7 @@ from spatial_core.ingest.scene import Scene
 def _with_cf_packing(contents: Contents, request: Request) -> Contents:
     """HDF4 subtracts the offset before it scales, and the MODIS indices divide by their scale."""
     values = Scene.of(contents, request).values
-    packing = Layer(values.read(dict.fromkeys(values.dims, slice(0, 1))), values.attributes)
+    packing = Layer(np.empty(0), values.attributes)
     scale = 1 / packing.scale if packing.scale >= 100 else packing.scale
     offset = packing.offset
     if contents.product.startswith(("MOD", "MYD", "MCD")) or "calibrated_nt" in values.attributes:

@@ -5,8 +5,7 @@ import re
 import numpy as np
 
 from spatial_core.ingest.blocks import Block
-from spatial_core.ingest.contents import Contents
-from spatial_core.ingest.land_products import bit_pair, land_cells, land_timing, qc_bits
+from spatial_core.ingest.land_products import bit_pair, is_product, land_cells, land_timing, qc_bits
 from spatial_core.ingest.quantities import period_of
 from spatial_core.ingest.readers import Reader
 from spatial_core.ingest.scene import Scene
@@ -16,10 +15,6 @@ _GRIDS, _SWATHS = r"M[OY]D11[ABC]\d", r"M[OY]D11_L2"
 # MOD21 spells its own with KM, and grades its QC the other way round.
 _VARIABLES = r"LST_(Day|Night)_(\dkm|CMG)"
 _SCREEN_KEYS = ("max_mandatory_qa", "max_lst_error_kelvin")
-
-
-def _is(products: str, contents: Contents) -> bool:
-    return contents.kind == "hdf_eos" and re.match(products, contents.product) is not None
 
 
 def _verdict(scene: Scene, screen: Screen, qc: np.ndarray, error: np.ndarray) -> Verdict:
@@ -65,7 +60,7 @@ READERS = (
         name="mod11",
         inputs="MOD11 and MYD11 grids: A1, A2, B1 to B3, C1 to C3",
         real_files="MOD11A1",
-        recognises=lambda contents: _is(_GRIDS, contents),
+        recognises=lambda contents: is_product(_GRIDS, contents),
         timing=land_timing,
         quality=_grid_quality,
     ),
@@ -73,7 +68,7 @@ READERS = (
         name="mod11_l2",
         inputs="MOD11_L2 and MYD11_L2 swaths",
         real_files="MOD11_L2",
-        recognises=lambda contents: _is(_SWATHS, contents),
+        recognises=lambda contents: is_product(_SWATHS, contents),
         timing=land_timing,
         quality=_swath_quality,
     ),

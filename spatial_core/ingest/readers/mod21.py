@@ -5,8 +5,7 @@ import re
 import numpy as np
 
 from spatial_core.ingest.blocks import Block
-from spatial_core.ingest.contents import Contents
-from spatial_core.ingest.land_products import bit_pair, land_cells, land_timing, qc_bits
+from spatial_core.ingest.land_products import bit_pair, is_product, land_cells, land_timing, qc_bits
 from spatial_core.ingest.quantities import period_of
 from spatial_core.ingest.readers import Reader
 from spatial_core.ingest.scene import Scene
@@ -16,10 +15,6 @@ _MODIS, _VIIRS = r"M[OY]D21", r"V(NP|J1|J2)21"
 _VARIABLES = r"LST(_Day|_Night)?_1KM"
 # The upper limit of each accuracy class, taking 2.5 for "above 2".
 _ERROR_KELVIN = np.array([2.5, 2.0, 1.5, 1.0], np.float32)
-
-
-def _is(products: str, contents: Contents) -> bool:
-    return contents.kind == "hdf_eos" and re.match(products, contents.product) is not None
 
 
 def _quality(scene: Scene, screen: Screen) -> Quality | None:
@@ -53,7 +48,7 @@ READERS = (
         name="mod21",
         inputs="MOD21 and MYD21 grids: A1D, A1N, A2, C1 to C3",
         real_files="",
-        recognises=lambda contents: _is(_MODIS, contents),
+        recognises=lambda contents: is_product(_MODIS, contents),
         timing=land_timing,
         quality=_quality,
     ),
@@ -61,7 +56,7 @@ READERS = (
         name="vnp21",
         inputs="VNP21, VJ121 and VJ221 grids: A1D, A1N, A2",
         real_files="VNP21A1D",
-        recognises=lambda contents: _is(_VIIRS, contents),
+        recognises=lambda contents: is_product(_VIIRS, contents),
         timing=land_timing,
         quality=_quality,
     ),
