@@ -124,7 +124,7 @@ class Chain:
         scale, version = self.state.scales[k], self.state.version
         turn = self.sweeps % len(scale.tilings)
         tiling, current = scale.tilings[turn], self.state.scale_state(k, given)
-        with_variance = moments is not None and moments.needs_variance(turn, version)
+        with_variance = moments is not None and moments.needs_variance(turn)
         means = np.empty(scale.mesh.size)
 
         def arguments(tile: int) -> tuple[object, ...]:
@@ -137,7 +137,7 @@ class Chain:
                 inner = tiles[tile].inner
                 current.field[inner], means[inner] = result.draw, result.mean
                 if moments is not None and with_variance:
-                    moments.set_variance(turn, version, tile, result.variance)
+                    moments.set_variance(turn, tile, result.variance)
         self.state.settle(k, given, current.field)
         if moments is not None:
             moments.add(turn, current.vector, means, current.field)

@@ -46,19 +46,22 @@ class Moments:
         self._cells, self._to_cells = cells, to_cells
         self._to_straddling = [to_cells[each.straddling] for each in cells]
         self._weights = [to_cells @ tiling.weight for tiling in tilings]
-        self._versions: dict[int, int] = {}
+        self._stale = np.ones(len(tilings), bool)
         self._counts = np.zeros(len(tilings))
         self._variances = np.zeros((len(tilings), to_cells.shape[0]))
         # Sums about the first value and offset lose no digits.
         self._first = np.zeros((2, to_cells.shape[0]))
         self._sums = np.zeros((to_cells.shape[0], 7))
 
-    def needs_variance(self, tiling: int, version: int) -> bool:
-        """Conditional variances change only when the parameters do."""
-        return self._versions.get(tiling) != version
+    def renew_variances(self) -> None:
+        """Conditional variances change only with the parameters, and any draw of those serves."""
+        self._stale[:] = True
 
-    def set_variance(self, tiling: int, version: int, tile: int, variance: np.ndarray) -> None:
-        self._versions[tiling] = version
+    def needs_variance(self, tiling: int) -> bool:
+        return bool(self._stale[tiling])
+
+    def set_variance(self, tiling: int, tile: int, variance: np.ndarray) -> None:
+        self._stale[tiling] = False
         self._variances[tiling, self._cells[tiling].by_tile[tile]] = variance
 
     def add(self, tiling: int, offset: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
@@ -74,7 +77,8 @@ class Moments:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that must be kept to go on later. Writing into them restores it."""
-        return {"counts": self._counts, "first": self._first, "sums": self._sums}
+        sums = {"counts": self._counts, "first": self._first, "sums": self._sums}
+        return sums | {"stale": self._stale, "variances": self._variances}
 
     def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
         u, uu, uo, o, oo = self._sums.T[:5] / (self._counts @ np.array(self._weights))

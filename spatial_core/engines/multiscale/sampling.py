@@ -122,6 +122,8 @@ class Sampler:
             if sweep:
                 chain.update_parameters()
                 self._meter.tick("updates")
+            if sweep // self.schedule.sweeps_per_update % self.schedule.updates_per_variance == 0:
+                self._moments.renew_variances()
             for k in self.scales:
                 traces[f"nodes_{k}"].append(state.nodes[k].copy())
             noise = state.nodes[self.model.finest][:, LOG_NOISE]

@@ -20,13 +20,14 @@ class _Plan(NamedTuple):
     updates: tuple[int, int]  # Of the fine parameters: on large meshes, and on small ones.
     target: Target
     proposals: NodeProposals = PLAIN_PROPOSALS
+    updates_per_variance: int = 1
 
 
 _GOOD = Target(ess=100, deep_ess=50, rhat=1.05)
 _PLANS = {
     "quick": _Plan(1, 96, 5, 1, (4, 4), ADEQUATE),
     "standard": _Plan(1, 180, 6, 2, (6, 20), _GOOD),
-    "thorough": _Plan(2, 312, 8, 4, (52, 104), _GOOD, NodeProposals(32, 1.35)),
+    "thorough": _Plan(2, 312, 8, 4, (52, 104), _GOOD, NodeProposals(24, 1.35), 4),
 }
 # Between its two counts, a mesh gets this many vertices' worth of updates.
 _UPDATED_VERTICES = 400_000
@@ -51,6 +52,7 @@ class Schedule:
     sweeps_per_update: int
     sweeps_per_walk: int
     proposals: NodeProposals
+    updates_per_variance: int
 
 
 def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Schedule:
@@ -67,4 +69,5 @@ def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Sch
         sweeps_per_update=settings.sweeps_per_update or 3 * round(plan.sweeps / updates / 3),
         sweeps_per_walk=int(np.ceil(model.meshes[0].size / _VERTICES_PER_WALK)),
         proposals=plan.proposals,
+        updates_per_variance=plan.updates_per_variance,
     )
