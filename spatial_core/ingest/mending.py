@@ -16,12 +16,18 @@ _LST_PACKING = {"scale_factor": 0.02, "valid_range": [7500, 65535], "units": "K"
 _BLOCKS_SEARCHED = 300
 
 
+def modis_multiplier(scale: float) -> float:
+    """The MODIS indices state a divisor, such as 10000, as their scale."""
+    return 1 / scale if scale >= 100 else scale
+
+
 def mended(contents: Contents, values: Array) -> Array:
     subject, packing = f"{contents.name}: {values.name}", Layer(np.empty(0), values.attributes)
     is_packed, is_float = (packing.scale, packing.offset) != (1, 0), values.dtype.kind == "f"
-    if packing.scale >= 100 and contents.kind == "raster" and contents.label("SHORTNAME"):
+    multiplier = modis_multiplier(packing.scale)
+    if multiplier != packing.scale and contents.kind == "raster" and contents.label("SHORTNAME"):
         warn(f"{subject} is divided by its scale of {packing.scale:g}, as MODIS indices are.")
-        return values.with_attributes(scale_factor=1 / packing.scale)
+        return values.with_attributes(scale_factor=multiplier)
     if is_float and packing.scale != 1 and _is_unpacked(contents, values, packing):
         warn(f"{subject} holds fractions, so its scale_factor is taken as already applied.")
         return _without(values, *PACKING_KEYS, *RANGE_KEYS)

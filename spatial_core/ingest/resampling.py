@@ -40,7 +40,11 @@ class Resampled:
 
 
 def rasters_sha256(given: str | Path, label: str) -> str:
-    digests = [file_sha256(path) for path in expand_inputs([given], label)]
+    return _joint_sha256(expand_inputs([given], label))
+
+
+def _joint_sha256(paths: list[Path]) -> str:
+    digests = [file_sha256(path) for path in paths]
     return digests[0] if len(digests) == 1 else digest(digests)
 
 
@@ -53,7 +57,8 @@ def resample(
     bilinearly or gives its nearest class. A mask has the classes 0 and 1.
     """
     mosaic, files = Mosaic(grid.shape, votes=kind == "classes"), {}
-    for path in expand_inputs([given], label):
+    paths = expand_inputs([given], label)
+    for path in paths:
         with unpacked(path) as plain:
             if container_of(plain) in ("text", "parquet"):
                 raise InputError(f"{path} is not a raster. Give GeoTIFF, netCDF, HDF or Zarr.")
@@ -75,7 +80,7 @@ def resample(
     values = mosaic.values
     if kind == "mask":  # A hole is a vote for "outside".
         values = 1.0 * (np.nan_to_num(values) * np.minimum(mosaic.weights, 1) >= 0.5 - 1e-6)
-    named = {"name": Path(given).name, "sha256": rasters_sha256(given, label)}
+    named = {"name": Path(given).name, "sha256": _joint_sha256(paths)}
     return Resampled(values, named | settings)
 
 

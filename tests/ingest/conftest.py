@@ -214,7 +214,7 @@ def write_geotiff(tmp_path):
         descriptions=None, turn=0,
     ):  # fmt: skip
         bands = np.array(values, ndmin=3)
-        transform = rasterio.Affine(step, 0, left, 0, -step, top) * rasterio.Affine.rotation(turn)
+        transform = rasterio.Affine(step, 0, left, 0, -step, top) @ rasterio.Affine.rotation(turn)
         with rasterio.open(
             tmp_path / name, "w", driver="GTiff", height=bands.shape[1], width=bands.shape[2],
             count=len(bands), dtype=bands.dtype, crs=crs, nodata=nodata, transform=transform,

@@ -4,6 +4,7 @@ import numpy as np
 
 from spatial_core.errors import warn
 from spatial_core.ingest.contents import Contents
+from spatial_core.ingest.mending import modis_multiplier
 from spatial_core.ingest.packing import Layer
 from spatial_core.ingest.readers import Reader
 from spatial_core.ingest.request import Request
@@ -11,11 +12,10 @@ from spatial_core.ingest.scene import Scene
 
 
 def _with_cf_packing(contents: Contents, request: Request) -> Contents:
-    """HDF4 subtracts the offset before it scales, and the MODIS indices divide by their scale."""
+    """HDF4 subtracts the offset before it scales."""
     values = Scene.of(contents, request).values
     packing = Layer(np.empty(0), values.attributes)
-    scale = 1 / packing.scale if packing.scale >= 100 else packing.scale
-    offset = packing.offset
+    scale, offset = modis_multiplier(packing.scale), packing.offset
     if contents.product.startswith(("MOD", "MYD", "MCD")) or "calibrated_nt" in values.attributes:
         offset = -scale * offset
     if (scale, offset) != (packing.scale, packing.offset):

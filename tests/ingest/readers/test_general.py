@@ -237,6 +237,34 @@ def test_packing_that_was_lost_or_left_behind(cube, saved, write_geotiff):
         assert read_granule(packed.assign_attrs(valid_range=[-3, 45])).n_valid == 0
 
 
+def test_a_modis_index_converted_to_geotiff_is_divided_by_its_scale(write_geotiff):
+    stored, tags = np.full((2, 2), 4500, "i2"), {"scale_factor": "10000"}
+    converted = write_geotiff(stored, 0, 2, 1, tags=tags | {"SHORTNAME": "MOD13A2"})
+    with pytest.warns(SpatialCoreWarning, match="divided by its scale"):
+        assert read_granule(converted).mean_valid == pytest.approx(0.45)
+    assert read_granule(write_geotiff(stored, 0, 2, 1, tags=tags)).mean_valid == 4.5e7
+
+
+@pytest.mark.parametrize(
+    ("values", "units", "doubt"),
+    [
+        ([290, 291, 5000], "K", "too hot"),
+        ([17, 18, 19], "K", "claims kelvin"),
+        ([290, 291, 292], "degC", "claims Celsius"),
+    ],
+)
+def test_unlikely_temperatures_are_kept_with_a_warning(cube, values, units, doubt):
+    with pytest.warns(SpatialCoreWarning, match=doubt):
+        granule = read_granule(cube([values] * 2, LON, LAT, units=units))
+    assert granule.mean_valid == pytest.approx(np.mean(values))
+
+
+def test_values_beyond_single_precision_are_refused(cube):
+    array = cube(np.full((2, 3), 1e40), LON, LAT, name="mass", units="kg")
+    with pytest.raises(InputError, match="too large to map"):
+        read_granule(array.assign_attrs(_FillValue=-1.0))
+
+
 def test_an_error_must_have_the_units_of_its_value(cube):
     dataset = xr.Dataset({"t2m": cube(VALUES, LON, LAT), "sd": cube(VALUES, LON, LAT, units="m")})
     assert np.isnan(read_granule(dataset, "t2m").observations.error).all()
