@@ -39,7 +39,8 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
     status = dataset["mask"].to_numpy()
     observed = (status == OBSERVED).sum() / (status != OUTSIDE).sum()
     span = "1 day" if days == 1 else f"{days} days"
-    lines = [f"Wrote {store}", f"  {span}, {rows} by {columns} cells, {observed:.0%} observed."]
+    share = "under 1%" if observed < 0.01 else f"{observed:.0%}"
+    lines = [f"Wrote {store}", f"  {span}, {rows} by {columns} cells, {share} observed."]
     provenance = json.loads(dataset.attrs["provenance"])
     if unconverged := provenance["convergence"]["unconverged_days"]:
         lines.append(f"  NOT converged on {', '.join(unconverged)}.")

@@ -158,7 +158,9 @@ class Day:
         recipe, grid = self.recipe, self.recipe.grid
         if not self.inputs:
             raise lack_of_granules(
-                self.haul, f"No granule of {recipe.name} covers {self.date}. Check the date."
+                self.haul,
+                f"No granule of {recipe.name} covers {self.date}. Wait for one to arrive, or "
+                "check the date and the recipe's sources.",
             )
         with self._explaining_lack():
             planned = plan(

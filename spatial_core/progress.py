@@ -12,6 +12,8 @@ from spatial_core.engines.interface import Progress
 
 _SECONDS_TO_FIRST_LINE = 5
 _SECONDS_BETWEEN_LINES = 20
+# A fit that needs longer than planned stays here, for a time that cannot be foreseen.
+_NEARLY_DONE = 0.99
 
 
 @contextmanager
@@ -30,7 +32,8 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
             remaining = left(share)
             if share < 1 and time.monotonic() >= next_line:
                 next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-                line = ", ".join(filter(None, (f"{stage}: {share:.0%}", remaining)))
+                done = f"{stage}: {min(share, _NEARLY_DONE):.0%}"
+                line = ", ".join(filter(None, (done, remaining)))
                 print(line, file=sys.stderr, flush=True)
 
         yield write_line
@@ -60,7 +63,7 @@ class _TimeLeft:
         self._start: tuple[float, float] | None = None
 
     def __call__(self, share: float) -> str:
-        if not 0.02 <= share < 1:
+        if not 0.02 <= share < _NEARLY_DONE:
             return ""
         now = time.monotonic()
         self._start = self._start or (now, share)

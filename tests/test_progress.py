@@ -8,13 +8,15 @@ def test_a_log_gets_occasional_lines_with_the_time_left(capsys, monkeypatch):
     clock = SimpleNamespace(now=0)
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
     with progress.progress_display() as report:
-        for now, share in ((1, 0.01), (10, 0.05), (11, 0.06), (40, 0.2), (70, 0.65), (99, 1.0)):
+        steps = (1, 0.01), (10, 0.05), (11, 0.06), (40, 0.2), (70, 0.65), (99, 0.999), (130, 1.0)
+        for now, share in steps:
             clock.now = now
             report("sampling", share)
     assert capsys.readouterr().err.splitlines() == [
         "sampling: 5%",
         "sampling: 20%, about 3 min left",
         "sampling: 65%, about 35 s left",
+        "sampling: 99%",
     ]
 
 

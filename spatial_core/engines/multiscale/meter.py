@@ -18,7 +18,7 @@ class Meter:
         self._began = self._last = perf_counter()
         self._first_usage = self._last_usage = workers.usage
         self._totals: dict[str, float] = defaultdict(float)
-        self._shown, self._remaining = 0.0, 1.0
+        self._shown, self._remaining, self._labels = 0.0, 1.0, _LABELS
         progress("meshing", 0.0)
 
     def expect(self, schedule: Schedule, sweeps: int, chains_to_start: int) -> None:
@@ -27,6 +27,9 @@ class Meter:
         start += schedule.warm_up_updates * _COSTS["warm-up"]
         each = _COSTS["sweeps"] + _COSTS["updates"] / schedule.sweeps_per_update
         self._remaining = chains_to_start * start + sweeps * each
+
+    def prolonged(self) -> None:
+        self._labels = _LABELS | dict.fromkeys(("updates", "sweeps"), "sampling on, to converge")
 
     def tick(self, stage: str) -> None:
         """One step of this stage has ended."""
@@ -40,7 +43,7 @@ class Meter:
         cost = _COSTS.get(stage, 0)
         self._shown += (1 - self._shown) * cost / max(self._remaining, cost + 1)
         self._remaining -= cost
-        self._progress(_LABELS.get(stage, stage), self._shown)
+        self._progress(self._labels.get(stage, stage), self._shown)
 
     def note(self, name: str, value: float) -> None:
         self._totals[name] = value

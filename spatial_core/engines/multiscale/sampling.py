@@ -163,6 +163,7 @@ class Sampler:
             return 0
         more = min(max(done // 3 // _SWEEP_BATCH, 1) * _SWEEP_BATCH, schedule.most_sweeps - done)
         self._meter.expect(schedule, schedule.chains * (done + more) - done, schedule.chains - 1)
+        self._meter.prolonged()
         return more
 
     def _new_chain(self, number: int) -> Chain:
