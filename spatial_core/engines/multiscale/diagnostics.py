@@ -133,17 +133,21 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
             f"{ADEQUATE.rhat}). "
             "Its mean and SD may be off, most of all in large gaps. Run with a higher effort."
         )
-    groups = [group.ess for group in (coarse, fine) if group.ess.size]
-    settled = all(np.median(ess) >= _ENOUGH_PARAMETER_ESS for ess in groups)
-    if not settled:
+    coarse_settled, fine_settled = (
+        not group.ess.size or bool(np.median(group.ess) >= _ENOUGH_PARAMETER_ESS)
+        for group in (coarse, fine)
+    )
+    if not fine_settled:
         summary += (
             " The parameter maps rest on few effective draws; use the effort 'thorough' before "
             "reading meaning into them."
         )
+    elif not coarse_settled:
+        summary += " The coarse field's SD and range rest on few effective draws."
     acceptance = round(float(np.mean(draws.node_acceptance)), 3) if draws.node_acceptance else None
     return {
         "converged": converged,
-        "parameters_converged": settled,
+        "parameters_converged": coarse_settled and fine_settled,
         "summary": summary,
         **figures,
         "node_draws": sum(len(chain) for chain in draws.nodes[1]),
