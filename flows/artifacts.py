@@ -27,8 +27,9 @@ def run_summary(name: str, outcomes: Sequence[Outcome]) -> str:
 
 def _row(outcome: Outcome) -> tuple[object, ...]:
     granules = sum(source["granules"] for source in outcome.intake.get("sources", []))
-    counts = outcome.day, outcome.status, granules, len(outcome.intake.get("set_aside", []))
     provenance = read_provenance(outcome.store) if outcome.store else {}
+    result = ", ".join(filter(None, [outcome.status, provenance.get("window", {}).get("stage")]))
+    counts = outcome.day, result, granules, len(outcome.intake.get("set_aside", []))
     if not provenance:
         return *counts, "", "", "", ""
     fitted = provenance["days"][str(outcome.day)]

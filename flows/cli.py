@@ -34,7 +34,9 @@ def _option(metavar: str, help: str, *names: str) -> typer.models.OptionInfo:
 Variable = Annotated[
     str | None, _option("NAME", "Variable to read. Default: daytime LST, SST or chlor_a.")
 ]
-Day = Annotated[str | None, _option("YYYY-MM-DD", "Only this day. Default: each day in the input.")]
+Day = Annotated[
+    str | None, _option("YYYY-MM-DD", "Map only this day. Default: each day in the input.")
+]
 Workers = Annotated[
     int | None, _option("N", "Local worker processes; 0 uses this one. Default: one a core.")
 ]
@@ -115,11 +117,14 @@ def fill(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
-    engine: Annotated[str | None, _option("NAME", "Default: multiscale.")] = None,
+    engine: Annotated[
+        str | None, _option("NAME", "multiscale or spacetime. Default: spacetime for several days.")
+    ] = None,
     effort: Annotated[
-        str, _option("quick|standard|thorough", "How long to sample. Default: standard.")
+        str, _option("quick|standard|thorough", "How hard to work. Default: standard.")
     ] = "standard",
     seed: Annotated[int | None, _option("N", "Random seed. Default: 0.")] = None,
+    draws: Annotated[int, _option("N", "Also store this many joint posterior draws.")] = 0,
     model: Annotated[
         list[str] | None, _option("KEY=VALUE", "A setting of the engine. Repeatable.")
     ] = None,
@@ -154,6 +159,7 @@ def fill(
         engine=engine,
         effort=effort,
         seed=seed,
+        draws=draws,
         model=model_settings(model or []),
         workers=workers,
         scheduler=scheduler,

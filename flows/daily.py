@@ -34,13 +34,14 @@ def daily_products(
 ) -> list[Outcome]:
     """Make the product of `date`, of each day in the input, or else of the newest day due."""
     with _production(recipe, root, workers, scheduler, inputs) as production:
+        newest = newest_day(production.recipe.schedule, flow_run.scheduled_start_time)
         if date is not None:
             days = [date]
         elif production.discovery.needs_a_day:
-            days = [newest_day(production.recipe.schedule, flow_run.scheduled_start_time)]
+            days = [newest]
         else:
             days = production.days_in_input()
-        outcomes = production.make(days, takes_undated=date is not None)
+        outcomes = production.make(days, max(newest, *days), takes_undated=date is not None)
         _conclude(outcomes, empty_fails=not any(outcome.store for outcome in outcomes))
         return outcomes
 
@@ -56,7 +57,8 @@ def backfill_products(
 ) -> list[Outcome]:
     """Make every day from `start` to `end` that is missing or out of date."""
     with _production(recipe, root, workers, scheduler) as production:
-        outcomes = production.make(days_between(start, end))
+        newest = newest_day(production.recipe.schedule, flow_run.scheduled_start_time)
+        outcomes = production.make(days_between(start, end), max(newest, end))
         _conclude(outcomes, empty_fails=production.recipe.operation.no_data == "fail")
         _require_granules(outcomes)
         return outcomes
@@ -76,7 +78,7 @@ def nightly_products(
         newest = date or newest_day(loaded.schedule, flow_run.scheduled_start_time)
         published = published_stores(production.root, loaded.name)
         days = nights_days(loaded.schedule, newest, published, lambda day: is_thin(published[day]))
-        outcomes = production.make(crashing_days_last(production.root, loaded.name, days))
+        outcomes = production.make(crashing_days_last(production.root, loaded.name, days), newest)
         # An empty day fails the night on which it falls due, not each one that looks again.
         judged = [each for each in outcomes if each.day == newest or each.status == "failed"]
         _conclude(judged, loaded.operation.no_data == "fail", said=len(outcomes) > 1)

@@ -58,6 +58,16 @@ class Haul:
     failed_listings: list[tuple[str, Exception]] = field(default_factory=list)  # By source.
     lost: list[str] = field(default_factory=list)  # In the published product, and not to be had.
 
+    def covering(self, day: datetime.date, takes_undated: bool = False) -> list[Taken]:
+        """`takes_undated` says whether a granule that nothing dates belongs to the day."""
+
+        def covers(taken: Taken) -> bool:
+            if taken.granule.time_start is not None:
+                return day in taken.granule.days
+            return takes_undated if taken.filed_under is None else taken.filed_under == day
+
+        return list(filter(covers, self.taken))
+
 
 class Intake:
     def __init__(self, recipe: Recipe, root: Location, credentials: Credentials) -> None:
@@ -108,7 +118,7 @@ class Intake:
         own = [t for t in haul.taken if day in t.granule.days or t.granule.time_start is None]
         present = {key for t in own for key in (t.granule.sha256, t.entry.identity[1])}
         ledger = self._ledger(source).name
-        for used in inputs:
+        for used in (each for each in inputs if not each.get("neighbour")):
             name, key = used["name"], used["observations"]
             replaced = {used["sha256"], Naming.of(name).acquisition} & present
             if used.get("ledger") != ledger or replaced or source.excludes(name):

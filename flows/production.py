@@ -5,6 +5,7 @@ import time
 import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import lru_cache
 
 from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact
@@ -31,6 +32,7 @@ from .reports import describe_outcome
 from .stages import Day, Outcome
 from .supervision import counting_crashes, sole_run, time_limit
 from .terminal import say
+from .windows import look_around
 
 
 class Production(ExitStack):
@@ -50,26 +52,32 @@ class Production(ExitStack):
         self._intake = Intake(recipe, root, login)
         self._where = workers, scheduler
         self._pool: Workers | None = None
+        window = recipe.window  # Windows overlap, and a day's granules are looked for once.
+        self._recent_haul = lru_cache(window.before + window.after + 8 if window else 0)(
+            self._gather
+        )
 
     def days_in_input(self) -> list[datetime.date]:
         self._check_cluster()
         return stages.days_covered(self._gather(None))
 
-    def make(self, days: Sequence[datetime.date], takes_undated: bool = False) -> list[Outcome]:
-        """Raises only for what would fail every day."""
+    def make(
+        self, days: Sequence[datetime.date], newest: datetime.date, takes_undated: bool = False
+    ) -> list[Outcome]:
+        """No window reaches past `newest`. Raises only for what would fail every day."""
         self._check_cluster()
         # First, so that a full disk can recover.
         clear_old_files(self.root, self.recipe.name, self.recipe.operation.retention_days)
         outcomes = []
         for date in days:
-            outcome = self._outcome(date, takes_undated)
+            outcome = self._outcome(date, newest, takes_undated)
             outcomes.append(outcome)
             self._report(outcome, alone=len(days) == 1)
         summary = run_summary(self.recipe.name, outcomes)
         create_markdown_artifact(summary, artifact_key(self.recipe.name), _sync=True)  # type: ignore[call-arg]
         return outcomes
 
-    def _outcome(self, date: datetime.date, takes_undated: bool) -> Outcome:
+    def _outcome(self, date: datetime.date, newest: datetime.date, takes_undated: bool) -> Outcome:
         day, name = None, self.recipe.name
         try:
             with (
@@ -79,7 +87,9 @@ class Production(ExitStack):
                 counting_crashes(self.root, name, date),
             ):
                 started = time.perf_counter()
-                day = Day(self.recipe, self.root, date, self._gather(date), takes_undated)
+                haul = self._recent_haul(date)
+                around = look_around(self.recipe.window, date, newest, self._recent_haul)
+                day = Day(self.recipe, self.root, date, haul, takes_undated, around)
                 if store := day.up_to_date_store():
                     list_day(store, self.root, name, date)
                     return Outcome(date, "up to date", store, intake=day.intake)
@@ -102,6 +112,7 @@ class Production(ExitStack):
             return day.plan()
         except Damaged as damage:
             self._intake.store.disown(damage)
+            self._recent_haul.cache_clear()
             raise
         except NoObservations as lack:
             if store := published_stores(self.root, self.recipe.name).get(day.date):

@@ -8,11 +8,16 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions
+from spatial_core.engines.registry import default_engine
 from spatial_core.ingest.discovery.cmr import Collection
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.screens import Screen
 
 RECIPE_VERSION = 1
+
+_OUR_ATTRIBUTES = (
+    r"(Conventions|format_version|provenance|analysis_stage)$|geospatial_|time_coverage_"
+)
 
 
 def _known_version(version: int) -> int:
@@ -35,7 +40,7 @@ def _box(edges: list[float]) -> list[float]:
 
 def _settable_attributes(attributes: dict[str, str]) -> dict[str, str]:
     for name in attributes:
-        if re.match(r"(Conventions|format_version|provenance)$|geospatial_|time_coverage_", name):
+        if re.match(_OUR_ATTRIBUTES, name):
             raise ValueError(f"{name} is written by spatial-core. Remove it.")
     return attributes
 
@@ -146,11 +151,15 @@ class FitSection(_Section):
     engine: Text | None = None
     effort: Effort = "standard"
     seed: int = DEFAULT_SEED
+    draws: int = 0
     model: dict[str, Any] = {}
 
-    @property
-    def options(self) -> FitOptions:
-        return FitOptions(self.engine or FitOptions.engine, self.effort, self.seed, self.model)
+
+class WindowSection(_Section):
+    """How many days on either side inform a day's map."""
+
+    before: int = Field(default=3, ge=0, le=31)
+    after: int = Field(default=0, ge=0, le=31)
 
 
 class Recipe(_Section):
@@ -170,9 +179,16 @@ class Recipe(_Section):
     covariates: dict[str, Text] = {}
     categories: dict[str, Text] = {}
     fit: FitSection = FitSection()
+    window: WindowSection | None = None
     schedule: ScheduleSection = ScheduleSection()
     operation: OperationSection = OperationSection()
     attributes: Annotated[dict[str, str], AfterValidator(_settable_attributes)] = {}
+
+    @property
+    def options(self) -> FitOptions:
+        fit = self.fit
+        engine = fit.engine or default_engine(self.window is not None)
+        return FitOptions(engine, fit.effort, fit.seed, fit.model, fit.draws)
 
     def label(self, source: SourceEntry, sensor: str) -> str:
         """What has its own bias and noise: each sensor of each source."""

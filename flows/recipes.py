@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from spatial_core.engines.interface import FitOptions
-from spatial_core.engines.registry import check_options
+from spatial_core.engines.registry import check_options, joins_days
 from spatial_core.errors import InputError
 
 from .documents import Document, Key, suggest
-from .recipe_keys import FitSection, Recipe, Source, SourceEntry, SourceFile
+from .recipe_keys import Recipe, Source, SourceEntry, SourceFile, WindowSection
 from .shipped import shipped_file, shipped_names
 
 _MASK_WORDS = ("land", "sea", "none")
@@ -24,7 +24,11 @@ def load_recipe(reference: str) -> Recipe:
         raise InputError(_not_found(reference, "products"))
     document = Document.read(path)
     recipe = document.validate(Recipe)
-    _check_fit(recipe.fit, document)
+    _check_fit(recipe.options, document)
+    windowed = joins_days(recipe.options.engine)
+    if recipe.window is not None and not windowed:
+        cause = f"the engine {recipe.fit.engine} fits each day alone. Remove it, or the window."
+        raise document.error(("fit", "engine"), cause)
 
     def existing(file: str, key: Key, remedy: str = "Paths start at the recipe's folder.") -> str:
         found = _input_pattern(file, path.parent)
@@ -45,6 +49,7 @@ def load_recipe(reference: str) -> Recipe:
         "name": recipe.name or re.sub(r"[^\w.-]+", "-", path.stem).strip(".-") or "product",
         "sources": _sources(recipe, path.parent, document),
         "grid": grid,
+        "window": recipe.window or (WindowSection() if windowed else None),
         "covariates": rasters(recipe.covariates, "covariates"),
         "categories": rasters(recipe.categories, "categories"),
     }
@@ -103,18 +108,19 @@ def _input_pattern(entry: str, folder: Path) -> str:
     return str(folder / path if (folder / path).exists() else glob.escape(str(folder)) / path)
 
 
-def _check_fit(fit: FitSection, document: Document) -> None:
+def _check_fit(fit: FitOptions, document: Document) -> None:
     """Add the keys one at a time, to find the line of the one that the engine refuses."""
-    engine = fit.options.engine
+    engine = fit.engine
     trials: list[tuple[Key, FitOptions]] = [
         (("fit", "engine"), FitOptions(engine)),
         (("fit", "seed"), FitOptions(engine, seed=fit.seed)),
+        (("fit", "draws"), FitOptions(engine, draws=fit.draws)),
     ]
     trials += [
         (("fit", "model", k), FitOptions(engine, model={k: v})) for k, v in fit.model.items()
     ]
     try:
-        check_options(fit.options)
+        check_options(fit)
     except InputError as refusal:
         for key, trial in trials:
             try:

@@ -10,7 +10,7 @@ import xarray as xr
 from spatial_core.location import Location
 from spatial_core.products.publishing import has_quicklook, quicklook_beside
 from spatial_core.products.reading import open_store
-from spatial_core.products.schema import OBSERVED, OUTSIDE
+from spatial_core.products.schema import NEAR_REAL_TIME, OBSERVED, OUTSIDE, STAGE
 
 from .terminal import say
 
@@ -39,7 +39,7 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
     status = dataset["mask"].to_numpy()
     observed = (status == OBSERVED).sum() / (status != OUTSIDE).sum()
     span = "1 day" if days == 1 else f"{days} days"
-    share = "under 1%" if observed < 0.01 else f"{observed:.0%}"
+    share = "under 1%" if 0 < observed < 0.01 else f"{observed:.0%}"
     lines = [f"Wrote {store}", f"  {span}, {rows} by {columns} cells, {share} observed."]
     provenance = json.loads(dataset.attrs["provenance"])
     if unconverged := provenance["convergence"]["unconverged_days"]:
@@ -50,6 +50,8 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
         lines.append("  Every day has converged.")
     if days == 1:
         lines += _covariate_effects(provenance)
+    if dataset.attrs.get(STAGE) == NEAR_REAL_TIME:
+        lines.append("  Near-real-time: it is made again, as final, once the later days arrive.")
     if has_quicklook(store):
         lines.append(f"  Quick look: {quicklook_beside(store)}")
     return "\n".join(lines)

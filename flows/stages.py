@@ -22,11 +22,12 @@ from spatial_core.products.checkpoints import StoredCheckpoints
 from spatial_core.products.provenance import software_versions
 from spatial_core.products.reading import open_store, read_provenance
 from spatial_core.products.root import published_stores, work_folder
+from spatial_core.products.schema import NEAR_REAL_TIME
 
+from .earlier_days import Inheritance, inherit
 from .intake import Haul, Taken
 from .recipe_keys import Recipe
-
-_OLDEST_START = datetime.timedelta(days=30)
+from .windows import Surroundings
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def is_thin(store: Location) -> bool:
     """Whether a product lacks granules that may yet be had."""
     provenance = read_provenance(store)
     faults = any(source["faults"] for source in provenance.get("sources", []))
+    if provenance.get("window", {}).get("stage") == NEAR_REAL_TIME:
+        return True
     return bool(faults or provenance.get("set_aside") or provenance.get("absent_sources"))
 
 
@@ -71,19 +74,32 @@ class Day:
     """`takes_undated` says whether a granule that states no date belongs to it."""
 
     def __init__(
-        self, recipe: Recipe, root: Location, date: datetime.date, haul: Haul, takes_undated: bool
+        self,
+        recipe: Recipe,
+        root: Location,
+        date: datetime.date,
+        haul: Haul,
+        takes_undated: bool,
+        surroundings: Surroundings,
     ) -> None:
-        self.recipe, self.root, self.date = recipe, root, date
-        self.haul, self.takes_undated = haul, takes_undated
+        self.recipe, self.root, self.date, self.haul = recipe, root, date, haul
+        self._own, self._surroundings = haul.covering(date, takes_undated), surroundings
 
     @cached_property
     def inputs(self) -> list[tuple[str, Taken]]:
-        """The day's distinct granules with their sources' labels, the reference's first."""
+        """The window's distinct granules with their sources' labels, the reference's first."""
+        hauls = self._surroundings.hauls
+        others = [_dated(taken, day) for day, haul in hauls.items() for taken in haul.covering(day)]
         distinct: dict[tuple[str, str], tuple[str, Taken]] = {}
         order = [source.name for source in self.recipe.sources]
         for taken in sorted(
-            filter(self._covers, self.haul.taken),
-            key=lambda t: (order.index(t.source.name), t.granule.source, t.entry.name),
+            self._own + others,
+            key=lambda t: (
+                order.index(t.source.name),
+                t.granule.source,
+                t not in self._own,
+                t.entry.name,
+            ),
         ):
             label = self.recipe.label(taken.source, taken.granule.source)
             distinct.setdefault((taken.granule.sha256, taken.granule.variable), (label, taken))
@@ -91,23 +107,29 @@ class Day:
 
     @cached_property
     def intake(self) -> dict[str, Any]:
-        """What each source gave, and what could not be used."""
-        sources = []
+        """What each source gave on the day, and what could not be used in the whole window."""
+        hauls, sources = [self.haul, *self._surroundings.hauls.values()], []
+        failures = [failure for haul in hauls for failure in haul.failed_listings]
         for source in self.recipe.sources:
-            own = [taken.granule for _, taken in self.inputs if taken.source.name == source.name]
-            faults = [
-                str(error) for name, error in self.haul.failed_listings if name == source.name
+            own = [
+                t.granule for _, t in self.inputs if t in self._own and t.source.name == source.name
             ]
+            faults = list(
+                dict.fromkeys(str(error) for name, error in failures if name == source.name)
+            )
             sensors = sorted({granule.source for granule in own})
             sources.append(
                 {"name": source.name, "granules": len(own), "sensors": sensors, "faults": faults}
             )
+        set_aside = dict.fromkeys(
+            (each.name, each.source, str(each.error)) for haul in hauls for each in haul.set_aside
+        )
         return {
             "sources": sources,
             "absent_sources": [source["name"] for source in sources if not source["granules"]],
             "set_aside": [
-                {"name": each.name, "source": each.source, "reason": str(each.error)}
-                for each in self.haul.set_aside
+                {"name": name, "source": source, "reason": reason}
+                for name, source, reason in set_aside
             ],
         }
 
@@ -118,8 +140,18 @@ class Day:
             digest(label, read.sha256, read.variable, read.screen, read.units, read.pixels_sha256)
             for label, read in ((label, taken.granule) for label, taken in self.inputs)
         )
-        fit = self.recipe.fit
-        return digest(self._model, fit.effort, fit.seed, self.recipe.product_attributes, contents)
+        fit, attributes = self.recipe.fit, self.recipe.product_attributes
+        return digest(
+            self._model, fit.effort, fit.seed, fit.draws, self._window, attributes, contents
+        )
+
+    @property
+    def _window(self) -> dict[str, Any]:
+        """As in the provenance."""
+        window = self.recipe.window
+        return (
+            {"window": window.model_dump() | {"stage": self._surroundings.stage}} if window else {}
+        )
 
     def up_to_date_store(self) -> Location | None:
         store = published_stores(self.root, self.recipe.name).get(self.date)
@@ -135,28 +167,33 @@ class Day:
     def fit(
         self, planned: Plan, workers: Workers, progress: Progress, ingest_seconds: float
     ) -> Product:
-        recipe, (earlier, parameters) = self.recipe, self._previous
+        recipe, earlier = self.recipe, self._inheritance
         record = {
             "fingerprint": self.fingerprint,
             "recipe": {"name": recipe.name, "version": recipe.version, "model": self._model},
-            "started_from": earlier,
+            "started_from": earlier.started_from,
+            **self._window,
             **self.intake,
         }
         with self._explaining_lack():
             return fit_product(
                 planned,
-                recipe.fit.options,
+                recipe.options,
                 workers,
                 progress,
                 attributes=recipe.product_attributes,
                 timings={"ingest": ingest_seconds},
                 record=record,
-                continuity=Continuity(parameters, self.checkpoints),
+                continuity=Continuity(earlier.parameters, self.checkpoints, earlier.carried()),
+                leaving=self._first,
             )
 
     def plan(self) -> Plan:
-        recipe, grid = self.recipe, self.recipe.grid
-        if not self.inputs:
+        recipe, grid, window = self.recipe, self.recipe.grid, self.recipe.window
+        # A day with no granule is mapped only once the days on both sides have some.
+        around = [day for day, haul in self._surroundings.hauls.items() if haul.covering(day)]
+        passed = bool(around) and min(around) < self.date < max(around)
+        if not self._own and (not passed or _hiding_fault(self.haul)):
             raise lack_of_granules(
                 self.haul,
                 f"No granule of {recipe.name} covers {self.date}. Wait for one to arrive, or "
@@ -174,18 +211,21 @@ class Day:
                 categories=recipe.categories,
                 references=list(dict.fromkeys(label for label, _ in self.inputs)),
                 units=self._units_so_far(),
+                reach=(window.before, window.after) if window else None,
             )
         by_content = {(taken.granule.sha256, label): taken for label, taken in self.inputs}
         for described in planned.inputs:
             taken = by_content[described["sha256"], described["source"]]
             described |= {"observations": taken.entry.key, "ledger": taken.ledger}
+            if taken not in self._own:
+                described["neighbour"] = True
             if taken.entry.url is not None:
                 described |= {"url": taken.entry.url, "revision": taken.entry.revision}
         return planned
 
     @cached_property
     def checkpoints(self) -> StoredCheckpoints:
-        key = digest(self.fingerprint, self._previous[1], software_versions())
+        key = digest(self.fingerprint, self._inheritance.identity, software_versions())
         file = work_folder(self.root, "checkpoints", self.recipe.name) / f"{self.date}-{key}.npz"
         return StoredCheckpoints(file, self.recipe.operation.checkpoint_seconds)
 
@@ -203,11 +243,6 @@ class Day:
         others = [store for day, store in stores.items() if day != self.date]
         return open_store(others[-1]).posterior_mean.attrs.get("units", "") if others else ""
 
-    def _covers(self, taken: Taken) -> bool:
-        if taken.granule.time_start is not None:
-            return self.date in taken.granule.days
-        return self.takes_undated if taken.filed_under is None else taken.filed_under == self.date
-
     @cached_property
     def _model(self) -> str:
         """A digest of the settings under which one day's parameters mean the same as another's."""
@@ -220,15 +255,24 @@ class Day:
             for files in (recipe.covariates, recipe.categories)
         ]
         sources = [(source.name, source.variable) for source in recipe.sources]
-        return digest(grid, rasters, sources, recipe.fit.options.engine, recipe.fit.model)
+        return digest(grid, rasters, sources, recipe.options.engine, recipe.fit.model)
 
     @cached_property
-    def _previous(self) -> tuple[str | None, dict[str, Any]]:
-        """The latest earlier day made with this model, and its parameters."""
-        stores = published_stores(self.root, self.recipe.name)
-        for day in reversed(stores):
-            if self.date - _OLDEST_START <= day < self.date:
-                provenance = read_provenance(stores[day])
-                if provenance.get("recipe", {}).get("model") == self._model:
-                    return str(day), provenance["days"][str(day)]["parameters"]
-        return None, {}
+    def _inheritance(self) -> Inheritance:
+        return inherit(self.root, self.recipe.name, self._model, self.date, self._first)
+
+    @property
+    def _first(self) -> datetime.date | None:
+        """Of the window."""
+        window = self.recipe.window
+        return None if window is None else self.date - datetime.timedelta(window.before)
+
+
+def _dated(taken: Taken, day: datetime.date) -> Taken:
+    """A neighbour that only its folder dates, which a plan would take for the day to map."""
+    granule = taken.granule
+    if granule.time_start is not None:
+        return taken
+    chunks = tuple(replace(chunk, day=day) for chunk in granule.chunks)
+    dated = replace(granule, time_start=f"{day}T00:00:00Z", days=(day,), chunks=chunks)
+    return replace(taken, granule=dated)

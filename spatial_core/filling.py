@@ -14,7 +14,7 @@ import xarray as xr
 
 from spatial_core.cluster.connect import open_workers
 from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Progress
-from spatial_core.engines.registry import check_options
+from spatial_core.engines.registry import check_options, joins_days
 from spatial_core.errors import Crashed, InputError, warn
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.planning import plan
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 Input: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
+
+# Days on either side of `date` that inform it, and those that a very large file keeps.
+_REACH, _LARGE_REACH = 15, 2
 
 
 def fill(
@@ -53,6 +56,7 @@ def fill(
     engine: str | None = None,
     effort: str = "standard",
     seed: int | None = None,
+    draws: int = 0,
     model: Mapping[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -69,7 +73,7 @@ def fill(
             DataFrame with the columns `lon` and `lat`, or `x` and `y`, beside its values.
         out: Also write the product here as Zarr, with its diagnostics and a PNG beside it.
         variable: What to read. By default the daytime LST, the SST or `chlor_a`.
-        date: Only this UTC day, as YYYY-MM-DD.
+        date: Map only this UTC day, as YYYY-MM-DD. The days around it still inform it.
         bbox: West, south, east and north, in degrees.
         resolution: Cell size in degrees. By default the input's own cells or pixel spacing.
         crs: The output's CRS.
@@ -82,9 +86,10 @@ def fill(
         date_order: "dmy", "mdy" or "ymd", for such dates as 03/04/2024.
         decimal: "point" or "comma", for such numbers as 1,234.
         encoding: A text table's, such as "cp1250".
-        engine: By default "multiscale".
+        engine: "multiscale" or "spacetime". By default the latter if there are several days.
         effort: "quick", "standard" or "thorough".
         seed: Fixed by default. A seed gives the same bits on any number of workers.
+        draws: How many joint posterior draws to add, for error bars on such things as area means.
         model: The engine's own settings.
         workers: Local worker processes, by default one a core; 0 computes in this process.
         scheduler: The address of a Dask scheduler to use instead.
@@ -93,15 +98,16 @@ def fill(
 
     Returns:
         `posterior_mean`, `posterior_sd`, `noise_sd`, `n_obs` and `mask`, on (time, lat, lon) or
-        (time, y, x), in the input's units.
+        (time, y, x), in the input's units. With `draws`, also `posterior_draws`.
 
     Raises:
         InputError: The input or a setting cannot be used. Nothing has been written.
 
     Warns:
-        SpatialCoreWarning: The sampler has not converged, or something was done to the input.
+        SpatialCoreWarning: The fit has not converged, or something was done to the input.
     """
-    options = _fit_options(engine, effort, seed, model)
+    options = _fit_options(engine, effort, seed, draws, model)
+    joined = joins_days(engine)
     day, box = parse_date(date), _box(bbox)
     hints = Hints.given(
         units=units,
@@ -124,7 +130,12 @@ def fill(
 
     started = time.perf_counter()
     with progress_display(shown) as report:
-        request = {"hints": hints, "region": region, "day": day}
+        request = {
+            "hints": hints,
+            "region": region,
+            "day": day,
+            "days_around": _LARGE_REACH * joined,
+        }
         granules, set_aside = _read(inputs, variable, rasters, report, **request)
         planned = plan(
             granules,
@@ -135,6 +146,7 @@ def fill(
             mask=mask,
             covariates=covariates,
             categories=categories,
+            reach=(_REACH, _REACH) if joined else None,
         )
     timings = {"ingest": time.perf_counter() - started}
     record = {"set_aside": set_aside}
@@ -142,16 +154,18 @@ def fill(
         product = fit_product(planned, options, pool, report, timings=timings, record=record)
     if store is not None:
         publish(product, store)
-    return product.dataset
+    return product.dataset if product.draws is None else product.dataset.assign(product.draws)
 
 
 def _fit_options(
-    engine: str | None, effort: str, seed: object, model: Mapping[str, Any] | None
+    engine: str | None, effort: str, seed: object, draws: object, model: Mapping[str, Any] | None
 ) -> FitOptions:
     seed = DEFAULT_SEED if seed is None else seed
     if not isinstance(seed, Integral):
         raise InputError(f"The seed is {seed!r}. Give a whole number.")
-    options = FitOptions(engine or FitOptions.engine, cast(Effort, effort), int(seed), model or {})
+    if not isinstance(draws, Integral) or isinstance(draws, bool):
+        raise InputError(f"draws is {draws!r}. Give a whole number.")
+    options = FitOptions(engine, cast(Effort, effort), int(seed), model or {}, int(draws))
     check_options(options)
     return options
 

@@ -3,6 +3,7 @@
 import datetime
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from spatial_core.ingest.planning import Plan
 from spatial_core.products.assembly import Product, assemble
 from spatial_core.products.provenance import describe_run
 
+# Four bytes in each of the copies that exist while a product is written and checked.
+_DRAW_BYTES = 16
+
 
 def fit_product(
     plan: Plan,
@@ -26,12 +30,26 @@ def fit_product(
     timings: Mapping[str, float] | None = None,
     record: Mapping[str, Any] | None = None,
     continuity: Continuity | None = None,
+    leaving: datetime.date | None = None,
 ) -> Product:
-    """Fit each of the plan's days. `record` and earlier stages' `timings` join the provenance."""
+    """Map the plan's days. `record` and earlier stages' `timings` join the provenance.
+
+    `leaving` is as in `Period`.
+    """
     started = time.perf_counter()
-    estimates = {
-        day: _fit_day(plan, day, options, workers, progress, continuity) for day in plan.days
-    }
+    period = replace(plan.period(), leaving=leaving)
+    engine = options.engine or registry.default_engine(len(period.problems) > 1)
+    options = replace(options, engine=engine)
+    registry.check_options(options)
+    _require_room_for_draws(plan, options.draws, workers)
+    try:
+        estimates = registry.fit(period, options, workers, progress, continuity)
+    except InputError as error:
+        # An engine sees only pixels, so it cannot name the files.
+        others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
+        kind = NoObservations if isinstance(error, NoObservations) else InputError
+        raise kind(f"{plan.inputs[0]['name']}{others}, {error}") from error
+    _remark_on(estimates)
     provenance = describe_run(
         inputs=plan.inputs,
         settings={"variable": plan.variable, **plan.settings},
@@ -48,7 +66,7 @@ def fit_product(
         quantity=plan.quantity,
         variable=plan.variable,
         units=plan.units,
-        observed=_cell_means(plan.problem(plan.days[-1])),
+        observed=_cell_means(period.problems[plan.wanted[-1]]),
         provenance=provenance,
         attributes=attributes,
     )
@@ -67,32 +85,25 @@ def parse_date(value: str | datetime.date | np.datetime64 | None) -> datetime.da
         raise InputError(f"'{value}' is not a date. Write it as YYYY-MM-DD.") from None
 
 
-def _fit_day(
-    plan: Plan,
-    day: datetime.date,
-    options: FitOptions,
-    workers: Workers,
-    progress: Progress,
-    continuity: Continuity | None,
-) -> Estimate:
-    done, count = plan.days.index(day), len(plan.days)
+def _require_room_for_draws(plan: Plan, draws: int, workers: Workers) -> None:
+    each = _DRAW_BYTES * plan.mask.size * len(plan.wanted)
+    if draws > (most := int(workers.memory().driver / 2 / each)):
+        raise InputError(
+            f"{draws} draws of these days would not fit in this machine's memory. Ask for at most "
+            f"{most}, or for fewer days."
+        )
 
-    def report(stage: str, share: float) -> None:
-        progress(f"{day} {stage}", (done + share) / count)
 
-    try:
-        estimate = registry.fit(plan.problem(day), options, workers, report, continuity)
-    except InputError as error:
-        # An engine sees only pixels, so it cannot name the files.
-        others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-        kind = NoObservations if isinstance(error, NoObservations) else InputError
-        raise kind(f"{plan.inputs[0]['name']}{others}, {day}: {error}") from error
-    remarks = list(estimate.notes)
-    if not estimate.convergence["converged"]:
-        remarks.append(estimate.convergence["summary"])
-    for remark in remarks:
-        warn(f"{day}: {remark}")
-    return estimate
+def _remark_on(estimates: Mapping[datetime.date, Estimate]) -> None:
+    """Days that are fitted together share their remarks."""
+    days: dict[str, list[datetime.date]] = {}
+    for day, estimate in estimates.items():
+        failed = [] if estimate.convergence["converged"] else [estimate.convergence["summary"]]
+        for remark in dict.fromkeys((*estimate.notes, *failed)):
+            days.setdefault(remark, []).append(day)
+    for remark, (first, *others) in days.items():
+        which = f"{len(others) + 1} days from {first} to {others[-1]}" if others else first
+        warn(f"{which}: {remark}")
 
 
 def _cell_means(problem: Problem) -> np.ndarray:

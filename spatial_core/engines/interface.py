@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -55,6 +56,16 @@ class Problem:
     references: Sequence[str] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Period:
+    """Days that differ in their batches alone. One with none is wholly cloudy."""
+
+    problems: Mapping[date, Problem]
+    wanted: Sequence[date]  # The days to map.
+    # The next fit starts after this day, so what the days up to it show is handed on.
+    leaving: date | None = None
+
+
 class Checkpoints(Protocol):
     """Keeps the latest state of one fit."""
 
@@ -71,14 +82,16 @@ class Continuity:
 
     parameters: Mapping[str, Any] = field(default_factory=dict)  # An earlier day's, to start from.
     checkpoints: Checkpoints | None = None  # Resuming from one changes no result.
+    carried: xr.Dataset | None = None  # An earlier `Estimate`'s, from days before this fit's.
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    engine: str = "multiscale"
+    engine: str | None = None  # By default, one to suit the number of days.
     effort: Effort = "standard"
     seed: int = DEFAULT_SEED
     model: Mapping[str, Any] = field(default_factory=dict)  # The engine's own settings.
+    draws: int = 0  # Joint posterior draws to return.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +113,5 @@ class Estimate:
     notes: tuple[str, ...] = ()  # Things done to the input that the user should be told.
     # JSON-ready: what `Continuity` hands to a later day, with each source's bias under "sources".
     parameters: dict[str, Any] = field(default_factory=dict)
+    draws: np.ndarray | None = None  # Shape (draw, y, x). Days fitted together are drawn together.
+    carried: xr.Dataset | None = None  # For `Continuity`. Its attribute `through` is its last day.

@@ -1,6 +1,7 @@
 """A day's pixels, reduced on the workers to what an engine needs of them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,9 @@ from spatial_core.models.sums import (
 _FEWEST_PIXELS, _FEW_CELLS = 10, 100
 # A value this many times the central 98% of the values away from them is no measurement.
 _WILD = 10
+# Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
+# detail and underrates the gaps, so this share of the producer's SD always counts as noise.
+LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,34 @@ class _Source:
 
 
 def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Observed:
-    n_obs = np.zeros(problem.mask.size, np.int64)
+    """A day that must make a map by itself."""
+    observed = reduce_day(problem, lattice, workers)
+    notes = judge_sufficiency([] if observed is None else [observed], problem.mask)
+    assert observed is not None
+    return replace(observed, notes=notes + observed.notes)
+
+
+def judge_sufficiency(days: Sequence[Observed], mask: np.ndarray) -> list[str]:
+    """Notes for the user; NoObservations if these days together cannot make a map."""
+    n_obs = sum((day.n_obs for day in days), np.zeros(mask.shape, int))
+    if n_obs.sum() < _FEWEST_PIXELS:
+        raise NoObservations(
+            f"{n_obs.sum()} observations lie in the cells to estimate, and a map needs at least "
+            f"{_FEWEST_PIXELS}. Check the date, the region and the mask."
+        )
+    centres = [day.sums.rows.centre for day in days]
+    if max(np.ptp(centres), *(day.sd for day in days)) <= 1e-9 * abs(centres[0]):
+        raise NoObservations(
+            f"Every observation is {centres[0]:g}, so there is no variation to model. "
+            "Check that the right variable is read."
+        )
+    if (cells := np.count_nonzero(n_obs)) < min(_FEW_CELLS, mask.sum() / 10):
+        return [f"Only {cells} cells are observed, so the SD far from them may be too small."]
+    return []
+
+
+def reduce_day(problem: Problem, lattice: Lattice, workers: Workers) -> Observed | None:
+    n_obs = np.zeros(problem.mask.size, np.int32)
     found: dict[str, _Source] = {}
     wild = []
     task = partial(_reduce, lattice, np.packbits(problem.mask))
@@ -75,34 +106,27 @@ def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Obser
         found.setdefault(label, _Source()).add(part)
         wild += [] if part.wild_value is None else [part.wild_value]
         n_obs[part.cells] += part.counts
-    if n_obs.sum() < _FEWEST_PIXELS:
-        raise NoObservations(
-            f"{n_obs.sum()} observations lie in the cells to estimate, and a map needs at least "
-            f"{_FEWEST_PIXELS}. Check the date, the region and the mask."
-        )
-    names = list(dict.fromkeys(n for n in (*problem.references, *sorted(found)) if n in found))
+    if not found:
+        return None
+    names = in_order_of_reference(found, problem.references)
     totals = [merged(found[name].parts) for name in names]
     weight, first = sum(total.gram.sum() for total in totals), totals[0].centre
     centre = first + sum(total.centred(first).linear.sum() for total in totals) / weight
     totals = [total.centred(centre) for total in totals]
     sd = float(np.sqrt(max(sum(total.square.sum() for total in totals), 0) / weight))
-    if sd <= 1e-9 * abs(centre):
-        raise NoObservations(
-            f"Every observation is {centre:g}, so there is no variation to model. "
-            "Check that the right variable is read."
-        )
-    notes = []
-    if (cells := np.count_nonzero(n_obs)) < min(_FEW_CELLS, problem.mask.sum() / 10):
-        notes.append(f"Only {cells} cells are observed, so the SD far from them may be too small.")
-    if wild:
-        notes.append(
-            f"The value {wild[0]:g} lies far from all others, and spoils the map if it is a fill "
-            "value. Declare it as one, or remove it."
-        )
+    notes = [
+        f"The value {value:g} lies far from all others, and spoils the map if it is a fill "
+        "value. Declare it as one, or remove it."
+        for value in wild[:1]
+    ]
     variances = [found[n].variance / t.count.sum() for n, t in zip(names, totals, strict=True)]
     stated = np.array([found[name].first_error or 0.0 for name in names]) * np.sqrt(variances)
     sums = SourceSums.stack([t.reweighted(v) for t, v in zip(totals, variances, strict=True)])
     return Observed(sums, names, stated, n_obs.reshape(problem.mask.shape), sd, notes)
+
+
+def in_order_of_reference(present: Collection[str], references: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(name for name in (*references, *sorted(present)) if name in present))
 
 
 def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:

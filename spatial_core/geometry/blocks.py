@@ -52,12 +52,16 @@ def footprint(mesh: Mesh, support: np.ndarray, halo: int) -> Block:
     inner = _without(support, _reached(mesh.adjacency, outside)) if outside.size else support
     if not inner.size:
         inner = support
-    for _ in range(halo):
-        grown = _reached(mesh.adjacency, inner)
-        if grown.size == inner.size:
+    return make_block(mesh, grown(mesh, inner, halo), support)
+
+
+def grown(mesh: Mesh, vertices: np.ndarray, rings: int) -> np.ndarray:
+    """The sorted vertices with all those within so many edges of them."""
+    for _ in range(rings):
+        vertices, before = _reached(mesh.adjacency, vertices), vertices.size
+        if vertices.size == before:
             break
-        inner = grown
-    return make_block(mesh, inner, support)
+    return vertices
 
 
 def colour(blocks: Sequence[Block], size: int) -> list[list[int]]:

@@ -23,6 +23,14 @@ class Elements:
     def size(self) -> int:
         return self.boundary.size
 
+    def among(self, kept: np.ndarray) -> tuple["Elements", np.ndarray]:
+        """The triangles whose corners are all kept, as a mesh of their own, and its vertices."""
+        whole = kept[self.triangles].all(axis=1)
+        vertices, numbers = np.unique(self.triangles[whole], return_inverse=True)
+        triangles, shapes = numbers.reshape(-1, 3).astype(np.int32), self.shapes[whole]
+        boundary = _boundary_lengths(triangles, shapes, vertices.size)
+        return Elements(triangles, shapes, boundary), vertices
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -68,6 +76,15 @@ class Mesh:
     def adjacency(self) -> sp.csr_matrix:
         """Row v lists v and its neighbours."""
         return (self.incidence @ self.incidence.T).tocsr()
+
+    @property
+    def vertex_names(self) -> np.ndarray:
+        """Numbers that another mesh on this lattice gives the same vertices, shape (n, 2)."""
+        keys = self.lattice.vertex_keys(self.vertices, self.stride)
+        order = np.argsort(keys, kind="stable")
+        copy = np.empty_like(keys)  # Seas on either side of a barrier have one each.
+        copy[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
+        return np.column_stack([keys, copy])
 
     def find(self, keys: np.ndarray) -> np.ndarray:
         """Numbers of the triangles with these keys, which must be in the mesh."""

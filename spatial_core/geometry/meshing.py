@@ -101,14 +101,17 @@ def coarsen(domain: Domain, fine: Mesh, ratio: int, margin: int = 0) -> tuple[Me
     return mesh, interpolation_matrix(above[child], weights, mesh.size)
 
 
-def rounded(fine: Mesh, refinement: sp.csr_matrix) -> sp.csr_matrix:
-    """The refinement, then a mean over each vertex's neighbours, which takes the creases out.
+def rounded(fine: Mesh, refinement: sp.csr_matrix, passes: int = 1) -> sp.csr_matrix:
+    """The refinement, then means over each vertex's neighbours, which take the creases out.
 
-    At a ratio of 3 that mean cancels their strongest frequency exactly. From that ratio up,
-    coarse vertices still meet only those within two rings of them.
+    At a ratio of 3 one mean cancels their strongest frequency exactly. With fewer passes than
+    half the ratio, coarse vertices still meet only those within two rings of them.
     """
     neighbours = fine.adjacency.astype(float) - sp.identity(fine.size, format="csr")
-    return (sp.diags(1 / neighbours.getnnz(axis=1)) @ neighbours @ refinement).tocsr()
+    mean = sp.diags(1 / neighbours.getnnz(axis=1)) @ neighbours
+    for _ in range(passes):
+        refinement = mean @ refinement
+    return refinement.tocsr()
 
 
 def tent_basis(mesh: Mesh, spacing: float) -> sp.csr_matrix:

@@ -1,5 +1,6 @@
 """Three shifted tilings of a mesh, and the weights that blend results across them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from spatial_core.geometry.blocks import Block, colour, make_block
-from spatial_core.geometry.lattice import Points, centroids, corners, squares, triangle_keys
+from spatial_core.geometry.lattice import centroids, corners, squares, triangle_keys
 from spatial_core.geometry.mesh import Mesh
 
 
@@ -20,10 +21,21 @@ class Tiling:
 
 def shifted_tilings(mesh: Mesh, tile_vertices: int) -> list[Tiling]:
     """Hexagonal tilings, each with its centres on the corners of the other two."""
+    depth = max(round(np.sqrt(tile_vertices) / 5), 1)
+    return [_tiling(mesh, tiles, depth) for tiles in _partitions(mesh, tile_vertices)]
+
+
+def partition(mesh: Mesh, tile_vertices: int) -> list[np.ndarray]:
+    """The sorted vertices of each tile of one hexagonal tiling."""
+    return next(_partitions(mesh, tile_vertices))
+
+
+def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
     if mesh.size <= 1.5 * tile_vertices:
-        return [_tiling(mesh, np.zeros(mesh.size, np.intp), 1)]
-    lattice, side = mesh.lattice, np.sqrt(tile_vertices)
-    stride = lattice.nearest_stride(side * mesh.stride)
+        yield [np.arange(mesh.size, dtype=np.int32)]
+        return
+    lattice = mesh.lattice
+    stride = lattice.nearest_stride(np.sqrt(tile_vertices) * mesh.stride)
     chart, i, j = (
         part[:, None] for part in squares(np.unique(lattice.locate(mesh.vertices, stride)))
     )
@@ -37,18 +49,15 @@ def shifted_tilings(mesh: Mesh, tile_vertices: int) -> list[Tiling]:
         *(centroids(keys[keys & 1 == upper], stride) for upper in (0, 1)),
     ]
     layout = lattice.layout(mesh.vertices)
+    for points in centres:
+        if points.a.size:
+            labels = KDTree(lattice.layout(points)).query(layout)[1]
+            labels = _merge_small(mesh.adjacency, labels, tile_vertices // 16)
+            members = np.argsort(labels, kind="stable").astype(np.int32)
+            yield np.split(members, np.cumsum(np.bincount(labels))[:-1])
 
-    def around(points: Points) -> Tiling:
-        labels = KDTree(lattice.layout(points)).query(layout)[1]
-        merged = _merge_small(mesh.adjacency, labels, tile_vertices // 16)
-        return _tiling(mesh, merged, max(round(side / 5), 1))
 
-    return [around(points) for points in centres if points.a.size]
-
-
-def _tiling(mesh: Mesh, labels: np.ndarray, blend_depth: int) -> Tiling:
-    members = np.argsort(labels, kind="stable").astype(np.int32)
-    groups = np.split(members, np.cumsum(np.bincount(labels))[:-1])
+def _tiling(mesh: Mesh, groups: list[np.ndarray], blend_depth: int) -> Tiling:
     tiles = [make_block(mesh, group) for group in groups]
     reached = np.zeros(mesh.size, bool)
     for tile in tiles:

@@ -1,15 +1,15 @@
-"""From granules and the user's options to one problem a day."""
+"""From granules and the user's options to the problem of each day."""
 
 import datetime
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spatial_core.engines.interface import Covariate, Problem
+from spatial_core.engines.interface import Covariate, Period, Problem
 from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.batches import Batch
@@ -38,6 +38,7 @@ class Plan:
     covariates: tuple[Covariate, ...]
     batches: Mapping[datetime.date, Sequence[Batch]]
     references: Sequence[str]  # The sources, in order of their claim to be the reference.
+    wanted: tuple[datetime.date, ...]  # The days to map.
 
     @property
     def days(self) -> tuple[datetime.date, ...]:
@@ -45,13 +46,15 @@ class Plan:
         return tuple(sorted(self.batches))
 
     def problem(self, day: datetime.date) -> Problem:
-        if day not in self.batches:
-            raise InputError(f"There is no observation on {day}. Choose one of the plan's days.")
-        batches = self.batches[day]
+        batches = self.batches.get(day, [])
         sources = [batch.source for batch in batches]
         return Problem(
             self.grid, self.mask, batches, self.barrier, self.covariates, sources, self.references
         )
+
+    def period(self) -> Period:
+        days = sorted({*self.days, *self.wanted})
+        return Period({day: self.problem(day) for day in days}, self.wanted)
 
 
 def plan(
@@ -66,18 +69,24 @@ def plan(
     categories: Mapping[str, str | Path] | None = None,
     references: Sequence[str] = (),
     units: str = "",
+    reach: tuple[int, int] | None = None,
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
     Without `references`, biases are measured against the source with the most pixels. Values
-    are converted to `units` if they can be.
+    are converted to `units` if they can be. With a `reach`, cloudy days are mapped too, and
+    so many days before and after `date` lend it their pixels.
     """
     output_crs = None if crs is None else parse_crs(crs)
-    inputs = select_inputs(granules, date, output_crs)
+    inputs = select_inputs(granules, date, output_crs, reach or (0, 0))
     first = leading_input([entry.granule for entry in inputs])
     units = units if converts(first.units, units) else first.units
     day = date or min(min(entry.days) for entry in inputs)
-    grid = choose_grid(inputs, bbox, resolution, output_crs)
+    # Other days' swaths may lie anywhere, and must not widen the grid.
+    own = [replace(entry, reach=(0, 0)) for entry in inputs if date in entry.days]
+    grid = choose_grid(
+        own if any(e.chunks_wanted for e in own) else inputs, bbox, resolution, output_crs
+    )
     choice = choose_mask(inputs, grid, mask, day)
     cells, batches = _survey(inputs, grid, choice, units)
     rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells, day)
@@ -102,7 +111,23 @@ def plan(
         covariates=rasters,
         batches=batches,
         references=references or _by_pixels(inputs),
+        wanted=_days_to_map(inputs, sorted(batches), reach is not None),
     )
+
+
+def _days_to_map(
+    inputs: Sequence[Input], seen: list[datetime.date], cloudy_too: bool
+) -> tuple[datetime.date, ...]:
+    if (date := inputs[0].date) is not None:
+        return (date,)
+    empty = sorted({day for entry in inputs for day in entry.days} - set(seen))
+    if empty:
+        listed = ", ".join(map(str, empty[:10])) + (" and more" if len(empty) > 10 else "")
+        if cloudy_too:
+            warn(f"Days with no kept pixel in the area are mapped from the others: {listed}.")
+        else:
+            warn(f"No map is made for days with no kept pixel in the area: {listed}.")
+    return tuple(sorted(seen + empty * cloudy_too))
 
 
 def _by_pixels(inputs: Sequence[Input]) -> list[str]:
@@ -149,9 +174,6 @@ def _survey(
             f"{names_of(inputs)}: none of the {on_grid:,} kept pixels{when} lies inside the mask "
             f"({choice.file or choice.kind}). Choose another --mask."
         )
-    if date is None and (empty := {day for e in inputs for day in e.days} - set(batches)):
-        listed = ", ".join(map(str, sorted(empty)[:10])) + (" and more" if len(empty) > 10 else "")
-        warn(f"No map is made for days with no kept pixel in the area: {listed}.")
     return mask.reshape(grid.shape), batches
 
 

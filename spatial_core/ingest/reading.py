@@ -39,7 +39,7 @@ def read_granule(source: Any, variable: str | None = None, **options: Any) -> Gr
         geographic = granule.crs is not None and granule.crs.is_geographic
         days = pixels.time.astype("datetime64[D]").view(np.int64)
         days -= days.min(initial=np.iinfo(np.int64).max)
-        busiest = days == np.bincount(days, minlength=1).argmax()  # Each day is mapped by itself.
+        busiest = days == np.bincount(days, minlength=1).argmax()  # Days may revisit a place.
         spacing = point_spacing(pixels.x[busiest], pixels.y[busiest], geographic)
         spacing = spacing or point_spacing(pixels.x, pixels.y, geographic)
     if isinstance(source, str | Path):

@@ -62,6 +62,7 @@ class Request:
     hints: Hints = field(default_factory=Hints)
     # The name of a mask or covariate, which picks the variable if the file has one so called.
     raster: str | None = None
-    # A very large input keeps only its pixels in this box of degrees and on this day.
+    # A very large input keeps only its pixels in this box of degrees and this near to this day.
     region: Bounds | None = None
     day: datetime.date | None = None
+    days_around: int = 0

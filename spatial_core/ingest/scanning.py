@@ -89,7 +89,8 @@ def _unwanted(
     if scene.values.size <= LARGE_PIXELS:
         return rejected
     if request.day is not None and dated:
-        rejected["other_day"] = valid.time.astype("M8[D]") != np.datetime64(request.day)
+        apart = np.abs(valid.time.astype("M8[D]") - np.datetime64(request.day))
+        rejected["other_day"] = apart > np.timedelta64(request.days_around, "D")
     # A projected grid is cropped to whole rows and columns, which reach beyond the box.
     if request.region is not None and scene.placement.geographic:
         west, south, east, north = request.region

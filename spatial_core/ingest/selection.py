@@ -4,7 +4,7 @@ import datetime
 import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyproj import CRS
 
@@ -25,7 +25,8 @@ class Input:
     crs: CRS | None
     grid: Grid | None
     chunks: Sequence[Chunk]
-    date: datetime.date | None  # The only day wanted, if there is one.
+    date: datetime.date | None  # The only day to map, if there is one.
+    reach: tuple[int, int] = (0, 0)  # So many days before and after it are wanted too.
 
     def day_of(self, day: datetime.date) -> datetime.date:
         undated = self.granule.time_start is None and day == UNDATED.item().date()
@@ -36,7 +37,10 @@ class Input:
         return {self.day_of(day) for day in (*self.granule.days, *(c.day for c in self.chunks))}
 
     def wants(self, chunk: Chunk) -> bool:
-        return self.date is None or self.day_of(chunk.day) == self.date
+        return self.reaches(self.day_of(chunk.day))
+
+    def reaches(self, day: datetime.date) -> bool:
+        return self.date is None or -self.reach[0] <= (day - self.date).days <= self.reach[1]
 
     @property
     def chunks_wanted(self) -> list[Chunk]:
@@ -44,14 +48,18 @@ class Input:
 
 
 def select_inputs(
-    granules: Sequence[Granule | StoredGranule], date: datetime.date | None, crs: CRS | None
+    granules: Sequence[Granule | StoredGranule],
+    date: datetime.date | None,
+    crs: CRS | None,
+    reach: tuple[int, int],
 ) -> list[Input]:
-    """The distinct granules that cover `date`, in an order that depends only on their content."""
+    """The distinct granules within reach of `date`, in an order that depends only on their content."""
     if not granules:
         raise InputError("No input was given. Name at least one file, folder or pattern.")
-    given = [_as_input(granule, date, crs) for granule in _distinct(granules)]
-    inputs = [entry for entry in given if date is None or date in entry.days]
-    if not inputs:
+    given = [replace(_as_input(granule, date, crs), reach=reach) for granule in _distinct(granules)]
+    inputs = [entry for entry in given if any(map(entry.reaches, entry.days))]
+    near = [day for entry in inputs for day in entry.days if entry.reaches(day)]
+    if not near or not min(near) <= (date or near[0]) <= max(near):
         days = sorted({day for entry in given for day in entry.days})
         held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
         raise NoObservations(

@@ -1,1 +1,1 @@
-"""Sparse Cholesky factors and selected inverses."""
+"""Sparse Cholesky factors, selected inverses and conjugate gradients."""

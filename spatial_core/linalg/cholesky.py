@@ -1,6 +1,8 @@
 """Sparse Cholesky factors, P Q Pᵀ = L Lᵀ, from CHOLMOD or else SuperLU."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from scipy.sparse.linalg import splu
 from spatial_core.linalg import selected_inverse, triangular
 from spatial_core.linalg.backend import cholmod
 from spatial_core.linalg.clock import timed
+from spatial_core.linalg.compact import CompactFactor
 
 
 class Factor(ABC):
@@ -51,16 +54,29 @@ class Factor(ABC):
         """aᵀQ⁻¹a for each row a, whose entries must all be neighbours in Q's pattern."""
         return selected_inverse.variances(self._matrix(), self.order, rows)
 
+    @timed
+    def compact(self) -> CompactFactor:
+        return CompactFactor(self._matrix(), self.order)
 
-@timed
+
 def factorise(lower: sp.csc_matrix) -> Factor:
     """Factorise the matrix with this lower triangle; LinAlgError if not positive definite."""
+    return analyse(lower)(lower)
+
+
+@timed
+def analyse(lower: sp.csc_matrix, dissect: bool = False) -> Callable[[sp.csc_matrix], Factor]:
+    """`factorise` for matrices within this pattern.
+
+    `dissect` spends longer on the ordering, which pays for a matrix over both space and time.
+    """
     library = cholmod()
     if library is None:
-        return _SuperLUFactor(lower)
+        return timed(_SuperLUFactor)
     # AMD orders ten times faster than METIS, for much the same fill at the sizes of tiles.
-    analysis = library.analyze(lower, mode="supernodal", ordering_method="amd")
-    return _CholmodFactor(analysis, lower)
+    ordering = "default" if dissect else "amd"
+    analysis = library.analyze(lower, mode="supernodal", ordering_method=ordering)
+    return timed(partial(_CholmodFactor, analysis))
 
 
 class _CholmodFactor(Factor):

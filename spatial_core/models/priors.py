@@ -2,13 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import AfterValidator, PositiveFloat
 
 _Z_975 = 1.959963984540054
 
 # A Newton step trusts the curvature only this far, in the logarithm of a parameter.
 LONGEST_STEP = 0.7
+
+
+def _rising(quantiles: tuple[float, float]) -> tuple[float, float]:
+    if quantiles[0] > quantiles[1]:
+        raise ValueError("give the 2.5% point first, then the 97.5% point")
+    return quantiles
+
+
+# The 2.5% and 97.5% points of a lognormal prior. Equal points fix the parameter.
+Quantiles = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_rising)]
 
 
 @dataclass(frozen=True, eq=False)

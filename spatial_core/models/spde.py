@@ -54,6 +54,27 @@ class Spde:
         diagonal = 2 * _log_tau(parameters) - np.log(self.mass)
         return 2 * self._operator_factor.log_determinant + float(diagonal.sum())
 
+    def operator(self, parameters: np.ndarray) -> sp.csr_matrix:
+        """K, from parameters that are the same at every vertex."""
+        everywhere = np.broadcast_to(parameters, (self.mass.size, FIELD_PARAMETERS))
+        return self.stencil.narrow(self._operator(everywhere))
+
+    def row_weights(self, parameters: np.ndarray) -> np.ndarray:
+        """τ / √C, which makes K a root of Q."""
+        return np.exp(_log_tau(parameters[None])) / np.sqrt(self.mass)
+
+    def advection(self, east: float, north: float) -> sp.csr_matrix:
+        """The skew part of ∫ ψᵢ v·∇ψⱼ: all of it, but for flow through the boundary."""
+        first, second = self.elements.shapes.transpose(1, 2, 0).astype(float)
+        opposite = np.array([second - first, -second, first])
+        turn = np.sign(first[0] * second[1] - second[0] * first[1])
+        slopes = (turn * (north * opposite[:, 0] - east * opposite[:, 1]) / 6).T
+        skew = (slopes[:, None, :] - slopes[:, :, None]) / 2
+        stencil = self.stencil
+        return stencil.narrow(
+            np.bincount(stencil.slots.ravel(), skew.ravel(), stencil.narrow_indices.size)
+        )
+
     def _operator(self, parameters: np.ndarray) -> np.ndarray:
         elements, stencil = self.elements, self.stencil
         kappa = np.sqrt(8) * np.exp(-parameters[:, LOG_RANGE])

@@ -24,6 +24,8 @@ class Product:
     diagnostics: xr.Dataset
     # The last day's mean observation in each cell. It is drawn in the quick look, not stored.
     observed: np.ndarray
+    draws: xr.Dataset | None = None
+    carried: xr.Dataset | None = None
 
 
 def assemble(
@@ -61,6 +63,7 @@ def assemble(
         attrs={
             **_description(schema.subject(quantity, variable), days, provenance),
             **{name: redact(text) for name, text in (attributes or {}).items()},
+            **({schema.STAGE: provenance["window"]["stage"]} if "window" in provenance else {}),
             **time_coverage(days[0], days[-1]),
             **extent_attributes(grid),
             "Conventions": "CF-1.11, ACDD-1.3",
@@ -70,7 +73,19 @@ def assemble(
     )
     _check_gap_free(dataset, mask)
     diagnostics = stack_diagnostics([estimate.diagnostics for estimate in daily], time, grid)
-    return Product(dataset, diagnostics, np.where(mask, observed, np.nan))
+    observed = np.where(mask, observed, np.nan)
+    return Product(dataset, diagnostics, observed, _draws(daily, dataset), daily[-1].carried)
+
+
+def _draws(daily: Sequence[Estimate], dataset: xr.Dataset) -> xr.Dataset | None:
+    maps = [estimate.draws for estimate in daily if estimate.draws is not None]
+    if not maps:
+        return None
+    mean = dataset.posterior_mean
+    attributes = {key: text for key, text in mean.attrs.items() if key != "ancillary_variables"}
+    attributes["long_name"] = mean.long_name.replace("posterior mean", "joint posterior draws")
+    draws = ("time", "draw", *mean.dims[1:]), np.stack(maps), attributes
+    return xr.Dataset({"posterior_draws": draws}, dataset.coords)
 
 
 def time_coverage(first: date, last: date) -> dict[str, str]:
@@ -108,7 +123,7 @@ def _description(
         "title": f"Gap-free daily {subject}",
         "summary": (
             f"Posterior mean and standard deviation of {subject} in every cell, observed or "
-            "not, from a Bayesian spatial model of each day's screened observations."
+            "not, from a Bayesian spatial model of screened observations."
         ),
         "keywords": f"{subject}, gap filling, uncertainty",
         "id": f"{name}-{days[0]}",

@@ -44,7 +44,12 @@ def describe_run(
     ]
     return {
         "inputs": list(inputs),
-        "settings": {**settings, "effort": options.effort, "model": dict(options.model)},
+        "settings": {
+            **settings,
+            "effort": options.effort,
+            "draws": options.draws,
+            "model": dict(options.model),
+        },
         "engine": options.engine,
         "seed": options.seed,
         "software": software_versions(),

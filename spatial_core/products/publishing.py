@@ -20,7 +20,7 @@ _OUR_ENTRIES = {
     *schema.VARIABLES,
     *("time", "lat", "lon", "y", "x"),
     schema.GRID_MAPPING,
-    schema.DIAGNOSTICS,
+    *schema.GROUPS,
     checksums.GROUP,
     METADATA_FILE,
     ".DS_Store",  # Left by merely looking at the folder on a Mac.

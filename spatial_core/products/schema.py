@@ -11,7 +11,11 @@ FORMAT_VERSION = 1
 MAPS = ("posterior_mean", "posterior_sd", "noise_sd")
 VARIABLES = (*MAPS, "n_obs", "mask")
 GRID_MAPPING = "spatial_ref"
-DIAGNOSTICS = "diagnostics"
+DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
+
+# The attribute of a product whose recipe has a window, and its values.
+STAGE = "analysis_stage"
+NEAR_REAL_TIME, FINAL = "near-real-time", "final"
 
 OUTSIDE, OBSERVED, FILLED = 0, 1, 2
 

@@ -8,7 +8,7 @@ import pystac
 import xarray as xr
 from pyproj import CRS
 
-from spatial_core.products.schema import DIAGNOSTICS, GRID_MAPPING
+from spatial_core.products.schema import DIAGNOSTICS, DRAWS, GRID_MAPPING, STAGE
 
 CONTENT_ID = "spatial_core:content_id"
 
@@ -48,6 +48,8 @@ def describe_day(
         "spatial_core:n_obs": provenance["days"][str(day)]["n_obs"],
         CONTENT_ID: content_id,
     }
+    if STAGE in attributes:
+        properties[f"spatial_core:{STAGE}"] = attributes[STAGE]
     extensions = [_DATACUBE, _PROCESSING, *([_PROJECTION] if projection else [])]
     item = pystac.Item(
         f"{name}-{day}", geometry, bbox, start, properties, start, end, extensions, collection=name
@@ -58,6 +60,8 @@ def describe_day(
         "diagnostics": (f"{href}/{DIAGNOSTICS}", "Parameters and convergence", _ZARR, "metadata"),
         "thumbnail": (f"./{day}.png", "Posterior mean", "image/png", "thumbnail"),
     }
+    if provenance["settings"].get("draws"):
+        assets["draws"] = (f"{href}/{DRAWS}", "Joint posterior draws", _ZARR, "data")
     if quicklook:
         assets["overview"] = (f"{folder}/{quicklook}", "Quick look", "image/png", "overview")
     for key, (target, title, media_type, role) in assets.items():

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.products.assembly import Product
-from spatial_core.products.schema import DIAGNOSTICS
+from spatial_core.products.schema import GROUPS
 
 CHUNK_SIDE = 1024
+_CHUNKS: dict[Hashable, int] = {"time": 1, "draw": 8, "fine": CHUNK_SIDE**2, "coarse": 2**16}
 
 
 def write_store(product: Product, folder: Path) -> None:
@@ -44,7 +45,8 @@ def check_store(product: Product, folder: Path) -> None:
 
 
 def _groups(product: Product) -> list[tuple[str | None, xr.Dataset]]:
-    return [(None, product.dataset), (DIAGNOSTICS, product.diagnostics)]
+    groups = zip(GROUPS, (product.diagnostics, product.draws, product.carried), strict=True)
+    return [(None, product.dataset), *((name, own) for name, own in groups if own is not None)]
 
 
 def encoding_of(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
@@ -55,8 +57,7 @@ def encoding_of(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
     encoding: dict[str, Any] = {}
     if variable.dims:
         encoding["chunks"] = tuple(
-            1 if dim == "time" else max(1, min(size, CHUNK_SIDE))
-            for dim, size in variable.sizes.items()
+            max(1, min(size, _CHUNKS.get(dim, CHUNK_SIDE))) for dim, size in variable.sizes.items()
         )
     if variable.dtype.kind == "f":
         # Zarr's fill is what an unwritten chunk reads as; CF's is what a reader masks.

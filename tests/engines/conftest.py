@@ -1,10 +1,11 @@
+from datetime import date
 from functools import partial
 
 import numpy as np
 import pytest
 
 from spatial_core.cluster.workers import InProcessWorkers
-from spatial_core.engines.interface import FitOptions, Pixels, Problem
+from spatial_core.engines.interface import FitOptions, Period, Pixels, Problem
 from spatial_core.engines.multiscale.hierarchy import build_hierarchy
 from spatial_core.engines.multiscale.layout import choose_layout
 from spatial_core.engines.multiscale.settings import Settings
@@ -12,6 +13,8 @@ from spatial_core.engines.observed import reduce_pixels
 from spatial_core.engines.registry import fit
 from spatial_core.linalg.backend import one_thread
 from spatial_core.models.spde import Spde
+
+DAY = date(2024, 6, 1)
 
 
 class Case:
@@ -25,10 +28,11 @@ class Case:
         parts = [source == label for label in labels] or [slice(None)]
         batches = [partial(Pixels, x[own], y[own], value[own], error[own]) for own in parts]
         self.problem = Problem(grid, mask, batches, batch_sources=labels, **problem)
+        self.period = Period({DAY: self.problem}, [DAY])
 
-    def fit(self, workers=None, effort="standard", seed=0, continuity=None, **model):
-        options = FitOptions(effort=effort, seed=seed, model=model)
-        return fit(self.problem, options, workers or InProcessWorkers(), None, continuity)
+    def fit(self, workers=None, effort="standard", seed=0, continuity=None, draws=0, **model):
+        options = FitOptions(effort=effort, seed=seed, model=model, draws=draws)
+        return fit(self.period, options, workers or InProcessWorkers(), None, continuity)[DAY]
 
     def model(self, **settings):
         layout = choose_layout(self.problem, Settings(**settings))

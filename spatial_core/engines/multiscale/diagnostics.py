@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spatial_core.engines.coefficients import coefficient_variables, described
 from spatial_core.engines.interface import Problem
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.sampling import Draws
@@ -15,7 +16,6 @@ from spatial_core.validation.convergence import ADEQUATE, Mixing
 PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
 
 _ENOUGH_PARAMETER_ESS = 20
-_Z_95 = 1.96
 
 
 def diagnose(
@@ -35,9 +35,6 @@ def diagnose(
     length = {"units": "km"} if problem.grid.crs else {}
     trace = ("chain", "sweep")
 
-    def described(dims: Any, values: Any, long_name: str, **attributes: str) -> tuple[Any, ...]:
-        return dims, values, {"long_name": long_name, **attributes}
-
     variables = {
         "field_rhat": described("monitor", field.rhat, "split R-hat of the field"),
         "field_ess": described("monitor", field.ess, "effective sample size of the field"),
@@ -53,15 +50,13 @@ def diagnose(
         "range_0": described(
             trace, np.exp(draws.coarse[..., LOG_RANGE]), "range of the coarse field", **length
         ),
-        "term": described("term", np.array([term.name for term in terms]), "trend term"),
         "coefficient": described(
             (*trace, "term"), coefficients, "trend coefficient, per unit of its centred term"
         ),
     }
-    for name, (values, meaning) in _coefficient_summaries(coefficients).items():
-        variables[f"coefficient_{name}"] = described(
-            "term", values, f"{meaning} of the coefficient"
-        )
+    variables |= coefficient_variables(
+        terms, coefficients.mean(axis=(0, 1)), coefficients.std(axis=(0, 1), ddof=1)
+    )
     if len(sources) > 1:
         variables |= {
             "source_name": described("source", np.array(sources), "source, the reference first"),
@@ -90,17 +85,6 @@ def diagnose(
             long_name = f"{meaning} of the field at scale {k}"
             variables[f"{name}_{k}"] = described(("y", "x"), values, long_name, **units)
     return xr.Dataset(variables), _verdict(field, deep, parameters, draws)
-
-
-def _coefficient_summaries(draws: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
-    """The posterior is all but normal, and its tails are too thinly sampled for quantiles."""
-    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
-    return {
-        "mean": (mean, "posterior mean"),
-        "sd": (sd, "posterior SD"),
-        "lower": (mean - _Z_95 * sd, "lower end of the 95% interval"),
-        "upper": (mean + _Z_95 * sd, "upper end of the 95% interval"),
-    }
 
 
 def _parameter_mixing(draws: Draws) -> tuple[list[str], Mixing]:

@@ -19,32 +19,13 @@ from spatial_core.engines.multiscale.sampling import Draws, Sampler
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.observed import Observed, reduce_pixels
-from spatial_core.errors import warn
 from spatial_core.geometry.lattice import IcosahedralLattice
-from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import SHEAR, STRETCH
 from spatial_core.validation.convergence import monitored_cells
 
 
 def fit(
-    problem: Problem,
-    options: FitOptions,
-    settings: Settings,
-    workers: Workers,
-    progress: Progress,
-    continuity: Continuity,
-) -> Estimate:
-    if workers.backends() != {"cholmod"}:
-        warn(FALLBACK_ADVICE)
-    try:
-        with one_thread():
-            return _fit(problem, options, settings, workers, progress, continuity)
-    finally:
-        workers.release()
-
-
-def _fit(
     problem: Problem,
     options: FitOptions,
     settings: Settings,
@@ -77,10 +58,11 @@ def _fit(
         noise_variance += np.exp(2 * (scales[finest].basis @ draw)) + floor**2
     diagnostics, convergence = diagnose(problem, draws, model, node_map, monitored)
     run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1], "least_noise_sd": floor}
+    level_sd = previous.level_sd(observed.sources[0])
     chosen = run | _describe(model, scales, draws.priors)
     return Estimate(
         mean=on_grid(mean) + observed.sums.rows.centre,
-        sd=np.sqrt(on_grid(variance) + previous.level_sd(observed.sources[0]) ** 2),
+        sd=np.sqrt(on_grid(variance) + level_sd**2),
         noise_sd=np.sqrt(on_grid(model.to_cells @ noise_variance / len(noise_draws))),
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
@@ -90,7 +72,20 @@ def _fit(
         backend=backend,
         notes=(*observed.notes, *model.notes),
         parameters=_parameters(draws, observed, previous),
+        draws=_joint_draws(problem, draws, options.seed, observed.sums.rows.centre, level_sd),
     )
+
+
+def _joint_draws(
+    problem: Problem, draws: Draws, seed: int, centre: float, level_sd: float
+) -> np.ndarray | None:
+    if not (count := len(draws.kept)):
+        return None
+    maps = np.full((count, *problem.mask.shape), np.nan, np.float32)
+    levels = np.random.default_rng(seed).normal(centre, level_sd, count)
+    for values, in_cells, level in zip(maps, draws.kept, levels, strict=True):
+        values[problem.mask] = in_cells + level
+    return maps
 
 
 def _start(

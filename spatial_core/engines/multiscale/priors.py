@@ -7,6 +7,7 @@ import numpy as np
 
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
+from spatial_core.engines.observed import LEAST_SHARE_OF_STATED
 from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import LOG_RANGE
@@ -18,9 +19,6 @@ _LONGEST_RANGE = 24
 _WIDEST_RANGE_SPREAD = 0.3
 # A fine field with this share of the data's SD adds nothing to a map.
 _NO_FIELD = 1e-4
-# Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
-# detail and underrates the gaps, so this share of the producer's SD always counts as noise.
-_LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def source_priors(
     return SourcePriors(
         Prior(means, sds * is_free),
         Prior(log_ratios, is_free),
-        stated * (0.0 if settings.noise_prior else _LEAST_SHARE_OF_STATED),
+        stated * (0.0 if settings.noise_prior else LEAST_SHARE_OF_STATED),
     )
 
 

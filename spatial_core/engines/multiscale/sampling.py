@@ -48,6 +48,7 @@ class Draws:
     noise_sd: np.ndarray
     priors: list[Prior]
     node_acceptance: list[float]
+    kept: list[np.ndarray]  # Whole maps in the mask's cells, if any were asked for.
 
 
 class Sampler:
@@ -68,7 +69,8 @@ class Sampler:
         self.scales = {
             k: Scale(model, k, settings, workers, factors_kept) for k in range(1, model.finest + 1)
         }
-        self.schedule = schedule = choose_schedule(model, options.effort, settings)
+        self.schedule = schedule = choose_schedule(model, options, settings)
+        self._wanted = options.draws
         self._broad, self._previous = broad_priors(model, settings), previous
         self.sources = source_priors(model, settings, previous.biases)
         finest = self.scales[model.finest]
@@ -131,6 +133,11 @@ class Sampler:
             traces["log_noise_scale"].append(state.errors.log_scale)
         chain.sweep(sweep % self.schedule.sweeps_per_walk == 0, self._moments)
         traces["field"].append(tracer @ state.total())
+        # Spread evenly over the planned sweeps of all the chains.
+        done, planned = self._number * self.schedule.sweeps + sweep + 1, self.schedule.sweeps
+        due = done * self._wanted // (self.schedule.chains * planned)
+        if sweep < planned and due > len(traces.get("kept", ())):
+            traces["kept"].append((self.model.to_cells @ state.total()).astype(np.float32))
         traces["coarse"].append(state.coarse.values)
         traces["coefficients"].append(state.coefficients.copy())
         traces["bias"].append(state.errors.bias)
@@ -147,12 +154,14 @@ class Sampler:
         by_chain = {
             name: np.array(np.split(np.array(trace), self.schedule.chains))
             for name, trace in self._traces.items()
+            if name != "kept"
         }
         return Draws(
             self._moments,
             nodes={k: by_chain.pop(f"nodes_{k}") for k in self.scales},
             priors=self._chain.priors,
             node_acceptance=self._chain.node_acceptance,
+            kept=self._traces.get("kept", []),
             **by_chain,
         )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatial_core.engines.interface import Effort
+from spatial_core.engines.interface import FitOptions
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.multiscale.tasks import PLAIN_PROPOSALS, NodeProposals
@@ -55,13 +55,15 @@ class Schedule:
     updates_per_variance: int
 
 
-def choose_schedule(model: Hierarchy, effort: Effort, settings: Settings) -> Schedule:
-    plan = _PLANS[effort]
+def choose_schedule(model: Hierarchy, options: FitOptions, settings: Settings) -> Schedule:
+    plan = _PLANS[options.effort]
+    chains = settings.chains or plan.chains
+    sweeps = max(settings.sweeps or plan.sweeps, -(-options.draws // chains))
     updates = np.clip(_UPDATED_VERTICES / model.meshes[-1].size, *plan.updates)
     return Schedule(
-        chains=settings.chains or plan.chains,
-        sweeps=settings.sweeps or plan.sweeps,
-        most_sweeps=settings.sweeps or _LONGEST_EXTENSION * plan.sweeps,
+        chains=chains,
+        sweeps=sweeps,
+        most_sweeps=max(settings.sweeps or _LONGEST_EXTENSION * plan.sweeps, sweeps),
         target=plan.target,
         newton_steps=plan.newton_steps,
         warm_up_updates=plan.warm_up_updates,

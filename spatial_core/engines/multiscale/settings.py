@@ -1,33 +1,19 @@
 """What a user may set. Whatever is left out is chosen from the data."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    PositiveFloat,
-    ValidationInfo,
-    field_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
+from spatial_core.engines.lattices import MeshKind
+from spatial_core.models.priors import Quantiles
 
-def _rising(quantiles: tuple[float, float]) -> tuple[float, float]:
-    if quantiles[0] > quantiles[1]:
-        raise ValueError("give the 2.5% point first, then the 97.5% point")
-    return quantiles
-
-
-# The 2.5% and 97.5% points of a lognormal prior. Equal points fix the parameter.
-Quantiles = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_rising)]
 Scale = Annotated[int, Field(ge=0)]
 
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    mesh: Literal["auto", "lattice", "icosahedral"] = "auto"
+    mesh: MeshKind = "auto"
     fine_scales: int | None = Field(None, ge=1, le=12)
     scale_ratio: int | None = Field(None, ge=2, le=64)
     node_spacing: int | None = Field(None, ge=4, le=512)

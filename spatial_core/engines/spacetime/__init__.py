@@ -1,0 +1,1 @@
+"""Fields on several time scales, solved over many days by conjugate gradients."""

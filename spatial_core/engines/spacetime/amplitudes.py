@@ -1,0 +1,82 @@
+"""How the SD of each field and of the noise varies from place to place and from day to day.
+
+A round compares the size of each fitted innovation with that from simulated data, and scales the
+variance by their ratio (MacKay's update), pooled over tents.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.engines.spacetime.likelihood import VARYING_BY_DAY
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.engines.spacetime.parameters import Unknowns, Values
+from spatial_core.engines.spacetime.perturbation import Perturbation
+from spatial_core.engines.spacetime.system import READINGS
+from spatial_core.geometry.meshing import tent_basis
+
+_SPACE_OF = {
+    "persistent": "fine",
+    "daily_fine": "fine",
+    READINGS: "fine",
+    "slow": "coarse",
+    "daily_coarse": "coarse",
+}
+NODE_SPACING = {"fine": 16, "coarse": 6}  # In that mesh's vertices.
+# The weight of "no different", in fitted degrees of freedom.
+DOUBT = {"all": 2, "day": 5, "place": 15, "both": 40}
+
+
+class Amplitudes:
+    """`tables` hold the logs of the multipliers, by day (or once) and node."""
+
+    def __init__(self, window: Window, unknowns: Unknowns) -> None:
+        self._days = [readings.day for readings in window.model.days]
+        self._bases: dict[str, sp.csr_matrix] = {}
+        self.tables: dict[str, np.ndarray] = {}
+        if window.model.settings.stationary:
+            return
+        tents = {name: tent_basis(mesh, NODE_SPACING[name]) for name, mesh in window.meshes.items()}
+        for name in filter(unknowns.varies, _SPACE_OF):
+            self._bases[name] = basis = tents[_SPACE_OF[name]]
+            layers = len(self._days) if name in VARYING_BY_DAY else 1
+            self.tables[name] = np.zeros((layers, basis.shape[1]))
+
+    def start_from(self, values: Values) -> None:
+        """The first stage's multiplier of each day."""
+        for name in self.tables.keys() & VARYING_BY_DAY:
+            self.tables[name][:] = [[values.get(f"{name}@{day}", 0.0)] for day in self._days]
+
+    def multipliers(self) -> dict[str, np.ndarray]:
+        return {name: (self._bases[name] @ table.T).T for name, table in self.tables.items()}
+
+    def update(self, noise: Perturbation, x: np.ndarray) -> None:
+        """From the solution for `noise`, whose system has these multipliers."""
+        system = noise.system
+        sums = {name: np.zeros((2, *table.shape)) for name, table in self.tables.items()}
+        for name, t in system.blocks:
+            if name not in sums:
+                continue
+            misfit, basis = noise.misfit((name, t), x) ** 2, self._bases[name]
+            squares = np.column_stack([misfit[:, 0], misfit[:, 1:].mean(axis=1)])
+            if name == READINGS:
+                day = system.days[t]
+                squares += np.column_stack(
+                    [day.spare_square * system.weights[t] ** 2, day.spare_count]
+                )
+                basis = basis[day.vertex]
+            sums[name][:, min(t, len(self.tables[name]) - 1)] += (basis.T @ squares).T
+        for name, (found, expected) in sums.items():
+            self.tables[name] = np.log(_pooled(found * np.exp(2 * self.tables[name]), expected)) / 2
+
+
+def _pooled(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Ratios by day and node, as products of factors that each shrink toward 1."""
+    factors = dict.fromkeys(DOUBT, np.ones((1, 1)))
+    axes = {"all": (0, 1), "day": (1,), "place": (0,), "both": ()}
+    for name in ["all", "day", "place"] * 3 + ["both"] * (len(found) > 1):
+        others = math.prod(factor for other, factor in factors.items() if other != name)
+        above, below = (part.sum(axes[name], keepdims=True) for part in (found / others, expected))
+        factors[name] = (above + DOUBT[name]) / (below + DOUBT[name])
+    return math.prod(factors.values()) * np.ones(found.shape)

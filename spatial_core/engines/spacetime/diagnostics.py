@@ -1,0 +1,104 @@
+"""What the product says about a fit: its parameters, their maps, and how its solves went."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.engines.coefficients import Z_95, coefficient_variables, described
+from spatial_core.engines.spacetime.fields import Multipliers, velocity
+from spatial_core.engines.spacetime.fitting import Fit
+from spatial_core.engines.spacetime.parameters import is_logged
+from spatial_core.engines.spacetime.slow import slow_components
+from spatial_core.linalg.lanes import LANES
+
+
+def reported_parameters(fit: Fit) -> dict[str, dict[str, float]]:
+    """In their own units, with 95% intervals from the curvature."""
+    values, sds, found = fit.values, fit.estimation.sds(fit.search), {}
+    for name in (name for name in values if not name.rpartition("@")[2].isdigit()):
+        points = values[name] + Z_95 * sds[name] * np.array([0, -1, 1])
+        if name.startswith("velocity"):
+            points = np.array(
+                [velocity(fit.window.model, {name: x})[name.endswith("north")] for x in points]
+            )
+        points = np.exp(points) if is_logged(name) else points
+        found[name] = dict(zip(("value", "lower", "upper"), points.tolist(), strict=True))
+    return found
+
+
+def diagnose(fit: Fit, k: int, multipliers: Multipliers, noise_sds: np.ndarray) -> xr.Dataset:
+    """For the wanted day `k`. `noise_sds` are by source."""
+    window, parameters = fit.window, reported_parameters(fit)
+    cells, terms, sources = window.to_cells.shape[0], window.terms, window.model.sensors.names
+    mean, sd = fit.tally.mean[k, cells:].copy(), np.sqrt(fit.tally.variance[k, cells:])
+    mean[0] += window.centre
+    scales, count = np.array([term.scale for term in terms]), len(terms)
+    variables = coefficient_variables(terms, mean[:count] / scales, sd[:count] / scales)
+    variables["parameter_name"] = described("parameter", np.array(list(parameters)), "parameter")
+    for key, meaning in (
+        ("value", "posterior mode"),
+        ("lower", "2.5% point"),
+        ("upper", "97.5% point"),
+    ):
+        figures = [parameter[key] for parameter in parameters.values()]
+        variables[f"parameter_{key}"] = described(
+            "parameter", figures, f"{meaning} of the parameter"
+        )
+    iterations, errors, _ = np.array(fit.solves, float).T
+    variables |= {
+        "solve_iterations": described("solve", iterations, "conjugate-gradient iterations"),
+        "solve_error": described("solve", errors, "estimated error of the solve, in posterior SDs"),
+    }
+    if len(sources) > 1:
+        variables |= {
+            "source_name": described("source", np.array(sources), "source, the reference first"),
+            "source_bias_mean": described("source", mean[count:], "bias against the reference"),
+            "source_bias_sd": described("source", sd[count:], "posterior SD of the bias"),
+            "source_noise_sd": described("source", noise_sds, "typical noise SD of the source"),
+        }
+    for name, typical in _field_sds(fit).items():
+        table = multipliers.get(name, np.zeros((1, window.model.fine.size)))
+        logs = table[min(fit.wanted[k], len(table) - 1)]
+        logs = logs if logs.size == window.model.fine.size else window.model.lift @ logs
+        sds = window.on_grid((typical * np.exp(window.to_cells @ logs)).astype(np.float32))
+        variables[f"{name}_sd"] = described(
+            ("y", "x"), sds, f"SD of the {name.replace('_', ' ')} field"
+        )
+    return xr.Dataset(variables)
+
+
+def verdict(fit: Fit) -> dict[str, Any]:
+    converged = all(solve.converged for solve in fit.solves)
+    iterations = max(solve.iterations for solve in fit.solves)
+    error = max(solve.error for solve in fit.solves if solve.converged == converged)
+    if converged:
+        summary = f"The map has converged (at most {iterations} iterations a solve)."
+    else:
+        summary = (
+            f"The map has NOT converged: after {iterations} iterations a solve is still off by "
+            f"about {error:.2g} posterior SDs, and more in places. Raise the model setting "
+            "most_iterations."
+        )
+    if not fit.search.settled:
+        summary += " The parameters were still moving; a higher effort gives them more steps."
+    return {
+        "converged": converged,
+        "parameters_converged": fit.search.settled,
+        "summary": summary,
+        "iterations": iterations,
+        "newton_steps": fit.search.steps,
+        "draws": LANES * fit.schedule.solves - 1,
+        "coarse_draws": LANES * fit.schedule.coarse_rounds,
+    }
+
+
+def _field_sds(fit: Fit) -> dict[str, float]:
+    values = fit.values
+    names = [
+        name for name in ("persistent", "daily_fine", "daily_coarse") if f"{name}_sd" in values
+    ]
+    sds = {name: float(np.exp(values[f"{name}_sd"])) for name in names}
+    if parts := {c.parameter for c in slow_components(fit.window.model.settings) if c.parameter}:
+        sds["slow"] = float(np.linalg.norm(np.exp([values[part] for part in sorted(parts)])))
+    return sds

@@ -1,0 +1,108 @@
+"""The first stage: the parameters' posterior mode, by Newton steps on samples of the model."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from spatial_core.cluster.workers import Job, Workers
+from spatial_core.engines.spacetime.likelihood import VARYING_BY_DAY, Evidence, Sample, weigh
+from spatial_core.engines.spacetime.parameters import Unknowns
+from spatial_core.models.priors import Prior
+
+_DAY_MULTIPLIER_SD = 0.3
+# In log likelihood, which runs to tens of thousands. A gain this small changes no map.
+_NEGLIGIBLE_GAIN = 3.0
+
+
+@dataclass
+class Search:
+    """The best point so far, and the move of the free parameters to try from it."""
+
+    best: np.ndarray
+    move: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    height: float = -np.inf
+    reach: float = 1.0  # How far the curvature is trusted.
+    promised: float = 0.0
+    steps: int = 0
+    settled: bool = False
+
+
+class Estimation:
+    def __init__(self, unknowns: Unknowns, samples: list[Sample], workers: Workers) -> None:
+        self._samples, self._workers = samples, workers
+        self.unknowns = _with_day_multipliers(unknowns, samples)
+        names, self._free = self.unknowns.names, self.unknowns.prior.free
+        # Samples of the same days see the same day effects, which must not count again.
+        repeats = len(samples) / len({sample.model.days[0].day for sample in samples})
+        shared = np.array([repeats if names[i].startswith("day_") else 1 for i in self._free])
+        self._precision = shared * np.diag(self.unknowns.prior.precision)
+
+    def start(self) -> Search:
+        unknowns = self.unknowns
+        point = np.clip(unknowns.prior.mean, unknowns.lowest, unknowns.highest)
+        still = np.zeros(self._free.size)
+        return Search(point, still, still, np.diag(self._precision), settled=not still.size)
+
+    def step(self, search: Search) -> None:
+        unknowns, free, point = self.unknowns, self._free, search.best.copy()
+        point[free] += search.move
+        evidence, away = self._weigh(point), (point - unknowns.prior.mean)[free]
+        height = evidence.log_likelihood - self._precision @ away**2 / 2
+        search.steps += 1
+        gain = height - search.height
+        if gain > 0:
+            search.best, search.height = point, height
+            search.slope = evidence.slope - self._precision * away
+            search.curvature = evidence.curvature + np.diag(self._precision)
+        if search.steps > 1 and not gain > search.promised / 3:
+            search.reach = min(search.reach, np.abs(search.move).max()) / 2
+        room = (bound - search.best for bound in (unknowns.lowest, unknowns.highest))
+        bounds = (np.clip(side[free], -search.reach, search.reach) for side in room)
+        search.move = move = _bounded_step(search.slope, search.curvature, *bounds)
+        search.promised = float(search.slope @ move - move @ search.curvature @ move / 2)
+        search.settled = search.promised < _NEGLIGIBLE_GAIN or abs(gain) < _NEGLIGIBLE_GAIN
+
+    def sds(self, search: Search) -> dict[str, float]:
+        sds = self.unknowns.prior.sd.copy()
+        if search.steps:
+            sds[self._free] = np.sqrt(np.abs(np.diag(np.linalg.inv(search.curvature))))
+        return self.unknowns.values(sds)
+
+    def _weigh(self, point: np.ndarray) -> Evidence:
+        arguments = self.unknowns.values(point), [self.unknowns.names[i] for i in self._free]
+        jobs = [
+            Job(("sample", number), 1.0, partial(self._samples.__getitem__, number), arguments)
+            for number in range(len(self._samples))
+        ]
+        try:
+            return Evidence(*map(sum, zip(*self._workers.run(weigh, jobs), strict=True)))  # type: ignore[arg-type]
+        except np.linalg.LinAlgError:
+            return Evidence(-np.inf, np.zeros(0), np.zeros(0))
+
+
+def _with_day_multipliers(unknowns: Unknowns, samples: list[Sample]) -> Unknowns:
+    """So that one rough day does not pass for the rule."""
+    days = sorted({day.day for sample in samples for day in sample.model.days})
+    if samples[0].model.settings.stationary or len(days) < 2:
+        return unknowns
+    names = [f"{field}@{day}" for field in VARYING_BY_DAY if unknowns.varies(field) for day in days]
+    each = np.ones(len(names))
+    prior = Prior(
+        np.append(unknowns.prior.mean, 0 * each),
+        np.append(unknowns.prior.sd, _DAY_MULTIPLIER_SD * each),
+    )
+    bounds = np.append(unknowns.lowest, -2 * each), np.append(unknowns.highest, 2 * each)
+    return Unknowns(unknowns.names + names, prior, *bounds)
+
+
+def _bounded_step(
+    slope: np.ndarray, curvature: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    """The top of the quadratic within the bounds."""
+    sizes, axes = np.linalg.eigh(curvature)
+    roots = np.sqrt(np.maximum(sizes, 1e-2))
+    return lsq_linear(roots[:, None] * axes.T, axes.T @ slope / roots, (lowest, highest), "bvls").x

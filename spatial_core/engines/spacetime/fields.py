@@ -1,0 +1,152 @@
+"""The model's fields and noise at given values of the parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Model
+from spatial_core.engines.spacetime.parameters import Values
+from spatial_core.engines.spacetime.sensors import HELD
+from spatial_core.engines.spacetime.slow import SlowState, knots_for, slow_components
+from spatial_core.engines.spacetime.system import READINGS, Field, Space, System
+from spatial_core.linalg.roots import Root
+from spatial_core.models.dynamics import autoregressive, heat, matern
+
+# By field, or `READINGS`: logs of multipliers of the SD that broadcast to (layer, place).
+Multipliers = Mapping[str, np.ndarray]
+
+# Slow changes of the trend's level and of its other terms, against those of the coarse field.
+_SLOW_LEVEL, _SLOW_SLOPE = 2.0, 0.3
+
+
+def build_system(
+    model: Model,
+    values: Values,
+    multipliers: Multipliers,
+    states: Mapping[str, SlowState] | None = None,
+) -> System:
+    """`states` are what earlier days left of the slow parts."""
+    states = states or fresh_states(model, values)
+    fields = _fine_fields(model, values) | _coarse_fields(model, values, states)
+    fields |= _effects(model, values)
+    for name in fields.keys() & multipliers.keys():
+        field = fields[name]
+        root = field.root.scaled(multipliers[name][: field.root.shape[0]])
+        fields[name] = Field(field.space, root, field.loading, field.mean)
+    weights = [
+        1 / noise_sd(model, values, multipliers, t, day.source, day.vertex)
+        for t, day in enumerate(model.days)
+    ]
+    return System(model, fields, model.days, weights)
+
+
+def noise_sd(
+    model: Model,
+    values: Values,
+    multipliers: Multipliers,
+    t: int,
+    source: np.ndarray | int,
+    vertices: np.ndarray,
+) -> np.ndarray:
+    logs = np.array([values[f"noise_sd:{name}"] for name in model.sensors.names])[source]
+    local = multipliers[READINGS][t] if READINGS in multipliers else 0.0
+    fitted = np.exp(logs + np.broadcast_to(local, model.fine.size)[vertices])
+    stated = "noise_sd" in model.settings.priors
+    return fitted if stated else np.hypot(fitted, model.sensors.least_noise[source])
+
+
+def fresh_states(model: Model, values: Values) -> dict[str, SlowState]:
+    """Of the trend's coefficients, and of the coarse vertices if they have a slow part."""
+    components, time = slow_components(model.settings), model.times[0]
+    variances = np.array(
+        [np.exp(2 * values[c.parameter]) if c.parameter else 0 for c in components]
+    )
+    shares = np.where(np.arange(model.term_sds.size), _SLOW_SLOPE, _SLOW_LEVEL)
+    of_terms = np.outer(shares**2, variances)
+    of_terms[:, 0] = model.term_sds**2
+    states = {"trend": SlowState.fresh(components, of_terms, time)}
+    if variances.any():
+        states["slow"] = SlowState.fresh(
+            components, np.tile(variances, (model.coarse.size, 1)), time
+        )
+    return states
+
+
+def day_effect_sds(model: Model, values: Values) -> np.ndarray:
+    kinds = ["level"] + ["slope"] * (POLYNOMIAL_TERMS - 1)
+    kinds += ["covariate"] * (model.term_sds.size - POLYNOMIAL_TERMS)
+    return np.exp([values.get(f"day_{kind}_sd", -np.inf) for kind in kinds])
+
+
+def velocity(model: Model, values: Values) -> tuple[float, float]:
+    """East and north, in lengths a day."""
+    if not isinstance(model.settings.advection, bool):
+        return model.settings.advection
+    spacing = float(np.sqrt(np.median(model.spdes["coarse"].mass)))
+    return spacing * values.get("velocity_east", 0), spacing * values.get("velocity_north", 0)
+
+
+def _fine_fields(model: Model, values: Values) -> dict[str, Field]:
+    fields = {"daily_fine": _daily(model, values, "fine")} if model.settings.daily_fine else {}
+    if model.settings.persistent:
+        root = matern(model.spdes["fine"], _shape(values, "persistent", "fine"))
+        fields["persistent"] = _constant(model, "fine", root)
+    return fields
+
+
+def _coarse_fields(
+    model: Model, values: Values, states: Mapping[str, SlowState]
+) -> dict[str, Field]:
+    fields = (
+        {"daily_coarse": _daily(model, values, "coarse")} if model.settings.daily_coarse else {}
+    )
+    for name, state in states.items():
+        knots, loading = knots_for(state.components, model.times)
+        if name == "slow":
+            shape = matern(model.spdes["coarse"], _shape(values, "slow", "coarse"))
+        else:
+            shape = sp.identity(model.term_sds.size, format="csr")
+        space: Space = "coarse" if name == "slow" else "terms"
+        fields[name] = Field(space, state.root(knots, shape), loading, state.sums(knots))
+    return fields
+
+
+def _effects(model: Model, values: Values) -> dict[str, Field]:
+    fields, each_day, sensors = {}, np.eye(len(model.days)), model.sensors
+    if model.settings.day_effects:
+        first = sp.diags(1 / day_effect_sds(model, values), format="csr")
+        root = autoregressive(first, model.times, np.exp(values["day_effect_days"]))
+        fields["day_effects"] = Field("terms", root, each_day)
+    if sensors.bias_mean.any() or sensors.measured.any():
+        first = sp.diags(1 / sensors.bias_sd, format="csr")
+        fields["bias"] = _constant(model, "sources", first, sensors.bias_mean[None])
+    if sensors.measured.any():
+        sds = np.where(sensors.measured, np.exp(values["day_bias_sd"]), HELD * model.sd)
+        first = sp.diags(1 / sds, format="csr")
+        fields["day_bias"] = Field(
+            "sources", Root.of([{t: first} for t in range(len(each_day))]), each_day
+        )
+    return fields
+
+
+def _daily(model: Model, values: Values, space: Space) -> Field:
+    spde, shape = model.spdes[space], _shape(values, f"daily_{space}", space)
+    memory_days = np.exp(values[f"daily_{space}_days"])
+    if model.settings.dynamics == "heat":
+        root = heat(spde, shape, model.times, memory_days, velocity(model, values))
+    else:
+        root = autoregressive(matern(spde, shape), model.times, memory_days)
+    return Field(space, root, np.eye(len(model.days)))
+
+
+def _constant(
+    model: Model, space: Space, root: sp.csr_matrix, mean: np.ndarray | None = None
+) -> Field:
+    return Field(space, Root.of([{0: root}]), np.ones((len(model.days), 1)), mean)
+
+
+def _shape(values: Values, field: str, space: str) -> np.ndarray:
+    """The parameters of `Spde`. The slow field's SD is in its state."""
+    names = f"{field}_sd", f"{field}_range", f"{space}_stretch", f"{space}_shear"
+    return np.array([values.get(name, 0.0) for name in names])

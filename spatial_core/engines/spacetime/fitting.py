@@ -1,0 +1,191 @@
+"""One window's fit, in steps after each of which it can be saved and resumed."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.interface import Checkpoints, FitOptions, Progress
+from spatial_core.engines.spacetime.amplitudes import Amplitudes
+from spatial_core.engines.spacetime.carry import Carried, absorbed, system_after
+from spatial_core.engines.spacetime.estimation import Estimation
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.engines.spacetime.parameters import Unknowns
+from spatial_core.engines.spacetime.perturbation import Perturbation
+from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, Posterior, Tally
+from spatial_core.engines.spacetime.samples import choose_samples
+from spatial_core.engines.spacetime.solver import Solver
+from spatial_core.engines.spacetime.tiles import overlapping_tiles
+from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.linalg.conjugate_gradients import Solve
+from spatial_core.linalg.lanes import LANES
+
+_AMPLITUDE_TOLERANCE = 0.03
+# Up to this many vertices times days, solves are cheap enough to double their number.
+_SMALL = 400_000
+
+# Each stage's label and share of the work.
+_STAGES = {
+    "parameters": ("estimating parameters", 0.25),
+    "amplitudes": ("mapping the variances", 0.2),
+    "solves": ("solving", 0.4),
+    "coarse_draws": ("drawing", 0.1),
+    "carry": ("carrying forward", 0.05),
+}
+
+
+class Schedule(NamedTuple):
+    samples: int
+    most_newton_steps: int
+    amplitude_rounds: int
+    solves: int  # Each gives `LANES` draws, like each coarse round.
+    coarse_rounds: int
+
+
+_SCHEDULES = {
+    "quick": Schedule(2, 10, 1, 1, 6),
+    "standard": Schedule(4, 14, 2, 3, 16),
+    "thorough": Schedule(12, 25, 3, 8, 48),
+}
+
+
+@dataclass(eq=False)
+class Supervision:
+    workers: Workers
+    progress: Progress
+    watch: Stopwatch
+    checkpoints: Checkpoints | None
+
+
+class Fit:
+    """`wanted` numbers the window's days. The parameters rest on the window's readings alone."""
+
+    def __init__(
+        self,
+        window: Window,
+        unknowns: Unknowns,
+        wanted: list[int],
+        options: FitOptions,
+        supervision: Supervision,
+    ) -> None:
+        self.window, self.wanted, self._options, self._by = window, wanted, options, supervision
+        model, schedule = window.model, _SCHEDULES[options.effort]
+        if model.fine.size * len(model.days) <= _SMALL:
+            schedule = schedule._replace(
+                solves=2 * schedule.solves, coarse_rounds=2 * schedule.coarse_rounds
+            )
+        self.schedule, self._tiles = schedule, overlapping_tiles(window)
+        samples = choose_samples(window, schedule.samples, self._stream("parameters"))
+        self.estimation = Estimation(unknowns, samples, supervision.workers)
+        self.search, self.tally = (
+            self.estimation.start(),
+            Tally.empty(window, len(wanted), options.draws),
+        )
+        self.amplitudes = Amplitudes(window, unknowns)
+        self.solves: list[Solve] = []
+        self._done = dict.fromkeys(_STAGES, 0)
+        if supervision.checkpoints is not None and (saved := supervision.checkpoints.load()):
+            self._restore(saved)
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.estimation.unknowns.values(self.search.best)
+
+    @property
+    def tile_count(self) -> int:
+        return len(self._tiles)
+
+    def run(self, carried: Carried | None) -> None:
+        for _ in self._steps("parameters", self.schedule.most_newton_steps):
+            if not self.search.settled:
+                self.estimation.step(self.search)
+            self.amplitudes.start_from(self.values)
+        rounds = self.schedule.amplitude_rounds if self.amplitudes.tables else 0
+        for number, tick in self._steps("amplitudes", rounds):
+            solver = self._solver(None)
+            noise = Perturbation(solver.system, (*self._stream("amplitudes"), number))
+            self.amplitudes.update(noise, self._whole(solver, noise, _AMPLITUDE_TOLERANCE, tick))
+            del solver, noise
+        posterior = Posterior(self.window, self._solver(carried), self.wanted, self.tally)
+        counted = self.schedule.solves
+        for number, tick in self._steps("solves", max(counted, self._options.draws // LANES + 1)):
+            if number == 0:
+                posterior.add_conditional_variances()
+            self.solves.append(posterior.add_solve(self._stream("solves"), number, counted, tick))
+        rounds = self.schedule.coarse_rounds
+        for number, _ in self._steps("coarse_draws", rounds):
+            posterior.add_coarse_draws((*self._stream("coarse_draws"), number), rounds)
+
+    def hand_on(self, carried: Carried | None, leaving: date) -> Carried | None:
+        """What is carried, with the days up to `leaving`."""
+        days = [day for day in self.window.model.days if day.day <= leaving.toordinal()]
+        if not any(day.values.size for day in days):
+            return carried
+        solver = self._solver(carried, len(days))
+        noise = Perturbation(solver.system, self._stream("carry"))
+        x = self._whole(solver, noise, DRAW_TOLERANCE, self._ticker("carry", 0, 1))
+        self._by.watch.lap("carry")
+        return absorbed(carried, solver.system, self.values, x)
+
+    def _solver(self, carried: Carried | None, days: int | None = None) -> Solver:
+        model = self.window.model
+        model = model if days is None else replace(model, days=model.days[:days])
+        system = system_after(carried, model, self.values, self.amplitudes.multipliers())
+        return Solver(self.window, self._tiles, system, self._by.workers)
+
+    def _whole(
+        self, solver: Solver, noise: Perturbation, tolerance: float, tick: Callable[[float], None]
+    ) -> np.ndarray:
+        coefficients, x, outcome = solver.solve(noise.right_side(), tolerance, tick)
+        self.solves.append(outcome)
+        return solver.coarse.add_expanded(coefficients, x)
+
+    def _steps(self, stage: str, count: int) -> Iterator[tuple[int, Callable[[float], None]]]:
+        """Those that are still to do, each with a way to report its progress."""
+        checkpoints = self._by.checkpoints
+        for number in range(self._done[stage], count):
+            tick = self._ticker(stage, number, count)
+            tick(0.0)
+            yield number, tick
+            self._done[stage] += 1
+            self._by.watch.lap(stage)
+            if checkpoints is not None and checkpoints.due():
+                checkpoints.save(self._arrays())
+
+    def _ticker(self, stage: str, number: int, count: int) -> Callable[[float], None]:
+        label, share = _STAGES[stage]
+        before = sum(part for _, part in list(_STAGES.values())[: list(_STAGES).index(stage)])
+        return lambda done: self._by.progress(label, before + share * (number + done) / count)
+
+    def _stream(self, stage: str) -> tuple[int, ...]:
+        return (
+            self._options.seed,
+            self.window.model.days[self.wanted[0]].day,
+            list(_STAGES).index(stage),
+        )
+
+    def _parts(self) -> dict[str, dict[str, Any]]:
+        return {
+            "done": self._done,
+            "search": vars(self.search),
+            "amplitudes": self.amplitudes.tables,
+            "tally": vars(self.tally),
+        }
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {"solves": np.array(self.solves, float)} | {
+            f"{prefix}_{name}": np.array(value)
+            for prefix, part in self._parts().items()
+            for name, value in part.items()
+        }
+
+    def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        for prefix, part in self._parts().items():
+            for name in part:
+                value = saved[f"{prefix}_{name}"]
+                part[name] = value.copy() if value.ndim else value.item()
+        self.solves = [Solve(int(i), float(e), bool(c)) for i, e, c in saved["solves"]]
+        self._by.watch.totals["resumed_after_steps"] = sum(self._done.values())

@@ -1,0 +1,86 @@
+"""How much is solved at once: the days in a block, the coarse mesh's spacing and the memory."""
+
+import math
+from collections.abc import Sequence
+from datetime import date, timedelta
+
+import numpy as np
+
+from spatial_core.cluster.workers import Memory
+from spatial_core.engines.interface import Period
+from spatial_core.engines.spacetime.settings import Settings
+from spatial_core.errors import InputError
+
+_FEWEST_DAYS, _MOST_DAYS = 5, 32
+_MOST_VERTEX_DAYS = 8e6
+# Of the coarse factor, which the driver holds.
+_MOST_ENTRIES = 1e8
+_WIDEST_GOOD_RATIO = 12
+
+# Measured peaks in bytes: for each fine vertex, and for each of its layers.
+_DRIVER, _WORKERS = (1000, 800), (800, 400)
+_PROCESS_BYTES = 300e6
+_GIB = 2**30
+
+
+def scale_ratio(vertices: float, days: int, settings: Settings) -> int:
+    """Of the coarse spacing to the fine."""
+    ratios = range(4 if vertices < 3000 else 8, 33, 2)
+    fitting = (ratio for ratio in ratios if _entries(vertices, days, ratio) <= _MOST_ENTRIES)
+    return settings.scale_ratio or next(fitting, ratios[-1])
+
+
+def block_days(vertices: float, settings: Settings) -> int:
+    """It depends on the mesh and never on the machine, so that runs repeat."""
+    fitting = [
+        days
+        for days in range(_FEWEST_DAYS, _MOST_DAYS + 1)
+        if vertices * days <= _MOST_VERTEX_DAYS
+        and _entries(vertices, days, _WIDEST_GOOD_RATIO) <= _MOST_ENTRIES
+    ]
+    return settings.block_days or max(fitting, default=_FEWEST_DAYS)
+
+
+def blocks_of(period: Period, length: int) -> list[Period]:
+    """Overlapping periods of at most `length` days with data, each handing on to the next."""
+    seen = sorted(day for day, problem in period.problems.items() if problem.batches)
+
+    def block(days: Sequence[date], wanted: Sequence[date], leaving: date | None) -> Period:
+        problems = {day: period.problems[day] for day in sorted({*days, *wanted})}
+        return Period(problems, wanted, leaving)
+
+    if len(seen) <= length or period.leaving is not None:
+        return [block(seen, period.wanted, period.leaving)]
+    if len(period.wanted) == 1:
+        nearest = sorted(seen, key=lambda day: abs(day - period.wanted[0]))
+        return [block(nearest[:length], period.wanted, None)]
+    margin = max(length // 8, 1)
+    count = math.ceil((len(seen) - 2 * margin) / (length - 2 * margin))
+    cuts = np.linspace(margin, len(seen) - margin, count + 1).round().astype(int).tolist()
+    edges = [date.min, *(seen[cut] for cut in cuts[1:-1]), date.max]
+    blocks = []
+    for i in range(count):
+        wanted = [day for day in period.wanted if edges[i] <= day < edges[i + 1]]
+        leaving = seen[cuts[i + 1] - margin] - timedelta(days=1) if i + 1 < count else None
+        blocks.append(block(seen[cuts[i] - margin : cuts[i + 1] + margin], wanted, leaving))
+    return blocks
+
+
+def require_memory(vertices: float, days: int, memory: Memory) -> None:
+    driver, workers = (
+        vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER, _WORKERS)
+    )
+    driver, workers = driver + _PROCESS_BYTES, workers + memory.processes * _PROCESS_BYTES
+    if driver + workers * memory.shared > memory.driver or workers > memory.workers:
+        raise InputError(
+            f"{days} days on about {vertices:,.0f} vertices need {math.ceil(driver / _GIB)} GiB on "
+            f"this machine, which has {memory.driver / _GIB:.1f}, and {math.ceil(workers / _GIB)} "
+            "more on the workers. Use fewer days, larger cells, a smaller region, or the engine "
+            "multiscale."
+        )
+
+
+def _entries(vertices: float, days: int, ratio: int) -> float:
+    """Dissected in space, or day by day if that is less."""
+    coarse = vertices / ratio**2
+    return min(65 * coarse * (2 * days + 2) ** 2, 10 * coarse**2 * days)

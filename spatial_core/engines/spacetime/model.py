@@ -1,0 +1,141 @@
+"""What stays fixed while a window of days is fitted: its meshes, terms and readings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.engines.interface import Problem
+from spatial_core.engines.observed import Observed, judge_sufficiency
+from spatial_core.engines.spacetime.readings import Readings
+from spatial_core.engines.spacetime.sensors import Sensors, survey_sensors
+from spatial_core.engines.spacetime.settings import Settings
+from spatial_core.geometry.lattice import Lattice
+from spatial_core.geometry.mesh import Elements, Mesh
+from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
+from spatial_core.models.covariates import covariate_terms
+from spatial_core.models.spde import Spde
+from spatial_core.models.sums import SourceSums
+from spatial_core.models.trend import Term, polynomial_terms
+
+_FINE_MARGIN_CELLS = 3
+POLYNOMIAL_TERMS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Values are about the window's mean. It may be cut down to some vertices and days."""
+
+    settings: Settings
+    fine: Elements
+    coarse: Elements
+    lift: sp.csr_matrix  # From the coarse vertices to the fine.
+    columns: np.ndarray  # The trend's terms at the fine vertices.
+    term_sds: np.ndarray  # Weak priors on their coefficients.
+    sensors: Sensors
+    days: list[Readings]
+    sd: float  # Of the values about their own day's mean.
+
+    @cached_property
+    def spdes(self) -> dict[str, Spde]:
+        return {"fine": Spde(self.fine), "coarse": Spde(self.coarse)}
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.array([readings.day for readings in self.days], float)
+
+    @cached_property
+    def mimics(self) -> sp.csr_matrix:
+        """A basis for all that the coarse fields and the trend can do at the fine vertices."""
+        # Less its minimum, a class's column is sparse.
+        covariates = [
+            sp.csr_matrix(c[:, None] - c.min()) for c in self.columns.T[POLYNOMIAL_TERMS:]
+        ]
+        basis = sp.hstack([self.lift, *covariates], "csr")
+        return basis[:, np.flatnonzero(basis.getnnz(axis=0))]
+
+    def part(self, kept: np.ndarray, days: Sequence[int]) -> "Model":
+        """On the kept fine vertices and these days, with the whole coarse mesh."""
+        fine, vertices = self.fine.among(kept)
+        readings = [self.days[t].among(vertices) for t in days]
+        lift, columns = self.lift[vertices], self.columns[vertices]
+        return replace(self, fine=fine, lift=lift, columns=columns, days=readings)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A whole model, with what ties it to the grid."""
+
+    model: Model
+    meshes: dict[str, Mesh]  # "fine" and "coarse".
+    mask: np.ndarray
+    to_cells: sp.csr_matrix  # From the fine vertices to the mask's cells.
+    terms: list[Term]
+    centre: float
+    n_obs: list[np.ndarray]
+    notes: list[str]
+
+    def on_grid(self, in_cells: np.ndarray) -> np.ndarray:
+        values = np.full((*in_cells.shape[:-1], *self.mask.shape), np.nan, in_cells.dtype)
+        values[..., self.mask] = in_cells
+        return values
+
+
+def build_window(
+    problem: Problem,
+    observed: Mapping[date, Observed | None],
+    lattice: Lattice,
+    ratio: int,
+    settings: Settings,
+    known_sources: Mapping[str, Any],
+) -> Window:
+    """`problem` is any of the days', for what they share."""
+    seen = [day for day in observed.values() if day is not None]
+    notes = judge_sufficiency(seen, problem.mask) + [note for day in seen for note in day.notes]
+    counts = np.array([day.n_obs.sum() for day in seen], float)
+    centres = np.array([day.sums.rows.centre for day in seen])
+    centre = float(np.average(centres, weights=counts))
+    within = np.sqrt(np.average([day.sd**2 for day in seen], weights=counts))
+    sd = float(max(within, 0.1 * centres.std()))
+    sensors = survey_sensors(seen, problem.references, known_sources, sd, settings.sensor_effects)
+
+    domain = Domain(lattice, problem.mask, problem.barrier)
+    triangles = np.unique(np.concatenate([day.sums.rows.triangle for day in seen]))
+    fine = fine_mesh(domain, triangles, _FINE_MARGIN_CELLS)
+    coarse, lift = coarsen(domain, fine, ratio, int(np.clip(np.sqrt(fine.size) / ratio / 8, 2, 10)))
+    # Creases cost a fine field so much that the coarse correction would achieve little.
+    lift = rounded(fine, lift, (ratio - 2) // 2)
+
+    n_obs = [
+        np.zeros(problem.mask.shape, np.int32) if d is None else d.n_obs for d in observed.values()
+    ]
+    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
+    covariates = covariate_terms(fine, problem.mask, np.any(n_obs, axis=0), rasters)
+    terms = [replace(term, column=lift @ term.column) for term in polynomial_terms(coarse)]
+    terms += covariates.terms
+
+    def readings(day: date, own: Observed | None) -> Readings:
+        if own is None:
+            return Readings.none(day.toordinal(), fine.size)
+        numbers = np.array([sensors.names.index(name) for name in own.sources], np.int16)
+        sums = SourceSums(own.sums.rows.centred(centre), numbers[own.sums.source])
+        return Readings.from_sums(day.toordinal(), fine, sums)
+
+    model = Model(
+        settings,
+        fine.elements,
+        coarse.elements,
+        lift,
+        np.column_stack([term.column for term in terms]),
+        sd * np.array([term.prior_sd for term in terms]),
+        sensors,
+        [readings(*entry) for entry in observed.items()],
+        sd,
+    )
+    notes += sensors.notes + covariates.notes
+    meshes, to_cells = {"fine": fine, "coarse": coarse}, fine.interpolation(domain.cells)
+    return Window(model, meshes, problem.mask, to_cells, terms, centre, n_obs, notes)

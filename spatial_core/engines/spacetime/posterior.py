@@ -1,0 +1,88 @@
+"""The posterior mean, Rao-Blackwellised variances and joint draws of the days that are wanted.
+
+A variance has three parts: that given everything but one day of a tile, which is exact, and the
+variance of the matching mean over the coarse space and over the rest. Coarse draws need no
+iterations, so the part that dominates in large gaps gets many.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.engines.spacetime.perturbation import Perturbation
+from spatial_core.engines.spacetime.solver import Solver
+from spatial_core.linalg.conjugate_gradients import Solve
+from spatial_core.linalg.lanes import LANES
+
+# In posterior SDs, as a root mean square over the unknowns.
+MEAN_TOLERANCE, DRAW_TOLERANCE = 0.002, 0.005
+
+
+@dataclass
+class Tally:
+    """By wanted day: the mask's cells, then the trend's coefficients, then the sources' biases."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    draws: np.ndarray  # Of the cells alone, about the mean: (draw, day, cell).
+
+    @classmethod
+    def empty(cls, window: Window, days: int, draws: int) -> "Tally":
+        cells = window.to_cells.shape[0]
+        size = cells + len(window.terms) + len(window.model.sensors.names)
+        return cls(*np.zeros((2, days, size)), np.zeros((draws, days, cells), np.float32))
+
+
+class Posterior:
+    """Each method adds its share to the tally. `days` are numbered as in the solver's system."""
+
+    def __init__(self, window: Window, solver: Solver, days: list[int], tally: Tally) -> None:
+        self._window, self._solver, self._days, self._tally = window, solver, days, tally
+        self._cells = window.to_cells.shape[0]
+
+    def add_conditional_variances(self) -> None:
+        if tiles := self._solver.tiles:
+            self._tally.variance[:, : self._cells] += tiles.conditional_variances(self._days)
+
+    def add_solve(
+        self, stream: tuple[int, ...], number: int, counted: int, tick: Callable[[float], None]
+    ) -> Solve:
+        """The first solve also gives the mean. Those after the `counted` ones only give draws."""
+        solver, tally, first = self._solver, self._tally, int(number == 0)
+        noise = Perturbation(solver.system, (*stream, number), with_mean=number == 0)
+        tolerance = MEAN_TOLERANCE if first else DRAW_TOLERANCE
+        coefficients, x, outcome = solver.solve(noise.right_side(), tolerance, tick)
+        if number < counted:
+            self._add_variance(x, slice(first, None), LANES * counted - 1)
+        solver.coarse.add_expanded(coefficients, x)
+        if first:
+            x[:, :1] += solver.system.prior_mean()
+        kept = tally.draws[max(LANES * number - 1, 0) : LANES * (number + 1) - 1]
+        for k, t in enumerate(self._days if first or len(kept) else []):
+            outputs = self._outputs(t, x)
+            kept[:, k] = outputs[: self._cells, first : first + len(kept)].T
+            if first:
+                tally.mean[k] = outputs[:, 0]
+        return outcome
+
+    def add_coarse_draws(self, stream: tuple[int, ...], rounds: int) -> None:
+        coarse = self._solver.coarse
+        noise = np.random.default_rng(stream).standard_normal((coarse.size, LANES))
+        self._add_variance(
+            coarse.expanded(coarse.factor.unwhiten(noise)), slice(None), LANES * rounds
+        )
+
+    def _add_variance(self, x: np.ndarray, columns: slice, count: int) -> None:
+        tiles = self._solver.tiles
+        shifts = tiles.conditional_shifts(self._days, x) if tiles else np.zeros(len(self._days))
+        for t, shift, variance in zip(self._days, shifts, self._tally.variance, strict=True):
+            means = self._outputs(t, x)
+            means[: self._cells] -= shift
+            variance += np.einsum("ik,ik->i", means[:, columns], means[:, columns]) / count
+
+    def _outputs(self, t: int, x: np.ndarray) -> np.ndarray:
+        system = self._solver.system
+        cells = self._window.to_cells @ system.on_vertices(t, x)
+        return np.concatenate([cells, system.total("terms", t, x), system.total("sources", t, x)])

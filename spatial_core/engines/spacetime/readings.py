@@ -1,0 +1,77 @@
+"""A day's pixels as the fewest independent rows that say the same of the field."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.geometry.mesh import Mesh
+from spatial_core.models.sums import SourceSums
+
+_LEAST_PIVOT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """values = design · (field + the source's bias) + noise, whose SD is that of a pixel."""
+
+    day: int  # As `date.toordinal` counts.
+    design: sp.csr_matrix
+    values: np.ndarray
+    source: np.ndarray
+    # What no field could fit within a triangle, at its first row: the sum of squares, and its
+    # degrees of freedom.
+    spare_square: np.ndarray
+    spare_count: np.ndarray
+
+    @classmethod
+    def none(cls, day: int, vertices: int) -> "Readings":
+        empty = np.zeros(0)
+        return cls(day, sp.csr_matrix((0, vertices)), empty, np.zeros(0, np.int16), empty, empty)
+
+    @classmethod
+    def from_sums(cls, day: int, mesh: Mesh, sums: SourceSums) -> "Readings":
+        """A triangle's rows are the pivoted Cholesky factor of its sums."""
+        rows = sums.rows
+        gram, linear, left = rows.gram, rows.linear, np.arange(rows.count.size)
+        least = _LEAST_PIVOT * np.einsum("tii->t", gram)
+        square, count = rows.square.copy(), rows.count.astype(float)
+        owners, weights, values = [], [], []
+        for _ in range(3):
+            each, pivot = np.arange(left.size), np.einsum("tii->ti", gram).argmax(axis=1)
+            scale = np.sqrt(gram[each, pivot, pivot])
+            row, value = gram[each, pivot] / scale[:, None], linear[each, pivot] / scale
+            owners.append(left), weights.append(row), values.append(value)  # type: ignore[func-returns-value]
+            square[left] -= value**2
+            count[left] -= 1
+            more = (np.einsum("tii->ti", gram) - row**2).max(axis=1) > least[left]
+            left, row = left[more], row[more]
+            gram = gram[more] - row[:, :, None] * row[:, None, :]
+            linear = linear[more] - row * value[more, None]
+        owner, entries = np.concatenate(owners), np.concatenate(weights).ravel()
+        corners = mesh.elements.triangles[mesh.find(rows.triangle)[owner]].ravel()
+        entries[np.abs(entries) < 1e-12] = 0
+        starts = np.arange(0, entries.size + 1, 3)
+        design = sp.csr_matrix((entries, corners, starts), (owner.size, mesh.size))
+        design.eliminate_zeros()
+        spare = np.zeros((2, owner.size), np.float32)
+        spare[:, : count.size] = np.maximum(square, 0) * (count > 0), count
+        return cls(day, design.copy(), np.concatenate(values), sums.source[owner], *spare)
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        """Each row's response to a constant."""
+        return self.design @ np.ones(self.design.shape[1])
+
+    @property
+    def vertex(self) -> np.ndarray:
+        """One corner of each row."""
+        return self.design.indices[self.design.indptr[:-1]]
+
+    def among(self, vertices: np.ndarray) -> "Readings":
+        """The rows that lie wholly on these vertices, numbered as they are."""
+        cut = self.design[:, vertices]
+        whole = np.diff(cut.indptr) == np.diff(self.design.indptr)
+        columns = self.values, self.source, self.spare_square, self.spare_count
+        return Readings(self.day, cut[whole], *(column[whole] for column in columns))

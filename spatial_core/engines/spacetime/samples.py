@@ -1,0 +1,45 @@
+"""Parts of a model that are small enough to factorise whole: scattered patches over a few days."""
+
+import numpy as np
+
+from spatial_core.engines.spacetime.likelihood import Sample
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.geometry.blocks import grown
+from spatial_core.geometry.tiling import partition
+
+_PATCH_VERTICES = 400
+_MOST_DAYS = 7
+# Fine vertices times layers. The fill grows faster than the layers, so long samples get fewer.
+_UNKNOWNS, _LAYER_POWER = 80_000, 1.4
+_RINGS_AROUND_READINGS = 3
+
+
+def choose_samples(window: Window, most: int, stream: tuple[int, ...]) -> list[Sample]:
+    """No patch is in two samples on the same day. A small model is its own only sample."""
+    model, mesh = window.model, window.meshes["fine"]
+    seen = [t for t, day in enumerate(model.days) if day.values.size]
+    runs = np.array_split(seen, -(-len(seen) // _MOST_DAYS))
+    runs = [runs[i] for i in np.unique(np.linspace(0, len(runs) - 1, most + 1).round().astype(int))]
+    patches, rng = partition(mesh, _PATCH_VERTICES), np.random.default_rng(stream)
+    samples: list[Sample] = []
+    for days in runs:
+        counts = sum(np.bincount(model.days[t].design.indices, minlength=mesh.size) for t in days)
+        near = np.zeros(mesh.size, bool)
+        near[grown(mesh, np.flatnonzero(counts), _RINGS_AROUND_READINGS)] = True
+        budget = _UNKNOWNS / (len(days) + 1) ** _LAYER_POWER
+        groups = [np.arange(mesh.size)]
+        if mesh.size > budget:
+            # Without replacement, favouring the patches with more readings.
+            weights = np.array([np.sum(counts[patch]) for patch in patches])  # type: ignore[index]
+            order = np.argsort(rng.exponential(size=weights.size) / np.maximum(weights, 1e-9))
+            parts = [patches[i][near[patches[i]]] for i in order if weights[i]]
+            sizes = np.cumsum([part.size for part in parts])
+            count = int(np.clip(np.ceil(sizes[-1] / budget), 1, max(most // len(runs), 1)))
+            ends = min(budget, sizes[-1] / count) * np.arange(1, count + 1)
+            groups = np.split(np.concatenate(parts), sizes[np.searchsorted(sizes, ends - 0.5)])[:-1]
+        for group in groups:
+            kept = np.zeros(mesh.size, bool)
+            kept[group] = True
+            if kept[model.fine.triangles].all(axis=1).any():
+                samples.append(Sample(model.part(kept, days.tolist()), (*stream, len(samples))))
+    return samples

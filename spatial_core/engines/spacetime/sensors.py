@@ -1,0 +1,58 @@
+"""Which sources' biases a window can measure, and what is assumed of the others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from spatial_core.engines.observed import LEAST_SHARE_OF_STATED, Observed, in_order_of_reference
+
+# The SD of a bias that is held fixed, as a share of the data's.
+HELD = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """By source, the reference first."""
+
+    names: list[str]
+    bias_mean: np.ndarray
+    bias_sd: np.ndarray
+    measured: np.ndarray  # Whether it shares days with an earlier source.
+    least_noise: np.ndarray
+    notes: list[str]
+
+
+def survey_sensors(
+    days: Sequence[Observed],
+    references: Sequence[str],
+    known: Mapping[str, Mapping[str, Any]],
+    sd: float,
+    with_biases: bool,
+) -> Sensors:
+    """A bias that these days cannot tell from the day effects is taken from the `known` record."""
+    names = in_order_of_reference({name for day in days for name in day.sources}, references)
+    known = known if names[0] in known else {}
+    present = np.array([[name in day.sources for name in names] for day in days])
+    _, group = connected_components(present.T @ present, directed=False)
+    anchor = np.unique(group, return_index=True)[1][group]
+    measured = (anchor != np.arange(len(names))) & with_biases
+    records = [known.get(names[first], {}) for first in anchor]
+    means = np.array([record.get("bias", 0.0) for record in records])
+    sds = np.array([max(record.get("bias_sd", 0.0), HELD * sd) for record in records])
+    notes = [
+        f"The bias of {names[first]} is aliased with the day effects, since it shares no day "
+        f"with {names[0]}. It is taken as zero."
+        for first in np.unique(anchor)[1:]
+        if with_biases and names[first] not in known
+    ]
+    stated = [
+        np.median(
+            [day.stated_errors[day.sources.index(name)] for day in days if name in day.sources]
+        )
+        for name in names
+    ]
+    least_noise = LEAST_SHARE_OF_STATED * np.array(stated)
+    return Sensors(names, means, np.where(measured, sd, sds), measured, least_noise, notes)

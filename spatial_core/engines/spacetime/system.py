@@ -1,0 +1,153 @@
+"""The posterior as least squares, ‖Jx − z‖², whose precision JᵀJ is never formed.
+
+J has a block of rows for each layer of each field's prior and one for each day's readings.
+Vectors hold all the unknowns, less their prior means, and have a column for each solve.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.engines.spacetime.model import Model
+from spatial_core.engines.spacetime.readings import Readings
+from spatial_core.linalg.products import add_product, add_transposed
+from spatial_core.linalg.roots import Root, weighted
+
+Space = Literal["fine", "coarse", "terms", "sources"]
+SPACES: tuple[Space, ...] = ("fine", "coarse", "terms", "sources")
+
+# A field's name and a layer, or `READINGS` and a day's number.
+Block = tuple[str, int]
+READINGS = "noise"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    space: Space
+    root: Root
+    loading: np.ndarray  # What each day takes of each layer.
+    mean: np.ndarray | None = None  # By layer and place.
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    model: Model
+    fields: dict[str, Field]  # The fine ones first.
+    days: list[Readings]
+    weights: list[np.ndarray]  # One over each row's noise SD.
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *(np.prod(field.root.shape) for field in self.fields.values())])
+        return {name: slice(*ends[i : i + 2].tolist()) for i, name in enumerate(self.fields)}
+
+    @property
+    def size(self) -> int:
+        return max(span.stop for span in self.spans.values())
+
+    @property
+    def blocks(self) -> list[Block]:
+        layers = {name: field.root.shape[0] for name, field in self.fields.items()}
+        layers[READINGS] = len(self.days)
+        return [(name, layer) for name, count in layers.items() for layer in range(count)]
+
+    def view(self, x: np.ndarray, name: str) -> np.ndarray:
+        """One field's part of a vector: (layer, place, column)."""
+        return x[self.spans[name]].reshape(*self.fields[name].root.shape, -1)
+
+    def prior_mean(self) -> np.ndarray:
+        mean = np.zeros((self.size, 1))
+        for name, field in self.fields.items():
+            if field.mean is not None:
+                self.view(mean, name)[..., 0] = field.mean
+        return mean
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """JᵀJ x."""
+        out = np.zeros_like(x)
+        for block in self.blocks:
+            self.add_transposed(block, self.rows(block, x), out)
+        return out
+
+    def rows(self, block: Block, x: np.ndarray) -> np.ndarray:
+        """That block of J x."""
+        name, t = block
+        if name != READINGS:
+            return self.fields[name].root.row_times(t, self.view(x, name))
+        out = np.zeros((self.weights[t].size, x.shape[1]))
+        add_product(self.days[t].design, self.on_vertices(t, x), out, self.weights[t])
+        if "bias" in self.fields:
+            add_product(self.by_source[t], self.total("sources", t, x), out)
+        return out
+
+    def add_transposed(self, block: Block, values: np.ndarray, out: np.ndarray) -> None:
+        name, t = block
+        if name != READINGS:
+            self.fields[name].root.add_row_transposed(t, values, self.view(out, name))
+            return
+        model, width = self.model, out.shape[1]
+        pulls = {"fine": np.zeros((model.fine.size, width))}
+        add_transposed(self.days[t].design, values, pulls["fine"], self.weights[t])
+        pulls["coarse"] = np.zeros((model.coarse.size, width))
+        add_transposed(model.lift, pulls["fine"], pulls["coarse"])
+        pulls["terms"] = model.columns.T @ pulls["fine"]
+        if "bias" in self.fields:
+            pulls["sources"] = self.by_source[t].T @ values
+        for space, pull in pulls.items():
+            for layer, share in self._layers(space, t, out):
+                layer += pull if share == 1 else share * pull
+
+    def on_vertices(self, t: int, x: np.ndarray) -> np.ndarray:
+        """The sum of all the fields on a day."""
+        out = self.model.columns @ self.total("terms", t, x)
+        add_product(self.model.lift, self.total("coarse", t, x), out)
+        for layer, share in self._layers("fine", t, x):
+            out += layer if share == 1 else share * layer
+        return out
+
+    def total(self, space: Space, t: int, x: np.ndarray) -> np.ndarray:
+        zero = np.zeros((self.places(space), x.shape[1]))
+        return sum((share * layer for layer, share in self._layers(space, t, x)), zero)
+
+    def places(self, space: Space) -> int:
+        model = self.model
+        sizes = model.fine.size, model.coarse.size, model.term_sds.size, len(model.sensors.names)
+        return sizes[SPACES.index(space)]
+
+    def target(self, t: int) -> np.ndarray:
+        """z for a day's readings. It is zero for the priors."""
+        return self._targets[t]
+
+    def data_precision(self, t: int) -> sp.csr_matrix:
+        """What a day's readings add to the precision of any fine field."""
+        design = weighted(self.days[t].design, self.weights[t])
+        return (design.T @ design).tocsr()
+
+    @cached_property
+    def by_source(self) -> list[sp.csr_matrix]:
+        """The columns of J for the sources' biases."""
+        return [
+            sp.csr_matrix(
+                (day.level * weights, day.source, np.arange(weights.size + 1)),
+                (weights.size, self.places("sources")),
+            )
+            for day, weights in zip(self.days, self.weights, strict=True)
+        ]
+
+    @cached_property
+    def _targets(self) -> list[np.ndarray]:
+        mean = self.prior_mean()
+        return [
+            day.values * self.weights[t] - self.rows((READINGS, t), mean)[:, 0]
+            for t, day in enumerate(self.days)
+        ]
+
+    def _layers(self, space: str, t: int, x: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+        for name, field in self.fields.items():
+            if field.space == space:
+                for layer in np.flatnonzero(field.loading[t]):
+                    yield self.view(x, name)[layer], field.loading[t, layer]

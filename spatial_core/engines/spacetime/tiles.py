@@ -1,0 +1,169 @@
+"""Overlapping tiles of the fine mesh, and rounds of work on them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from spatial_core.cluster.workers import Job, Workers
+from spatial_core.engines.spacetime import tile_algebra
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.engines.spacetime.system import System
+from spatial_core.geometry.blocks import grown
+from spatial_core.geometry.tiling import partition
+from spatial_core.linalg.lanes import LANES
+from spatial_core.linalg.roots import Root
+
+OVERLAP = 5
+# Of vectors, for each worker in one round. Dask holds several copies of a message.
+_ROUND_BYTES = 40e6
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    vertices: np.ndarray
+    region: np.ndarray  # With one more ring, whose rows of a root reach the vertices.
+    blend: np.ndarray  # Over all tiles, its squares sum to 1.
+    cells: np.ndarray
+
+
+def overlapping_tiles(window: Window) -> list[Tile]:
+    mesh, to_cells = window.meshes["fine"], window.to_cells
+    owner, total, found = np.empty(mesh.size, int), np.zeros(mesh.size), []
+    for number, own in enumerate(partition(mesh, window.model.settings.tile_vertices)):
+        owner[own], rings = number, [own]
+        for _ in range(OVERLAP + 1):
+            rings.append(grown(mesh, rings[-1], 1))
+        depth = np.mean([np.isin(rings[-2], ring) for ring in rings[:-1]], axis=0)
+        blend = BLEND(depth)
+        total[rings[-2]] += blend**2
+        found.append((rings[-2], rings[-1], blend))
+    cell_owner = owner[to_cells.indices[to_cells.indptr[:-1]]]
+    ends = np.cumsum(np.bincount(cell_owner, minlength=len(found)))
+    cells = np.split(np.argsort(cell_owner, kind="stable"), ends[:-1])
+    return [
+        Tile(vertices, region, NORM(blend, total[vertices]), own)
+        for (vertices, region, blend), own in zip(found, cells, strict=True)
+    ]
+
+
+BLEND = lambda depth: np.sin(np.pi / 2 * depth)
+NORM = lambda blend, total: blend / np.sqrt(total)
+
+
+class TileRounds:
+    """One system's tiles, resident on the workers. The system must have a fine field."""
+
+    def __init__(self, window: Window, tiles: list[Tile], system: System, workers: Workers) -> None:
+        self._window, self._tiles, self._system, self._workers = window, tiles, system, workers
+        fine = [field for field in system.fields.values() if field.space == "fine"]
+        self._layered, self._persistent = fine[0], fine[1].root if fine[1:] else None
+        self._layers = sum(field.root.shape[0] for field in fine)
+        self._data = [
+            sum(system.data_precision(t) for t in np.flatnonzero(days))
+            for days in self._layered.loading.T
+        ]
+        self._mean_day = self._stiffness_of_mean_day() if self._persistent else None
+        workers.release()
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """The sum of the tiles' solves."""
+        out = np.zeros_like(residual)
+        given, sums = self._fine_part(residual), self._fine_part(out)
+
+        def arguments(tile: Tile) -> tuple[np.ndarray]:
+            own = np.zeros((self._layers, tile.vertices.size, LANES), np.float32)
+            _take(given, tile.vertices, tile.blend, own)
+            return (own,)
+
+        for tile, solved in self._round(tile_algebra.precondition, arguments):
+            _put(sums, tile.vertices, tile.blend, solved)
+        return out
+
+    def conditional_shifts(self, days: list[int], x: np.ndarray) -> np.ndarray:
+        """Shape (day, cell, column)."""
+        layers, pulls = self._layers_of(days), self._fine_part(self._system.times(x))
+        shifts = np.empty((len(days), self._window.to_cells.shape[0], x.shape[1]), np.float32)
+
+        def arguments(tile: Tile) -> tuple[list[int], np.ndarray]:
+            return layers, pulls[np.ix_(layers, tile.vertices)].astype(np.float32)
+
+        for tile, shift in self._round(tile_algebra.conditional_shifts, arguments):
+            shifts[:, tile.cells] = shift
+        return shifts
+
+    def conditional_variances(self, days: list[int]) -> np.ndarray:
+        layers = self._layers_of(days)
+        variances = np.empty((len(days), self._window.to_cells.shape[0]))
+        for tile, own in self._round(tile_algebra.conditional_variances, lambda tile: (layers,)):
+            variances[:, tile.cells] = own
+        return variances
+
+    def _round(
+        self, function: Callable[..., np.ndarray], arguments: Callable[[Tile], tuple[Any, ...]]
+    ) -> Iterator[tuple[Tile, np.ndarray]]:
+        tiles = self._tiles
+        each = 32 * self._layers * np.mean([tile.vertices.size for tile in tiles])
+        at_once = max(int(_ROUND_BYTES / each), 1) * max(self._workers.count, 1)
+        for start in range(0, len(tiles), at_once):
+            some = tiles[start : start + at_once]
+            jobs = [
+                Job(
+                    ("tile", number),
+                    tile.vertices.size,
+                    partial(self._resident, tile),
+                    arguments(tile),
+                )
+                for number, tile in enumerate(some, start)
+            ]
+            yield from zip(some, self._workers.run(function, jobs), strict=True)
+
+    def _resident(self, tile: Tile) -> tile_algebra.TileAlgebra:
+        layers, persistent, mean_day = (
+            root and root.restricted(tile.region, tile.vertices)
+            for root in (self._layered.root, self._persistent, self._mean_day)
+        )
+        assert layers is not None
+        data = [precision[tile.vertices][:, tile.vertices] for precision in self._data]
+        cells = self._window.to_cells[tile.cells][:, tile.vertices]
+        return tile_algebra.TileAlgebra(layers, data, persistent, mean_day, cells)
+
+    def _fine_part(self, x: np.ndarray) -> np.ndarray:
+        vertices = self._system.model.fine.size
+        return x[: self._layers * vertices].reshape(self._layers, vertices, -1)
+
+    def _layers_of(self, days: list[int]) -> list[int]:
+        return self._layered.loading[days].argmax(axis=1).tolist()
+
+    def _stiffness_of_mean_day(self) -> Root:
+        """The mean of n days that saw a place is n times as stiff, less as they are correlated."""
+        root, adjacency = self._layered.root, self._window.meshes["fine"].adjacency
+        first = root.blocks[0][0]
+        novelty = np.array(
+            [(sum(block[0, 0] for block in row.values()) / first[0, 0]) ** 2 for row in root.blocks]
+        )
+        stiffness, least = 0.0, (root.weights**2).min(axis=0)
+        for new, weights, data in zip(novelty, root.weights, self._data, strict=True):
+            seen = adjacency @ (data.diagonal() > 0).astype(float) / np.diff(adjacency.indptr)
+            stiffness += new * seen * weights**2
+        total = np.maximum(stiffness + max(1 - novelty.min(), 0) * least, least)
+        return Root([{0: first}], np.sqrt(total)[None])
+
+
+@njit(cache=True, nogil=True)
+def _take(whole: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray) -> None:
+    for layer in range(len(own)):
+        for i, vertex in enumerate(vertices):
+            for k in range(LANES):
+                own[layer, i, k] = blend[i] * whole[layer, vertex, k]
+
+
+@njit(cache=True, nogil=True)
+def _put(whole: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray) -> None:
+    for layer in range(len(own)):
+        for i, vertex in enumerate(vertices):
+            for k in range(LANES):
+                whole[layer, vertex, k] += blend[i] * own[layer, i, k]

@@ -1,0 +1,63 @@
+"""Roots of fields that change from day to day, on any set of days.
+
+Both kinds start from the Matérn field of `spde`. Over a step of Δ days, the largest patterns keep
+the correlation φ = exp(−Δ / memory).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.linalg.roots import Root, weighted
+from spatial_core.models.spde import LOG_RANGE, Spde
+
+# From a step in days, the blocks on the earlier and the later day.
+_Step = Callable[[float], tuple[sp.csr_matrix, sp.csr_matrix]]
+
+
+def matern(spde: Spde, parameters: np.ndarray) -> sp.csr_matrix:
+    """F with FᵀF = Q."""
+    return weighted(spde.operator(parameters), spde.row_weights(parameters))
+
+
+def autoregressive(first: sp.csr_matrix, days: np.ndarray, memory_days: float) -> Root:
+    """AR(1) ⊗ the field whose root is `first`: every pattern fades at one rate."""
+
+    def step(length: float) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        phi = np.exp(-length / memory_days)
+        return -phi / np.sqrt(1 - phi**2) * first, first / np.sqrt(1 - phi**2)
+
+    return _chain(first, days, step)
+
+
+def heat(
+    spde: Spde,
+    parameters: np.ndarray,
+    days: np.ndarray,
+    memory_days: float,
+    velocity: tuple[float, float],
+) -> Root:
+    """Implicit steps of (γ ∂ₜ + γ v·∇ + κ′² − ∇·H∇) x = noise: small patterns fade faster.
+
+    γ and κ′ are set so that, with no velocity, the largest and the smallest patterns keep the
+    Matérn field's variance. `velocity` is east and north, in lengths a day.
+    """
+    operator, weights = spde.operator(parameters), spde.row_weights(parameters)
+    mass = sp.diags(8 * np.exp(-2 * parameters[LOG_RANGE]) * spde.mass, format="csr")
+    flow = 8 * np.exp(-2 * parameters[LOG_RANGE]) * spde.advection(*velocity)
+
+    def step(length: float) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        phi = np.exp(-length / memory_days)
+        gain = 1 / np.sqrt(1 - phi**2)
+        later = operator + (gain - 1) * mass + phi * gain * length * flow
+        return weighted(-phi * gain * mass, weights), weighted(later, weights)
+
+    return _chain(weighted(operator, weights), days, step)
+
+
+def _chain(first: sp.csr_matrix, days: np.ndarray, step: _Step) -> Root:
+    lengths = np.diff(days).tolist()
+    steps = {length: step(length) for length in set(lengths)}
+    later = [{t: steps[length][0], t + 1: steps[length][1]} for t, length in enumerate(lengths)]
+    return Root.of([{0: first}, *later])
