@@ -7,16 +7,30 @@ import argparse
 import json
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from benchmarks.measure import COMMAND, DATA, OUT, ROOT, measure, record, sampler_figures
+from benchmarks import viirs_pair
+from benchmarks.measure import (
+    COMMAND,
+    DATA,
+    OUT,
+    ROOT,
+    measure,
+    record,
+    sampler_figures,
+    solver_figures,
+)
 from spatial_core.validation.scores import gaussian_scores
 
 CASES = ("heaton-satellite", "heaton-simulated", "viirs-swath", "amsr2-swath", "viirs-tile")
+SEVERAL_DAYS = ("maharashtra", "alboran", "modis-month", "viirs-pair", "appeears")
 VARIANTS = {
     "default": [],
+    "single-day": ["--engine", "multiscale"],
+    "heat": ["--model", "dynamics=heat"],
     "one-worker": ["--workers", "1"],
     "coarse-only": ["--model", "coarse_only=true"],
     "stationary": ["--model", "stationary=true"],
@@ -25,9 +39,18 @@ VARIANTS = {
 }
 
 
+def prepare(case: str) -> tuple[Path, list[str]]:
+    """The folder to run in, and `fill`'s arguments."""
+    if case == "appeears":  # Nothing is withheld.
+        return DATA / "granules" / "appeears", ["MYD11A1.061_1km_aid0001.nc"]
+    if case == "viirs-pair":
+        viirs_pair.write_case(OUT / case)
+        return OUT / case, viirs_pair.ARGUMENTS
+    return DATA / "cases" / case, json.loads((DATA / "cases" / "cases.json").read_text())[case]
+
+
 def run_case(case: str, system: str, cap_seconds: float) -> dict[str, Any]:
-    folder = DATA / "cases" / case
-    arguments = json.loads((DATA / "cases" / "cases.json").read_text())[case]
+    folder, arguments = prepare(case)
     if system == "gpboost":
         out = OUT / f"{case}-gpboost.csv"
         command = [sys.executable, "-m", "benchmarks.peer", folder, out, *arguments]
@@ -44,19 +67,22 @@ def run_case(case: str, system: str, cap_seconds: float) -> dict[str, Any]:
     if "seconds" not in cost:
         return cost
     scorer = [sys.executable, DATA.parent / "tools" / "score.py", folder, out]
-    scores = json.loads(subprocess.check_output(scorer))
-    return scores | cost | sampler_figures(out, cost["seconds"])
+    scores = {} if case == "appeears" else json.loads(subprocess.check_output(scorer))
+    if case not in SEVERAL_DAYS:
+        return scores | cost | sampler_figures(out, cost["seconds"])
+    return scores | cost | ({} if system == "single-day" else solver_figures(out))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("cases", nargs="*", default=CASES + SEVERAL_DAYS)
     systems = [*VARIANTS, "gpboost"]
-    parser.add_argument("--systems", nargs="+", choices=systems, default=["default", "gpboost"])
-    parser.add_argument("--cap", type=float, default=2400, help="seconds allowed for each run")
+    parser.add_argument("--systems", nargs="+", choices=systems)
+    parser.add_argument("--cap", type=float, default=3600, help="seconds allowed for each run")
     given = parser.parse_args()
     for case in given.cases:
-        for system in given.systems:
+        rival = {"appeears": []}.get(case, ["single-day" if case in SEVERAL_DAYS else "gpboost"])
+        for system in given.systems or ["default", *rival]:
             record({"case": case, "system": system} | run_case(case, system, given.cap))
 
 

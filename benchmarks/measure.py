@@ -69,6 +69,20 @@ def sampler_figures(product: Path, seconds: float) -> dict[str, Any]:
     }
 
 
+def solver_figures(product: Path) -> dict[str, Any]:
+    """The same for the space-time engine, from the product's last day."""
+    *_, day = json.loads(xr.open_zarr(product).attrs["provenance"])["days"].values()
+    iterations = xr.open_zarr(product, group="diagnostics").solve_iterations[-1].dropna("solve")
+    return {
+        "days_used": len(day["settings"]["days_used"]),
+        "vertices": [scale["vertices"] for scale in day["settings"]["scales"]],
+        "converged": day["convergence"]["converged"],
+        "newton_steps": day["convergence"]["newton_steps"],
+        "iterations": iterations.values.astype(int).tolist(),
+        "stage_seconds": {k: round(v, 1) for k, v in day["timings"].items() if "bytes" not in k},
+    }
+
+
 def record(row: dict[str, Any]) -> None:
     """Print a result and add it to results.jsonl."""
     commit = subprocess.run(

@@ -67,13 +67,63 @@ def test_a_grid_is_filled_on_its_own_cells(truth, cloudy, tmp_path):
     assert diagnostics.field_rhat.notnull().all()
 
 
-def test_points_of_two_days_give_two_steps(cloudy):
+@pytest.mark.parametrize(
+    ("options", "engine"),
+    [({}, "spacetime"), ({"engine": "multiscale", "model": {"sweeps": 12}}, "multiscale")],
+)
+def test_points_of_two_days_give_two_steps(cloudy, options, engine):
     points = cloudy.to_dataframe("value").dropna().reset_index()
     later = points.assign(time=pd.Timestamp("2024-06-02T10:00"), value=points.value + 3)
     frame = pd.concat([points.assign(time=pd.Timestamp("2024-06-01T10:00")), later])
-    ds = spatial_core.fill(frame, resolution=0.05, model={"sweeps": 12}, **QUICK)
+    ds = spatial_core.fill(frame, resolution=0.05, **options, **QUICK)
+    assert json.loads(ds.provenance)["engine"] == engine
     assert ds.time.dt.day.values.tolist() == [1, 2]
     assert float(ds.posterior_mean.diff("time").mean()) == pytest.approx(3, abs=0.05)
+
+
+@pytest.fixture(scope="module")
+def week(truth, cloudy):
+    """1, 2, 4 and 5 June: the second has the large gap, and the last is all cloud."""
+    rng = np.random.default_rng(4)
+    clear = [truth + rng.normal(0, 0.1, truth.shape) + shift for shift in (0.2, -0.1)]
+    days = pd.Index(pd.to_datetime([f"2024-06-0{day}" for day in (1, 2, 4, 5)]), name="time")
+    return xr.concat([clear[0], cloudy, clear[1], cloudy * np.nan], days).assign_attrs(truth.attrs)
+
+
+def test_a_date_is_mapped_with_the_help_of_the_other_days(truth, week):
+    def error_in_gap(**options):
+        ds = spatial_core.fill(week, date="2024-06-02", **options, **QUICK)
+        assert ds.sizes["time"] == 1
+        return float(np.abs(ds.posterior_mean.values[0] - truth.values)[10:18, 12:22].mean())
+
+    assert error_in_gap() < 0.7 * error_in_gap(engine="multiscale")
+
+
+def test_a_cloudy_day_and_a_missing_one_get_wider_maps(week):
+    with pytest.warns(SpatialCoreWarning, match="mapped from the others: 2024-06-05"):
+        ds = spatial_core.fill(week, **QUICK)
+    assert ds.time.dt.day.values.tolist() == [1, 2, 4, 5]
+    missing = spatial_core.fill(week, date="2024-06-03", **QUICK)
+    for day in (ds.isel(time=-1), missing):
+        assert (day["mask"] == 2).all()
+        assert day.posterior_sd.min() > 1.5 * ds.posterior_sd[0].median()
+    with pytest.raises(InputError, match="no pixel on 2024-06-06"):
+        spatial_core.fill(week, date="2024-06-06", **QUICK)
+
+
+@pytest.mark.parametrize("engine", ["multiscale", "spacetime"])
+def test_draws_are_stored_apart_and_match_the_map_that_they_leave_alone(week, tmp_path, engine):
+    options = {"date": "2024-06-02", "engine": engine, **QUICK}
+    ds = spatial_core.fill(week, draws=48, out=tmp_path / "t.zarr", **options)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "t.zarr"), spatial_core.fill(week, **options))
+    draws = xr.open_zarr(tmp_path / "t.zarr", group="draws").posterior_draws
+    xr.testing.assert_equal(draws, ds.posterior_draws)
+    assert draws.sizes == {"time": 1, "draw": 48, "lat": 30, "lon": 36}
+    z = ((draws - ds.posterior_mean) / ds.posterior_sd).load()
+    assert abs(z.mean()) < 0.1
+    assert z.std() == pytest.approx(1, abs=0.1)
+    # Independent cells would give the mean of these 80 an SD of 0.11.
+    assert z.isel(lat=slice(10, 18), lon=slice(12, 22)).mean(["lat", "lon"]).std() > 0.25
 
 
 @pytest.mark.parametrize("with_covariate", [False, True])
@@ -115,6 +165,10 @@ def test_poor_convergence_is_said_and_recorded(cloudy):
         ({"seed": 1.5}, "whole number"),
         ({"engine": "kriging"}, "multiscale"),
         ({"model": {"sweps": 20}}, "sweeps"),
+        ({"model": {"seasonal": 0}}, "belongs to the engine spacetime, not multiscale"),
+        ({"model": {"advection": True}}, "needs the setting dynamics to be heat"),
+        ({"model": {"priors": {"daily_fine_correlation": [0, 1]}}}, "between -1 and 1"),
+        ({"draws": 1001}, "from 0 to 1000"),
     ],
 )
 def test_bad_settings_are_refused(cloudy, tmp_path, options, cause):

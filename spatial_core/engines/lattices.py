@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 def choose_lattice(
     problem: Problem, kind: MeshKind, nesting: Callable[[float, float], int]
 ) -> Choice:
-    """From the sphere's least vertices and frequency, `nesting` gives a divisor of its frequency."""
+    """`nesting` takes a sphere's least vertices and frequency to a divisor of its frequency."""
     grid, by_row = problem.grid, problem.mask.sum(axis=1)
     cells = int(by_row.sum())
     if not cells:

@@ -53,7 +53,7 @@ def select_inputs(
     crs: CRS | None,
     reach: tuple[int, int],
 ) -> list[Input]:
-    """The distinct granules within reach of `date`, in an order that depends only on their content."""
+    """The distinct granules within reach of `date`, in an order that their content decides."""
     if not granules:
         raise InputError("No input was given. Name at least one file, folder or pattern.")
     given = [replace(_as_input(granule, date, crs), reach=reach) for granule in _distinct(granules)]

@@ -63,9 +63,9 @@ def covariate_terms(
         if column.member is None:
             made.terms.append(standardised(column.name, values))
         elif column in unseen:
-            made.terms.append(Term(column.name, values, prior_sd=1.0))
+            made.terms.append(Term(column.name, values, prior_sd=1.0, marks_class=True))
         else:
-            made.terms.append(Term(column.name, values - values.mean()))
+            made.terms.append(Term(column.name, values - values.mean(), marks_class=True))
     return made
 
 

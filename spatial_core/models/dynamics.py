@@ -1,7 +1,7 @@
 """Roots of fields that change from day to day, on any set of days.
 
 Both kinds start from the Matérn field of `spde`. Over a step of Δ days, the largest patterns keep
-the correlation φ = exp(−Δ / memory).
+the correlation φ, which is that of one day to the power Δ.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,11 @@ def matern(spde: Spde, parameters: np.ndarray) -> sp.csr_matrix:
     return weighted(spde.operator(parameters), spde.row_weights(parameters))
 
 
-def autoregressive(first: sp.csr_matrix, days: np.ndarray, memory_days: float) -> Root:
+def autoregressive(first: sp.csr_matrix, days: np.ndarray, correlation: float) -> Root:
     """AR(1) ⊗ the field whose root is `first`: every pattern fades at one rate."""
 
     def step(length: float) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        phi = np.exp(-length / memory_days)
+        phi = correlation**length
         return -phi / np.sqrt(1 - phi**2) * first, first / np.sqrt(1 - phi**2)
 
     return _chain(first, days, step)
@@ -35,7 +35,7 @@ def heat(
     spde: Spde,
     parameters: np.ndarray,
     days: np.ndarray,
-    memory_days: float,
+    correlation: float,
     velocity: tuple[float, float],
 ) -> Root:
     """Implicit steps of (γ ∂ₜ + γ v·∇ + κ′² − ∇·H∇) x = noise: small patterns fade faster.
@@ -48,7 +48,7 @@ def heat(
     flow = 8 * np.exp(-2 * parameters[LOG_RANGE]) * spde.advection(*velocity)
 
     def step(length: float) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        phi = np.exp(-length / memory_days)
+        phi = correlation**length
         gain = 1 / np.sqrt(1 - phi**2)
         later = operator + (gain - 1) * mass + phi * gain * length * flow
         return weighted(-phi * gain * mass, weights), weighted(later, weights)

@@ -17,6 +17,7 @@ class Term:
     column: np.ndarray
     scale: float = 1.0
     prior_sd: float = 3.0  # In SDs of the observations.
+    marks_class: bool = False
 
 
 def polynomial_terms(mesh: Mesh) -> list[Term]:

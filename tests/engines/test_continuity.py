@@ -6,22 +6,9 @@ import pytest
 from spatial_core.engines.interface import Continuity
 from spatial_core.engines.multiscale import sampling
 from spatial_core.geometry.grid import Grid
+from tests.engines.saved_steps import EveryStep
 
 MODEL = {"effort": "quick", "sweeps": 12, "sweeps_per_update": 6, "chains": 2, "tile_vertices": 200}
-
-
-class EveryStep:
-    def __init__(self, start=None):
-        self.start, self.states = start, []
-
-    def load(self):
-        return self.start
-
-    def due(self):
-        return True
-
-    def save(self, state):
-        self.states.append({name: array.copy() for name, array in state.items()})
 
 
 @pytest.fixture(scope="module")

@@ -21,19 +21,12 @@ from spatial_core.engines.registry import check_options
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid, unit_vectors
 from spatial_core.models.priors import LONGEST_STEP
+from tests.engines.simulated_fields import matern_field
 
 
 def plane(rows, columns):
     grid = Grid(np.arange(float(columns)), np.arange(float(rows)), None)
     return grid, *np.meshgrid(grid.x, grid.y)
-
-
-def matern_field(shape, reach, rng):
-    """Unit variance, by Fourier synthesis, which shares nothing with the engine."""
-    ky, kx = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(2 * n) for n in shape), indexing="ij")
-    amplitude = 1 / (8 / reach**2 + kx**2 + ky**2)
-    field = np.fft.ifft2(amplitude * np.fft.fft2(rng.normal(size=kx.shape))).real
-    return field[: shape[0], : shape[1]] / np.sqrt(np.mean(amplitude**2))
 
 
 def test_planted_nonstationarity_is_recovered_with_honest_intervals(make_case):

@@ -66,9 +66,8 @@ def test_a_users_cluster_may_lose_a_worker_and_is_left_clean(case, reference):
                 client.restart_workers(lost)
 
         with open_workers(scheduler=cluster.scheduler_address) as workers:
-            estimate = fit(
-                case.problem, FitOptions(effort="quick", model=MODEL), workers, lose_a_worker
-            )
+            options = FitOptions(effort="quick", model=MODEL)
+            (estimate,) = fit(case.period, options, workers, lose_a_worker).values()
         assert lost
         assert_same_bits(estimate, reference)
         held = client.run(residents.count_held)

@@ -301,3 +301,61 @@ def test_prefect_sees_as_many_tasks_however_long_the_fit(run, observe, recipe, m
         recipe.write_text(RECIPE.replace("sweeps: 12", f"sweeps: {sweeps}, tile_vertices: 200"))
         run(1)
     assert started == ["discover", "ingest", "fit", "publish"] * 2
+
+
+WINDOWED = """\
+version: 1
+sources: [{name: first, cmr: {short_name: FIRST}}]
+grid: {bbox: [-62.4, 38.2, -61.6, 38.8], resolution: 0.04, mask: none}
+fit: {effort: quick, draws: 3}
+window: {before: 1, after: 1}
+schedule: {revisit_days: 0}
+"""
+
+
+def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
+    night, observe, recipe, root, product, command, earthdata
+):
+    recipe.write_text(WINDOWED)
+    for day in (1, 2, 3, 4, 6):
+        observe("FIRST", day, clouds=1.0 if day == 4 else 0.3)
+
+    def state(day):
+        dataset, provenance = product(root, day)
+        settings = provenance["days"][f"2024-06-0{day}"]["settings"]
+        used = [int(each[-1]) for each in settings["days_used"]]
+        return dataset.analysis_stage, used, settings["carried_through"]
+
+    assert night(3) == {2: "made"}
+    assert state(2) == ("near-real-time", [1, 2], None)
+    assert night(4) == {2: "made", 3: "made"}
+    assert state(2) == ("final", [1, 2, 3], None)
+    assert state(3) == ("near-real-time", [2, 3], "2024-06-01")
+    assert night(6) == {3: "made", 4: "made", 5: "no data"}
+    assert state(4) == ("near-real-time", [3], "2024-06-02")
+    assert night(7) == {4: "made", 5: "made", 6: "made"}
+    assert state(5) == ("final", [6], "2024-06-03")
+    assert night(7) == {5: "up to date", 6: "up to date"}
+    assert earthdata.downloads() == 5
+
+    cube = open_product(root, "sst")
+    assert cube.is_final.values.tolist() == [1, 1, 1, 1, 0]
+    assert not cube.n_obs[2:4].any()
+    assert cube.posterior_sd[2].min() > cube.posterior_sd[1].median()
+    item = json.loads((root / "stac/sst/2024-06-06.json").read_text())
+    assert item["properties"]["spatial_core:analysis_stage"] == "near-real-time"
+    assert xr.open_zarr(root / "stac/sst" / item["assets"]["draws"]["href"]).sizes["draw"] == 3
+    assert command("verify", root).status == 0
+    for kind, out in (
+        ("netcdf", "all.nc"),
+        ("zarr", "all.zarr"),
+        ("cog", "tifs"),
+        ("ghrsst", "l4"),
+    ):
+        assert command("export", root, "--format", kind, "--out", root.parent / out).status == 0
+    assert xr.load_dataset(root.parent / "all.nc").is_final.values.tolist() == [1, 1, 1, 1, 0]
+
+    # A wider window holds days that the latest products carry, so it takes an earlier one's.
+    recipe.write_text(WINDOWED.replace("before: 1", "before: 3"))
+    night(7)
+    assert state(6) == ("near-real-time", [3, 6], "2024-06-02")

@@ -16,16 +16,10 @@ from spatial_core.engines.spacetime.perturbation import Perturbation
 from spatial_core.engines.spacetime.system import READINGS
 from spatial_core.geometry.meshing import tent_basis
 
-_SPACE_OF = {
-    "persistent": "fine",
-    "daily_fine": "fine",
-    READINGS: "fine",
-    "slow": "coarse",
-    "daily_coarse": "coarse",
-}
-NODE_SPACING = {"fine": 16, "coarse": 6}  # In that mesh's vertices.
-# The weight of "no different", in fitted degrees of freedom.
-DOUBT = {"all": 2, "day": 5, "place": 15, "both": 40}
+_SPACE_OF = {"persistent": "fine", "daily_fine": "fine", READINGS: "fine", "daily_coarse": "coarse"}
+_NODE_SPACING = {"fine": 16, "coarse": 8}  # In that mesh's vertices.
+# The weight of "no different" for each kind of factor, in fitted degrees of freedom.
+_DOUBT = {"all": 2, "day": 5, "place": 15, "both": 40}
 
 
 class Amplitudes:
@@ -37,7 +31,9 @@ class Amplitudes:
         self.tables: dict[str, np.ndarray] = {}
         if window.model.settings.stationary:
             return
-        tents = {name: tent_basis(mesh, NODE_SPACING[name]) for name, mesh in window.meshes.items()}
+        tents = {
+            name: tent_basis(mesh, _NODE_SPACING[name]) for name, mesh in window.meshes.items()
+        }
         for name in filter(unknowns.varies, _SPACE_OF):
             self._bases[name] = basis = tents[_SPACE_OF[name]]
             layers = len(self._days) if name in VARYING_BY_DAY else 1
@@ -66,17 +62,17 @@ class Amplitudes:
                     [day.spare_square * system.weights[t] ** 2, day.spare_count]
                 )
                 basis = basis[day.vertex]
-            sums[name][:, min(t, len(self.tables[name]) - 1)] += (basis.T @ squares).T
+            sums[name][:, t] += (basis.T @ squares).T
         for name, (found, expected) in sums.items():
             self.tables[name] = np.log(_pooled(found * np.exp(2 * self.tables[name]), expected)) / 2
 
 
 def _pooled(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """Ratios by day and node, as products of factors that each shrink toward 1."""
-    factors = dict.fromkeys(DOUBT, np.ones((1, 1)))
+    factors = dict.fromkeys(_DOUBT, np.ones((1, 1)))
     axes = {"all": (0, 1), "day": (1,), "place": (0,), "both": ()}
     for name in ["all", "day", "place"] * 3 + ["both"] * (len(found) > 1):
         others = math.prod(factor for other, factor in factors.items() if other != name)
         above, below = (part.sum(axes[name], keepdims=True) for part in (found / others, expected))
-        factors[name] = (above + DOUBT[name]) / (below + DOUBT[name])
+        factors[name] = (above + _DOUBT[name]) / (below + _DOUBT[name])
     return math.prod(factors.values()) * np.ones(found.shape)

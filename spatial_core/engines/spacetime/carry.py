@@ -90,7 +90,7 @@ def absorbed(
         information = np.einsum("tp,ti,tj->pij", by_day, loading, loading)
         state = state.updated(knots, system.view(departure, name)[..., 0], information, time)
         slow[name] = state.mean, state.covariance
-    days = before.days + _novelty(values, "daily_fine_days") * seen.sum(axis=0)
+    days = before.days + _novelty(values, "daily_fine_correlation") * seen.sum(axis=0)
     return Carried(
         time, detail, days, before.precision + np.maximum(precisions, 0).sum(axis=0), slow
     )
@@ -121,11 +121,13 @@ def _slow_precisions(name: str, model: Model, values: Values, seen: np.ndarray) 
     variance += np.exp(2 * values[f"noise_sd:{model.sensors.names[0]}"])
     if name == "trend":
         variances = variance + day_effect_sds(model, values) ** 2
-        return _novelty(values, "day_effect_days") * np.outer(seen.mean(axis=1), 1 / variances)
+        return _novelty(values, "day_effect_correlation") * np.outer(
+            seen.mean(axis=1), 1 / variances
+        )
     shares = (model.lift.T @ seen.T).T / np.asarray(model.lift.sum(axis=0)).max()
-    return _novelty(values, "daily_coarse_days") * shares / variance
+    return _novelty(values, "daily_coarse_correlation") * shares / variance
 
 
-def _novelty(values: Values, memory: str) -> float:
+def _novelty(values: Values, correlation: str) -> float:
     """What one more day of an AR(1) process is worth, in independent days: (1 − φ) / (1 + φ)."""
-    return float(np.tanh(0.5 * np.exp(-values[memory]))) if memory in values else 1.0
+    return float(np.exp(-2 * max(values.get(correlation, 0.0), 0.0)))

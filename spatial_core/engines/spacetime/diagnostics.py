@@ -8,9 +8,10 @@ import xarray as xr
 from spatial_core.engines.coefficients import Z_95, coefficient_variables, described
 from spatial_core.engines.spacetime.fields import Multipliers, velocity
 from spatial_core.engines.spacetime.fitting import Fit
-from spatial_core.engines.spacetime.parameters import is_logged
-from spatial_core.engines.spacetime.slow import slow_components
+from spatial_core.engines.spacetime.parameters import natural
 from spatial_core.linalg.lanes import LANES
+
+_MAPPED = ("persistent", "daily_fine", "daily_coarse")
 
 
 def reported_parameters(fit: Fit) -> dict[str, dict[str, float]]:
@@ -22,7 +23,7 @@ def reported_parameters(fit: Fit) -> dict[str, dict[str, float]]:
             points = np.array(
                 [velocity(fit.window.model, {name: x})[name.endswith("north")] for x in points]
             )
-        points = np.exp(points) if is_logged(name) else points
+        points = natural(name, points)
         found[name] = dict(zip(("value", "lower", "upper"), points.tolist(), strict=True))
     return found
 
@@ -57,14 +58,13 @@ def diagnose(fit: Fit, k: int, multipliers: Multipliers, noise_sds: np.ndarray) 
             "source_bias_sd": described("source", sd[count:], "posterior SD of the bias"),
             "source_noise_sd": described("source", noise_sds, "typical noise SD of the source"),
         }
-    for name, typical in _field_sds(fit).items():
+    for name in (name for name in _MAPPED if f"{name}_sd" in parameters):
         table = multipliers.get(name, np.zeros((1, window.model.fine.size)))
         logs = table[min(fit.wanted[k], len(table) - 1)]
         logs = logs if logs.size == window.model.fine.size else window.model.lift @ logs
-        sds = window.on_grid((typical * np.exp(window.to_cells @ logs)).astype(np.float32))
-        variables[f"{name}_sd"] = described(
-            ("y", "x"), sds, f"SD of the {name.replace('_', ' ')} field"
-        )
+        sds = parameters[f"{name}_sd"]["value"] * np.exp(window.to_cells @ logs)
+        meaning = f"SD of the {name.replace('_', ' ')} field"
+        variables[f"{name}_sd"] = described(("y", "x"), window.on_grid(sds.astype("f4")), meaning)
     return xr.Dataset(variables)
 
 
@@ -91,14 +91,3 @@ def verdict(fit: Fit) -> dict[str, Any]:
         "draws": LANES * fit.schedule.solves - 1,
         "coarse_draws": LANES * fit.schedule.coarse_rounds,
     }
-
-
-def _field_sds(fit: Fit) -> dict[str, float]:
-    values = fit.values
-    names = [
-        name for name in ("persistent", "daily_fine", "daily_coarse") if f"{name}_sd" in values
-    ]
-    sds = {name: float(np.exp(values[f"{name}_sd"])) for name in names}
-    if parts := {c.parameter for c in slow_components(fit.window.model.settings) if c.parameter}:
-        sds["slow"] = float(np.linalg.norm(np.exp([values[part] for part in sorted(parts)])))
-    return sds

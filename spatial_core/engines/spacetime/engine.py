@@ -17,7 +17,7 @@ from spatial_core.engines.spacetime.diagnostics import diagnose, reported_parame
 from spatial_core.engines.spacetime.fields import noise_sd
 from spatial_core.engines.spacetime.fitting import Fit, Supervision
 from spatial_core.engines.spacetime.model import Window, build_window
-from spatial_core.engines.spacetime.parameters import is_logged, unknowns_of
+from spatial_core.engines.spacetime.parameters import unbounded, unknowns_of
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.engines.stopwatch import Stopwatch
 from spatial_core.geometry.lattice import IcosahedralLattice, Lattice
@@ -89,7 +89,7 @@ def _fit_block(
         if carried is None:
             window.notes.append("The grid has changed, so nothing is carried from earlier nights.")
     earlier = {
-        name: np.log(figures["value"]) if is_logged(name) else figures["value"]
+        name: float(unbounded(name, figures["value"]))
         for name, figures in continuity.parameters.get("spacetime", {}).items()
         if not name.startswith("velocity")
     }

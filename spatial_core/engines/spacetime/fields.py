@@ -1,6 +1,7 @@
 """The model's fields and noise at given values of the parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,10 +31,13 @@ def build_system(
     states = states or fresh_states(model, values)
     fields = _fine_fields(model, values) | _coarse_fields(model, values, states)
     fields |= _effects(model, values)
-    for name in fields.keys() & multipliers.keys():
-        field = fields[name]
-        root = field.root.scaled(multipliers[name][: field.root.shape[0]])
-        fields[name] = Field(field.space, root, field.loading, field.mean)
+    logs = {name: table[: len(model.days)] for name, table in multipliers.items()}
+    if "daily_coarse" in logs:
+        # A day with strong weather also departs more from the usual slopes and effects.
+        beyond_level = np.arange(model.term_sds.size) > 0
+        logs["day_effects"] = np.outer(logs["daily_coarse"].mean(axis=1), beyond_level)
+    for name in fields.keys() & logs.keys():
+        fields[name] = replace(fields[name], root=fields[name].root.scaled(logs[name]))
     weights = [
         1 / noise_sd(model, values, multipliers, t, day.source, day.vertex)
         for t, day in enumerate(model.days)
@@ -74,9 +78,9 @@ def fresh_states(model: Model, values: Values) -> dict[str, SlowState]:
 
 
 def day_effect_sds(model: Model, values: Values) -> np.ndarray:
-    kinds = ["level"] + ["slope"] * (POLYNOMIAL_TERMS - 1)
-    kinds += ["covariate"] * (model.term_sds.size - POLYNOMIAL_TERMS)
-    return np.exp([values.get(f"day_{kind}_sd", -np.inf) for kind in kinds])
+    names = ["day_level_sd"] + ["day_slope_sd"] * (POLYNOMIAL_TERMS - 1)
+    names += [f"day_class_sd:{name}" for name in model.covariates]
+    return np.exp([values.get(name, -np.inf) for name in names])
 
 
 def velocity(model: Model, values: Values) -> tuple[float, float]:
@@ -115,8 +119,9 @@ def _coarse_fields(
 def _effects(model: Model, values: Values) -> dict[str, Field]:
     fields, each_day, sensors = {}, np.eye(len(model.days)), model.sensors
     if model.settings.day_effects:
-        first = sp.diags(1 / day_effect_sds(model, values), format="csr")
-        root = autoregressive(first, model.times, np.exp(values["day_effect_days"]))
+        sds = np.maximum(day_effect_sds(model, values), HELD * model.sd)
+        first = sp.diags(1 / sds, format="csr")
+        root = autoregressive(first, model.times, np.tanh(values["day_effect_correlation"]))
         fields["day_effects"] = Field("terms", root, each_day)
     if sensors.bias_mean.any() or sensors.measured.any():
         first = sp.diags(1 / sensors.bias_sd, format="csr")
@@ -132,11 +137,11 @@ def _effects(model: Model, values: Values) -> dict[str, Field]:
 
 def _daily(model: Model, values: Values, space: Space) -> Field:
     spde, shape = model.spdes[space], _shape(values, f"daily_{space}", space)
-    memory_days = np.exp(values[f"daily_{space}_days"])
+    correlation = np.tanh(values[f"daily_{space}_correlation"])
     if model.settings.dynamics == "heat":
-        root = heat(spde, shape, model.times, memory_days, velocity(model, values))
+        root = heat(spde, shape, model.times, correlation, velocity(model, values))
     else:
-        root = autoregressive(matern(spde, shape), model.times, memory_days)
+        root = autoregressive(matern(spde, shape), model.times, correlation)
     return Field(space, root, np.eye(len(model.days)))
 
 

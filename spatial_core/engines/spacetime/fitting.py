@@ -23,8 +23,8 @@ from spatial_core.engines.stopwatch import Stopwatch
 from spatial_core.linalg.conjugate_gradients import Solve
 from spatial_core.linalg.lanes import LANES
 
-_AMPLITUDE_TOLERANCE = 0.03
-# Up to this many vertices times days, solves are cheap enough to double their number.
+_AMPLITUDE_TOLERANCE = 0.02
+# Up to this many vertices times days, half the samples show enough, and solves are cheap.
 _SMALL = 400_000
 
 # Each stage's label and share of the work.
@@ -75,7 +75,9 @@ class Fit:
         model, schedule = window.model, _SCHEDULES[options.effort]
         if model.fine.size * len(model.days) <= _SMALL:
             schedule = schedule._replace(
-                solves=2 * schedule.solves, coarse_rounds=2 * schedule.coarse_rounds
+                samples=schedule.samples // 2,
+                solves=2 * schedule.solves,
+                coarse_rounds=2 * schedule.coarse_rounds,
             )
         self.schedule, self._tiles = schedule, overlapping_tiles(window)
         samples = choose_samples(window, schedule.samples, self._stream("parameters"))

@@ -25,7 +25,7 @@ _GIB = 2**30
 
 def scale_ratio(vertices: float, days: int, settings: Settings) -> int:
     """Of the coarse spacing to the fine."""
-    ratios = range(4 if vertices < 3000 else 8, 33, 2)
+    ratios = range(4 if vertices < 3000 else 6 if vertices < 50_000 else 8, 33, 2)
     fitting = (ratio for ratio in ratios if _entries(vertices, days, ratio) <= _MOST_ENTRIES)
     return settings.scale_ratio or next(fitting, ratios[-1])
 

@@ -35,6 +35,7 @@ class Model:
     coarse: Elements
     lift: sp.csr_matrix  # From the coarse vertices to the fine.
     columns: np.ndarray  # The trend's terms at the fine vertices.
+    covariates: list[str]  # The names of those after the polynomial's.
     term_sds: np.ndarray  # Weak priors on their coefficients.
     sensors: Sensors
     days: list[Readings]
@@ -131,6 +132,7 @@ def build_window(
         coarse.elements,
         lift,
         np.column_stack([term.column for term in terms]),
+        [term.name for term in covariates.terms],
         sd * np.array([term.prior_sd for term in terms]),
         sensors,
         [readings(*entry) for entry in observed.items()],

@@ -2,22 +2,34 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Window
+from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.slow import slow_components
 from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
 
-# By name: logarithms, but for the names that `is_logged` rejects. What follows a colon tells
-# apart those of one kind, such as each source's noise.
+# By name, as `unbounded` gives them. What follows a colon tells apart those of one kind, such as
+# each source's noise.
 Values = Mapping[str, float]
 
 # A fine field that reaches or lasts longer does another field's work, and slows the solver.
-_LONGEST_FINE_RANGE, _LONGEST_FINE_DAYS = 24, 5
-_DRIFT = 2.5  # From one window to the next, 95% of parameters change by less than this factor.
+_LONGEST_FINE_RANGE, _HIGHEST_FINE_CORRELATION = 24, 0.82
 _LEAST_NOISE = 0.003  # As a share of the data's SD.
+_DRIFT = 0.9  # From one window to the next, 95% of `Values` change by less than this.
+_SIGNED = ("fine_stretch", "fine_shear", "coarse_stretch", "coarse_shear", "velocity")
+
+
+class _Default(NamedTuple):
+    """The prior's 2.5% and 97.5% points, and the bounds."""
+
+    low: float
+    high: float
+    lowest: float
+    highest: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,50 +44,57 @@ class Unknowns:
 
     def varies(self, field: str) -> bool:
         """Whether the model has this field, or "noise", and its SD is not fixed."""
-        kinds = ("steady_sd", "slow_sd", "seasonal_sd") if field == "slow" else (f"{field}_sd",)
-        return any(self.names[i].startswith(kinds) for i in self.prior.free)
+        return any(_kind(self.names[i]) == f"{field}_sd" for i in self.prior.free)
 
 
-def is_logged(name: str) -> bool:
-    return not name.endswith(("stretch", "shear", "east", "north"))
+def unbounded(name: str, value: ArrayLike) -> np.ndarray:
+    """The scale on which a parameter is estimated."""
+    if name.startswith(_SIGNED):
+        return np.asarray(value, float)
+    return np.arctanh(value) if _kind(name).endswith("correlation") else np.log(value)
+
+
+def natural(name: str, value: ArrayLike) -> np.ndarray:
+    if name.startswith(_SIGNED):
+        return np.asarray(value, float)
+    return np.tanh(value) if _kind(name).endswith("correlation") else np.exp(value)
 
 
 def unknowns_of(window: Window, earlier: Values) -> Unknowns:
     """Default priors are centred on an `earlier` window's values, where it has them."""
-    settings, defaults = window.model.settings, _defaults(window)
-    kinds = {name.partition(":")[0] for name in defaults}
-    if unused := sorted(set(settings.priors) - kinds):
+    defaults = _defaults(window)
+    stated = {str(kind): points for kind, points in window.model.settings.priors.items()}
+    if unused := sorted(stated.keys() - set(map(_kind, defaults))):
         raise InputError(
             f"A prior is given for {unused[0]}, which this model does not have. Remove it, or "
             "switch its field on."
         )
-    stated: Mapping[str, tuple[float, float]] = settings.priors  # type: ignore[assignment]
-    rows = []
-    for name, (low, high, lowest, highest) in defaults.items():
-        if given := stated.get(name.partition(":")[0]):
-            (low, high), lowest, highest = given, given[0] / 100, given[1] * 100
+    table = np.array([unbounded(name, default) for name, default in defaults.items()])
+    for name, row in zip(defaults, table, strict=True):
+        if _kind(name) in stated:
+            low, high = row[:2] = unbounded(name, stated[_kind(name)])
+            row[2:] = 2 * low - high, 2 * high - low
         elif name in earlier:
-            centre = np.clip(np.exp(earlier[name]), lowest, highest)
-            low, high = centre / _DRIFT, centre * _DRIFT
-        rows.append(np.log([low, high, lowest, highest]))
-    table = np.array(rows)
+            row[:2] = np.clip(earlier[name], *row[2:]) + np.array([-_DRIFT, _DRIFT])
     return Unknowns(list(defaults), Prior.from_quantiles(table[:, :2].tolist()), *table[:, 2:].T)
 
 
-def _defaults(window: Window) -> dict[str, tuple[float, float, float, float]]:
-    """The exponentials of each parameter's 2.5% and 97.5% points, and of its bounds."""
+def _kind(name: str) -> str:
+    return name.partition(":")[0]
+
+
+def _defaults(window: Window) -> dict[str, _Default]:
     model, settings, sd = window.model, window.model.settings, window.model.sd
     fine, coarse = (window.meshes[name].spacing for name in ("fine", "coarse"))
     extent = max(np.sqrt(model.coarse.size), 8) * coarse
-    fine_range = 1.5 * fine, 20 * fine, 0.5 * fine, _LONGEST_FINE_RANGE * fine
-    coarse_range = 2 * coarse, 2 * extent, coarse, 4 * extent
-    signed = np.exp(-1), np.exp(1), np.exp(-4), np.exp(4)
+    fine_range = _Default(1.5 * fine, 20 * fine, 0.5 * fine, _LONGEST_FINE_RANGE * fine)
+    coarse_range = _Default(2 * coarse, 2 * extent, coarse, 4 * extent)
 
-    def amplitude(
-        low: float, high: float, least: float = 1e-3
-    ) -> tuple[float, float, float, float]:
-        return low * sd, high * sd, least * sd, 100 * sd
+    def amplitude(low: float, high: float, least: float = 1e-3) -> _Default:
+        return _Default(low * sd, high * sd, least * sd, 100 * sd)
 
+    # It may be negative: a polar orbiter's hour and angle of view alternate from day to day.
+    correlation = _Default(-0.3, 0.7, -0.8, 0.97)
     found = {f"noise_sd:{name}": amplitude(0.01, 1, _LEAST_NOISE) for name in model.sensors.names}
     if settings.persistent:
         found |= {"persistent_sd": amplitude(0.03, 2), "persistent_range": fine_range}
@@ -84,25 +103,28 @@ def _defaults(window: Window) -> dict[str, tuple[float, float, float, float]]:
             found |= {component.parameter: amplitude(0.04, 2), "slow_range": coarse_range}
     if settings.daily_fine:
         found |= {"daily_fine_sd": amplitude(0.03, 2), "daily_fine_range": fine_range}
-        found["daily_fine_days"] = 0.2, 3, 0.1, _LONGEST_FINE_DAYS
+        found["daily_fine_correlation"] = correlation._replace(highest=_HIGHEST_FINE_CORRELATION)
     if settings.daily_coarse:
         found |= {"daily_coarse_sd": amplitude(0.1, 3), "daily_coarse_range": coarse_range}
-        found["daily_coarse_days"] = 0.2, 5, 0.1, 30
+        found["daily_coarse_correlation"] = correlation
+    if settings.dynamics == "heat":
+        found |= {n: d._replace(lowest=0.01) for n, d in found.items() if n.endswith("correlation")}
     if settings.day_effects:
         # A few days may agree by chance, and a cloudy day's level would then seem certain.
         found |= {"day_level_sd": amplitude(0.15, 2.5, 0.1), "day_slope_sd": amplitude(0.03, 0.8)}
-        found["day_effect_days"] = 0.4, 5, 0.1, 30
-        if len(window.terms) > POLYNOMIAL_TERMS:
-            found["day_covariate_sd"] = amplitude(0.01, 0.5)
+        # Water does not follow the land's level. A number's slope gets no day effect: it would
+        # be fitted to the day's sharpness at the pixel scale, and then applied across whole gaps.
+        classes = [term.name for term in window.terms if term.marks_class]
+        found |= {f"day_class_sd:{name}": amplitude(0.005, 0.5) for name in classes}
+        found["day_effect_correlation"] = correlation
     if model.sensors.measured.any():
         found["day_bias_sd"] = amplitude(0.005, 0.3)
     if settings.anisotropy:
         spaces = ["fine"] * (settings.persistent or settings.daily_fine)
         spaces += ["coarse"] * (settings.daily_coarse or "slow_range" in found)
-        found |= {f"{space}_{part}": signed for space in spaces for part in ("stretch", "shear")}
+        names = (f"{space}_{part}" for space in spaces for part in ("stretch", "shear"))
+        found |= dict.fromkeys(names, _Default(-1, 1, -4, 4))
     if settings.advection is True and (settings.daily_fine or settings.daily_coarse):
         # In coarse spacings a day.
-        found |= dict.fromkeys(
-            ("velocity_east", "velocity_north"), (np.exp(-3), np.exp(3), *signed[2:])
-        )
+        found |= dict.fromkeys(("velocity_east", "velocity_north"), _Default(-3, 3, -6, 6))
     return found

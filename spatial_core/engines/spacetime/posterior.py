@@ -17,7 +17,7 @@ from spatial_core.linalg.conjugate_gradients import Solve
 from spatial_core.linalg.lanes import LANES
 
 # In posterior SDs, as a root mean square over the unknowns.
-MEAN_TOLERANCE, DRAW_TOLERANCE = 0.002, 0.005
+MEAN_TOLERANCE, DRAW_TOLERANCE = 2e-4, 5e-3
 
 
 @dataclass

@@ -15,11 +15,10 @@ _RINGS_AROUND_READINGS = 3
 
 
 def choose_samples(window: Window, most: int, stream: tuple[int, ...]) -> list[Sample]:
-    """No patch is in two samples on the same day. A small model is its own only sample."""
+    """Each day is in one at least, and no reading in two. A small model is its only sample."""
     model, mesh = window.model, window.meshes["fine"]
     seen = [t for t, day in enumerate(model.days) if day.values.size]
     runs = np.array_split(seen, -(-len(seen) // _MOST_DAYS))
-    runs = [runs[i] for i in np.unique(np.linspace(0, len(runs) - 1, most + 1).round().astype(int))]
     patches, rng = partition(mesh, _PATCH_VERTICES), np.random.default_rng(stream)
     samples: list[Sample] = []
     for days in runs:

@@ -1,11 +1,11 @@
 """What a user may set. Whatever is left out is chosen from the data."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from spatial_core.engines.lattices import MeshKind
-from spatial_core.models.priors import Quantiles
 
 Parameter = Literal[
     "persistent_sd",
@@ -16,14 +16,14 @@ Parameter = Literal[
     "slow_range",
     "daily_fine_sd",
     "daily_fine_range",
-    "daily_fine_days",
+    "daily_fine_correlation",
     "daily_coarse_sd",
     "daily_coarse_range",
-    "daily_coarse_days",
+    "daily_coarse_correlation",
     "day_level_sd",
     "day_slope_sd",
-    "day_covariate_sd",
-    "day_effect_days",
+    "day_class_sd",
+    "day_effect_correlation",
     "day_bias_sd",
     "noise_sd",
 ]
@@ -43,7 +43,7 @@ class Settings(BaseModel):
     dynamics: Literal["ar1", "heat"] = "ar1"
     advection: bool | tuple[float, float] = False
 
-    priors: dict[Parameter, Quantiles] = {}
+    priors: dict[Parameter, tuple[float, float]] = {}
     anisotropy: bool = True
     stationary: bool = False
 
@@ -52,6 +52,16 @@ class Settings(BaseModel):
     tile_vertices: int = Field(3000, ge=16, le=10_000)
     block_days: int | None = Field(None, ge=3, le=366)
     most_iterations: int = Field(200, ge=1)
+
+    @field_validator("priors")
+    @classmethod
+    def _are_possible(cls, priors: dict[str, tuple[float, float]]) -> object:
+        for name, (low, high) in priors.items():
+            least, most = (-1, 1) if name.endswith("correlation") else (0, math.inf)
+            if not least < low <= high < most:
+                limits = "between -1 and 1" if least else "above 0"
+                raise ValueError(f"give the 2.5% and then the 97.5% point of {name}, {limits}")
+        return priors
 
     @field_validator("advection")
     @classmethod

@@ -17,7 +17,7 @@ from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.lanes import LANES
 from spatial_core.linalg.roots import Root
 
-OVERLAP = 5
+_OVERLAP = 4  # Rings of vertices.
 # Of vectors, for each worker in one round. Dask holds several copies of a message.
 _ROUND_BYTES = 40e6
 
@@ -35,23 +35,19 @@ def overlapping_tiles(window: Window) -> list[Tile]:
     owner, total, found = np.empty(mesh.size, int), np.zeros(mesh.size), []
     for number, own in enumerate(partition(mesh, window.model.settings.tile_vertices)):
         owner[own], rings = number, [own]
-        for _ in range(OVERLAP + 1):
+        for _ in range(_OVERLAP + 1):
             rings.append(grown(mesh, rings[-1], 1))
         depth = np.mean([np.isin(rings[-2], ring) for ring in rings[:-1]], axis=0)
-        blend = BLEND(depth)
+        blend = np.sin(np.pi / 2 * depth)
         total[rings[-2]] += blend**2
         found.append((rings[-2], rings[-1], blend))
     cell_owner = owner[to_cells.indices[to_cells.indptr[:-1]]]
     ends = np.cumsum(np.bincount(cell_owner, minlength=len(found)))
     cells = np.split(np.argsort(cell_owner, kind="stable"), ends[:-1])
     return [
-        Tile(vertices, region, NORM(blend, total[vertices]), own)
+        Tile(vertices, region, blend / np.sqrt(total[vertices]), own)
         for (vertices, region, blend), own in zip(found, cells, strict=True)
     ]
-
-
-BLEND = lambda depth: np.sin(np.pi / 2 * depth)
-NORM = lambda blend, total: blend / np.sqrt(total)
 
 
 class TileRounds:

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spatial_core.linalg.cholesky import factorise
+from spatial_core.linalg.conjugate_gradients import conjugate_gradients
+from spatial_core.linalg.products import add_product, add_transposed
+from spatial_core.linalg.roots import Root
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def sparse(rng, rows, columns):
+    return sp.csr_matrix(rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < 0.2))
+
+
+def precision(rng, size=40):
+    root = sparse(rng, size, size)
+    return (root.T @ root + 0.1 * sp.identity(size)).tocsr()
+
+
+@given(seeds, st.sampled_from([1, 8, 11]), st.sampled_from(["f4", "f8"]))
+def test_products_in_place_are_scipys(seed, width, dtype):
+    rng = np.random.default_rng(seed)
+    matrix, weights = sparse(rng, 9, 14), rng.random(9)
+    x, y = (rng.normal(size=(size, width)).astype(dtype) for size in (14, 9))
+    forward, back = y.copy(), x.copy()
+    add_product(matrix, x, forward, weights)
+    add_transposed(matrix, y, back, weights)
+    dense = weights[:, None] * matrix.toarray()
+    np.testing.assert_allclose(forward, y + dense @ x, atol=1e-5)
+    np.testing.assert_allclose(back, x + dense.T @ y, atol=1e-5)
+
+
+@given(seeds)
+def test_a_compact_factor_solves_to_three_digits(seed):
+    rng = np.random.default_rng(seed)
+    matrix, b = precision(rng), rng.normal(size=(40, 8))
+    exact = np.linalg.solve(matrix.toarray(), b)
+    found = factorise(sp.tril(matrix, format="csc")).compact().solve(b)
+    assert np.abs(found - exact).max() < 1e-3 * np.abs(exact).max()
+
+
+@given(seeds)
+def test_a_root_is_its_dense_matrix(seed):
+    rng = np.random.default_rng(seed)
+    shared = (sparse(rng, 6, 6) + 6 * sp.identity(6)).tocsr()
+    blocks = [
+        {0: shared},
+        {0: sparse(rng, 6, 6), 1: shared},
+        {0: sparse(rng, 6, 6), 2: shared.T.tocsr()},
+    ]
+    root = Root(blocks, rng.uniform(0.5, 2, (3, 6)))
+    dense = (
+        root.weights.reshape(-1, 1)
+        * sp.bmat([[row.get(k) for k in range(3)] for row in blocks]).toarray()
+    )
+    x, basis = rng.normal(size=(3, 6, 2)), sparse(rng, 6, 4)
+    for method, matrix in (
+        (root.times, dense),
+        (root.transposed_times, dense.T),
+        (root.solve, np.linalg.inv(dense)),
+        (root.solve_transposed, np.linalg.inv(dense.T)),
+    ):
+        np.testing.assert_allclose(method(x).reshape(18, 2), matrix @ x.reshape(18, 2), atol=1e-9)
+    reduced = dense @ np.kron(np.eye(3), basis.toarray())
+    np.testing.assert_allclose(root.precision(basis).toarray(), reduced.T @ reduced, atol=1e-9)
+    np.testing.assert_allclose(root.diagonal_block(0).toarray(), (dense.T @ dense)[:6, :6])
+    assert root.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+@given(seeds)
+def test_conjugate_gradients_solve_each_column_even_one_of_zeros(seed):
+    rng = np.random.default_rng(seed)
+    matrix, b = precision(rng), rng.normal(size=(40, 3)) * [1, 1e3, 0]
+    diagonal = matrix.diagonal()[:, None]
+    x, outcome = conjugate_gradients(matrix.dot, lambda r: r / diagonal, b.copy(), 1e-8, 200)
+    assert outcome.converged
+    np.testing.assert_allclose(x, np.linalg.solve(matrix.toarray(), b), atol=1e-5)
+
+
+def test_conjugate_gradients_own_up_to_an_unfinished_solve():
+    rng = np.random.default_rng(0)
+    _, outcome = conjugate_gradients(precision(rng).dot, np.copy, rng.normal(size=(40, 2)), 1e-8, 3)
+    assert (outcome.iterations, outcome.converged) == (3, False)
+    assert outcome.error > 0.01
