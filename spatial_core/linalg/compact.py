@@ -65,11 +65,11 @@ def _substitute(
     for j in range(order.size - 1, -1, -1):
         # Two sums, so that neither waits for the other's additions.
         even, odd = plus(zeros(x), inverse_pivots[j], load(x, order[j])), zeros(x)
-        at, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
-        while at + one < end:
-            even = plus(even, values[at], load(x, rows[at]))
-            odd = plus(odd, values[at + one], load(x, rows[at + one]))
-            at += two
-        if at < end:
-            even = plus(even, values[at], load(x, rows[at]))
+        k, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        while k + one < end:
+            even = plus(even, values[k], load(x, rows[k]))
+            odd = plus(odd, values[k + one], load(x, rows[k + one]))
+            k += two
+        if k < end:
+            even = plus(even, values[k], load(x, rows[k]))
         store(x, order[j], plus(even, 1.0, odd))

@@ -3,6 +3,7 @@
 Numba unrolls a loop this short into scalar code, which is several times slower.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,9 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
+
+# Callers leave out the first argument, which Numba's annotations do not know.
+_intrinsic: Callable[[Any], Any] = intrinsic
 
 
 class _Row(types.Type):
@@ -40,7 +44,7 @@ def _repeated(context: Any, builder: Any, value: Any, kind: Any, row: _Row) -> A
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """array[index], of a contiguous array with `LANES` columns."""
 
@@ -50,7 +54,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return _Row(array.dtype)(array, index), generate
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, index: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -59,7 +63,7 @@ def store(typing: Any, array: Any, index: Any, row: Any) -> Any:
     return types.none(array, index, row), generate
 
 
-@intrinsic
+@_intrinsic
 def zeros(typing: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
@@ -67,7 +71,7 @@ def zeros(typing: Any, like: Any) -> Any:
     return _Row(like.dtype)(like), generate
 
 
-@intrinsic
+@_intrinsic
 def plus(typing: Any, row: Any, multiple: Any, other: Any) -> Any:
     """row + multiple * other."""
 

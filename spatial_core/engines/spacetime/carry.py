@@ -98,7 +98,9 @@ def absorbed(
 
 def _states(carried: Carried | None, model: Model, values: Values) -> dict[str, SlowState]:
     states = fresh_states(model, values)
-    for name, (mean, covariance) in carried.slow.items() if carried else ():
+    if carried is None:
+        return states
+    for name, (mean, covariance) in carried.slow.items():
         fresh, known = states[name], np.isfinite(mean[:, :1])
         mean = np.where(known, mean, 0.0)
         covariance = np.where(known[..., None], covariance, fresh.covariance)

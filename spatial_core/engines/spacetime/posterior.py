@@ -32,7 +32,8 @@ class Tally:
     def empty(cls, window: Window, days: int, draws: int) -> "Tally":
         cells = window.to_cells.shape[0]
         size = cells + len(window.terms) + len(window.model.sensors.names)
-        return cls(*np.zeros((2, days, size)), np.zeros((draws, days, cells), np.float32))
+        mean, variance = np.zeros((2, days, size))
+        return cls(mean, variance, np.zeros((draws, days, cells), np.float32))
 
 
 class Posterior:

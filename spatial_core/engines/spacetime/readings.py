@@ -37,19 +37,21 @@ class Readings:
         gram, linear, left = rows.gram, rows.linear, np.arange(rows.count.size)
         least = _LEAST_PIVOT * np.einsum("tii->t", gram)
         square, count = rows.square.copy(), rows.count.astype(float)
-        owners, weights, values = [], [], []
+        found = []
         for _ in range(3):
             each, pivot = np.arange(left.size), np.einsum("tii->ti", gram).argmax(axis=1)
             scale = np.sqrt(gram[each, pivot, pivot])
             row, value = gram[each, pivot] / scale[:, None], linear[each, pivot] / scale
-            owners.append(left), weights.append(row), values.append(value)  # type: ignore[func-returns-value]
+            found.append((left, row, value))
             square[left] -= value**2
             count[left] -= 1
             more = (np.einsum("tii->ti", gram) - row**2).max(axis=1) > least[left]
             left, row = left[more], row[more]
             gram = gram[more] - row[:, :, None] * row[:, None, :]
             linear = linear[more] - row * value[more, None]
-        owner, entries = np.concatenate(owners), np.concatenate(weights).ravel()
+        owner, entries, values = (
+            np.concatenate(part, axis=None) for part in zip(*found, strict=True)
+        )
         corners = mesh.elements.triangles[mesh.find(rows.triangle)[owner]].ravel()
         entries[np.abs(entries) < 1e-12] = 0
         starts = np.arange(0, entries.size + 1, 3)
@@ -57,7 +59,7 @@ class Readings:
         design.eliminate_zeros()
         spare = np.zeros((2, owner.size), np.float32)
         spare[:, : count.size] = np.maximum(square, 0) * (count > 0), count
-        return cls(day, design.copy(), np.concatenate(values), sums.source[owner], *spare)
+        return cls(day, design.copy(), values, sums.source[owner], *spare)
 
     @cached_property
     def level(self) -> np.ndarray:

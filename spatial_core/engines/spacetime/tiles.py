@@ -58,8 +58,8 @@ class TileRounds:
         fine = [field for field in system.fields.values() if field.space == "fine"]
         self._layered, self._persistent = fine[0], fine[1].root if fine[1:] else None
         self._layers = sum(field.root.shape[0] for field in fine)
-        self._data = [
-            sum(system.data_precision(t) for t in np.flatnonzero(days))
+        self._data: list[Any] = [
+            sum(system.data_precision(t) for t in np.flatnonzero(days).tolist())
             for days in self._layered.loading.T
         ]
         self._mean_day = self._stiffness_of_mean_day() if self._persistent else None
@@ -85,7 +85,7 @@ class TileRounds:
         shifts = np.empty((len(days), self._window.to_cells.shape[0], x.shape[1]), np.float32)
 
         def arguments(tile: Tile) -> tuple[list[int], np.ndarray]:
-            return layers, pulls[np.ix_(layers, tile.vertices)].astype(np.float32)
+            return layers, pulls[np.ix_(np.array(layers), tile.vertices)].astype(np.float32)
 
         for tile, shift in self._round(tile_algebra.conditional_shifts, arguments):
             shifts[:, tile.cells] = shift
