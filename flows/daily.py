@@ -77,7 +77,10 @@ def nightly_products(
         loaded = production.recipe
         newest = date or newest_day(loaded.schedule, flow_run.scheduled_start_time)
         published = published_stores(production.root, loaded.name)
-        days = nights_days(loaded.schedule, newest, published, lambda day: is_thin(published[day]))
+        after = loaded.window.after if loaded.window else 0
+        days = nights_days(
+            loaded.schedule, newest, published, lambda day: is_thin(published[day]), after
+        )
         outcomes = production.make(crashing_days_last(production.root, loaded.name, days), newest)
         # An empty day fails the night on which it falls due, not each one that looks again.
         judged = [each for each in outcomes if each.day == newest or each.status == "failed"]

@@ -17,9 +17,13 @@ def nights_days(
     newest: date,
     published: Collection[date],
     is_thin: Callable[[date], bool],
+    days_after: int = 0,
 ) -> list[date]:
-    """The newest day, the recent ones, and any missed or thin since the first; oldest first."""
-    recent = days_between(newest - timedelta(days=schedule.revisit_days), newest)
+    """The newest day, the recent ones, and any missed or thin since the first; oldest first.
+
+    A day is recent while one of the `days_after` it, which its window holds, is.
+    """
+    recent = days_between(newest - timedelta(days=schedule.revisit_days + days_after), newest)
     earliest = max(min(published, default=newest), newest - timedelta(days=schedule.catch_up_days))
     missed = (day for day in days_between(earliest, newest) if day not in published or is_thin(day))
     return sorted({*recent, *missed})

@@ -53,7 +53,7 @@ class Production(ExitStack):
         self._where = workers, scheduler
         self._pool: Workers | None = None
         window = recipe.window  # Windows overlap, and a day's granules are looked for once.
-        self._recent_haul = lru_cache(window.before + window.after + 8 if window else 0)(
+        self._recent_haul = lru_cache(window.before + window.after + 33 if window else 0)(
             self._gather
         )
 

@@ -155,14 +155,16 @@ class Day:
 
     def up_to_date_store(self) -> Location | None:
         store = published_stores(self.root, self.recipe.name).get(self.date)
-        if self.haul.lost:
+        provenance = read_provenance(store) if store else {}
+        used = {each["name"] for each in provenance.get("inputs", [])}
+        hauls = self._surroundings.hauls.values()
+        if lost := self.haul.lost + [name for h in hauls for name in h.lost if name in used]:
             warn(
-                f"{store} is kept, since {', '.join(self.haul.lost[:3])} can no longer be had. "
+                f"{store} is kept, since {', '.join(lost[:3])} can no longer be had. "
                 "Delete it to make the day from what there is."
             )
             return store
-        current = store and read_provenance(store).get("fingerprint") == self.fingerprint
-        return store if current else None
+        return store if provenance.get("fingerprint") == self.fingerprint else None
 
     def fit(
         self, planned: Plan, workers: Workers, progress: Progress, ingest_seconds: float
@@ -190,10 +192,7 @@ class Day:
 
     def plan(self) -> Plan:
         recipe, grid, window = self.recipe, self.recipe.grid, self.recipe.window
-        # A day with no granule is mapped only once the days on both sides have some.
-        around = [day for day, haul in self._surroundings.hauls.items() if haul.covering(day)]
-        passed = bool(around) and min(around) < self.date < max(around)
-        if not self._own and (not passed or _hiding_fault(self.haul)):
+        if not self._own and (not self._surroundings.bridges or _hiding_fault(self.haul)):
             raise lack_of_granules(
                 self.haul,
                 f"No granule of {recipe.name} covers {self.date}. Wait for one to arrive, or "
@@ -212,6 +211,7 @@ class Day:
                 references=list(dict.fromkeys(label for label, _ in self.inputs)),
                 units=self._units_so_far(),
                 reach=(window.before, window.after) if window else None,
+                beyond_input=True,
             )
         by_content = {(taken.granule.sha256, label): taken for label, taken in self.inputs}
         for described in planned.inputs:

@@ -10,14 +10,16 @@ from .due_days import days_between
 from .intake import Haul
 from .recipe_keys import WindowSection
 
-# If the window's last day has no granule, one this much later shows that none is coming.
-_DAYS_OF_OUTAGE = 7
+# How far past a day that has no granule one is looked for, to show that none is coming.
+_LONGEST_OUTAGE = datetime.timedelta(31)
 
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
     hauls: Mapping[datetime.date, Haul] = field(default_factory=dict)  # Of the other days.
     stage: str | None = None
+    # Whether the day can be mapped with no granule: earlier days have some, and it is past.
+    bridges: bool = False
 
 
 def look_around(
@@ -32,6 +34,11 @@ def look_around(
     first, last = date - datetime.timedelta(window.before), date + datetime.timedelta(window.after)
     days = days_between(first, min(last, max(date, newest)))
     hauls = {day: gather(day) for day in days if day != date}
-    later = days_between(last, min(last + datetime.timedelta(_DAYS_OF_OUTAGE), newest))
-    final = not window.after or any(gather(day).covering(day) for day in later)
-    return Surroundings(hauls, FINAL if final else NEAR_REAL_TIME)
+
+    def has_come(day: datetime.date) -> bool:
+        later = days_between(day, min(day + _LONGEST_OUTAGE, newest))
+        return any(gather(each).covering(each) for each in later)
+
+    stage = FINAL if not window.after or has_come(last) else NEAR_REAL_TIME
+    earlier = any(haul.covering(day) for day, haul in hauls.items() if day < date)
+    return Surroundings(hauls, stage, earlier and has_come(date))

@@ -70,15 +70,17 @@ def plan(
     references: Sequence[str] = (),
     units: str = "",
     reach: tuple[int, int] | None = None,
+    beyond_input: bool = False,
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
     Without `references`, biases are measured against the source with the most pixels. Values
     are converted to `units` if they can be. With a `reach`, cloudy days are mapped too, and
-    so many days before and after `date` lend it their pixels.
+    so many days before and after `date` lend it their pixels. It must lie among them, unless
+    `beyond_input`.
     """
     output_crs = None if crs is None else parse_crs(crs)
-    inputs = select_inputs(granules, date, output_crs, reach or (0, 0))
+    inputs = select_inputs(granules, date, output_crs, reach or (0, 0), beyond_input)
     first = leading_input([entry.granule for entry in inputs])
     units = units if converts(first.units, units) else first.units
     day = date or min(min(entry.days) for entry in inputs)

@@ -52,6 +52,7 @@ def select_inputs(
     date: datetime.date | None,
     crs: CRS | None,
     reach: tuple[int, int],
+    beyond_input: bool,
 ) -> list[Input]:
     """The distinct granules within reach of `date`, in an order that their content decides."""
     if not granules:
@@ -59,7 +60,7 @@ def select_inputs(
     given = [replace(_as_input(granule, date, crs), reach=reach) for granule in _distinct(granules)]
     inputs = [entry for entry in given if any(map(entry.reaches, entry.days))]
     near = [day for entry in inputs for day in entry.days if entry.reaches(day)]
-    if not near or not min(near) <= (date or near[0]) <= max(near):
+    if not near or not (beyond_input or min(near) <= (date or near[0]) <= max(near)):
         days = sorted({day for entry in given for day in entry.days})
         held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
         raise NoObservations(

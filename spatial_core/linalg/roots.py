@@ -79,7 +79,7 @@ class Root:
 
     def restricted(self, rows: np.ndarray, columns: np.ndarray) -> "Root":
         distinct = {id(block): block for row in self.blocks for block in row.values()}
-        cut = {key: block[rows][:, columns] for key, block in distinct.items()}
+        cut = {key: submatrix(block, rows, columns) for key, block in distinct.items()}
         blocks = [{k: cut[id(block)] for k, block in row.items()} for row in self.blocks]
         return Root(blocks, np.ascontiguousarray(self.weights[:, rows]))
 
@@ -114,6 +114,17 @@ class Root:
             key: splu(block.tocsc(), "MMD_AT_PLUS_A", 0.1) for key, block in distinct.items()
         }
         return [factors[id(block)] for block in diagonal]
+
+
+def submatrix(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+    """For sorted `columns`. SciPy's own slice takes time for every column that is left out."""
+    part, first = matrix[rows], columns[0]
+    number = np.full(columns[-1] - first + 3, -1, np.int32)
+    number[columns - first + 1] = np.arange(columns.size)
+    indices = number[np.clip(part.indices - first + 1, 0, number.size - 1)]
+    kept = indices >= 0
+    starts = np.append(0, np.cumsum(kept))[part.indptr].astype(np.int32)
+    return sp.csr_matrix((part.data[kept], indices[kept], starts), (len(rows), columns.size))
 
 
 def weighted(matrix: sp.csr_matrix, weights: np.ndarray) -> sp.csr_matrix:

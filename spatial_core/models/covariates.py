@@ -32,17 +32,23 @@ class _Column:
 class CovariateTerms:
     terms: list[Term] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # What had to be done, for the user.
+    references: dict[str, float] = field(default_factory=dict)  # Each category's class.
 
 
 def covariate_terms(
-    mesh: Mesh, mask: np.ndarray, seen: np.ndarray, rasters: Mapping[str, tuple[np.ndarray, bool]]
+    mesh: Mesh,
+    mask: np.ndarray,
+    seen: np.ndarray,
+    rasters: Mapping[str, tuple[np.ndarray, bool]],
+    references: Mapping[str, float] | None = None,
 ) -> CovariateTerms:
     """Terms from rasters by name, each with whether it holds classes. `seen` cells have data.
 
-    Classes are measured against the one seen most. A term that the seen cells cannot tell from
-    earlier ones is left out; a class that was never seen keeps its prior, and so widens the SD.
+    Classes are measured against their `references`, or else the one seen most. A term that the
+    seen cells cannot tell from earlier ones is left out; a class that was never seen keeps its
+    prior, and so widens the SD.
     """
-    made = CovariateTerms()
+    made = CovariateTerms(references=dict(references or {}))
     if not rasters:
         return made
     cells = np.flatnonzero(seen & mask)
@@ -52,7 +58,7 @@ def covariate_terms(
         if (filled := _without_holes(name, raster, mask, made.notes)) is None:
             continue
         if categorical:
-            present, absent = _classes(name, filled, mask, cells, made.notes)
+            present, absent = _classes(name, filled, mask, cells, made)
             observed, unseen = observed + present, unseen + absent
         else:
             observed.append(_Column(name, filled))
@@ -65,7 +71,8 @@ def covariate_terms(
         elif column in unseen:
             made.terms.append(Term(column.name, values, prior_sd=1.0, marks_class=True))
         else:
-            made.terms.append(Term(column.name, values - values.mean(), marks_class=True))
+            share = float(values.mean())
+            made.terms.append(Term(column.name, values - share, marks_class=True, centre=share))
     return made
 
 
@@ -90,7 +97,7 @@ def _without_holes(
 
 
 def _classes(
-    name: str, raster: np.ndarray, mask: np.ndarray, seen: np.ndarray, notes: list[str]
+    name: str, raster: np.ndarray, mask: np.ndarray, seen: np.ndarray, made: CovariateTerms
 ) -> tuple[list[_Column], list[_Column]]:
     """Columns for the classes that were seen, and for those that were not."""
     classes = np.unique(raster[mask.ravel()])
@@ -100,9 +107,10 @@ def _classes(
             "Merge some, or give it as a covariate if it holds numbers."
         )
     present, counts = np.unique(raster[seen], return_counts=True)
-    reference, absent = present[np.argmax(counts)], np.setdiff1d(classes, present)
+    reference = made.references.setdefault(name, float(present[np.argmax(counts)]))
+    absent = np.setdiff1d(classes, present)
     if absent.size:
-        notes.append(
+        made.notes.append(
             f"The category '{name}' has no observation in class "
             f"{', '.join(f'{kind:.0f}' for kind in absent)}; such cells are mapped like class "
             f"{reference:.0f}, with a wider SD."

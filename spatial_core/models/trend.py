@@ -18,6 +18,7 @@ class Term:
     scale: float = 1.0
     prior_sd: float = 3.0  # In SDs of the observations.
     marks_class: bool = False
+    centre: float = 0.0  # What was subtracted, in the input's units.
 
 
 def polynomial_terms(mesh: Mesh) -> list[Term]:
@@ -37,5 +38,5 @@ def polynomial_terms(mesh: Mesh) -> list[Term]:
 
 
 def standardised(name: str, column: np.ndarray) -> Term:
-    scale = float(column.std()) or 1.0
-    return Term(name, (column - column.mean()) / scale, scale)
+    scale, centre = float(column.std()) or 1.0, float(column.mean())
+    return Term(name, (column - centre) / scale, scale, centre=centre)

@@ -326,7 +326,7 @@ def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
         used = [int(each[-1]) for each in settings["days_used"]]
         return dataset.analysis_stage, used, settings["carried_through"]
 
-    assert night(3) == {2: "made"}
+    assert night(3) == {1: "made", 2: "made"}
     assert state(2) == ("near-real-time", [1, 2], None)
     assert night(4) == {2: "made", 3: "made"}
     assert state(2) == ("final", [1, 2, 3], None)
@@ -338,10 +338,10 @@ def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
     assert night(7) == {5: "up to date", 6: "up to date"}
     assert earthdata.downloads() == 5
 
-    cube = open_product(root, "sst")
-    assert cube.is_final.values.tolist() == [1, 1, 1, 1, 0]
-    assert not cube.n_obs[2:4].any()
-    assert cube.posterior_sd[2].min() > cube.posterior_sd[1].median()
+    cube = open_product(root, "sst").load()
+    assert cube.is_final.values.tolist() == [1, 1, 1, 1, 1, 0]
+    assert not cube.n_obs[3:5].any()
+    assert cube.posterior_sd[3].min() > cube.posterior_sd[2].median()
     item = json.loads((root / "stac/sst/2024-06-06.json").read_text())
     assert item["properties"]["spatial_core:analysis_stage"] == "near-real-time"
     assert xr.open_zarr(root / "stac/sst" / item["assets"]["draws"]["href"]).sizes["draw"] == 3
@@ -353,9 +353,20 @@ def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
         ("ghrsst", "l4"),
     ):
         assert command("export", root, "--format", kind, "--out", root.parent / out).status == 0
-    assert xr.load_dataset(root.parent / "all.nc").is_final.values.tolist() == [1, 1, 1, 1, 0]
+    assert xr.load_dataset(root.parent / "all.nc").is_final.values.tolist() == [1, 1, 1, 1, 1, 0]
 
     # A wider window holds days that the latest products carry, so it takes an earlier one's.
     recipe.write_text(WINDOWED.replace("before: 1", "before: 3"))
     night(7)
     assert state(6) == ("near-real-time", [3, 6], "2024-06-02")
+
+
+def test_a_source_that_skips_days_still_gives_a_daily_record_that_is_carried(
+    night, observe, recipe, root, product
+):
+    recipe.write_text(WINDOWED.replace("after: 1", "after: 0"))
+    observe("FIRST", 1), observe("FIRST", 3)
+    assert [night(2), night(3), night(4)] == [{1: "made"}, {2: "no data"}, {2: "made", 3: "made"}]
+    dataset, provenance = product(root, 3)
+    assert dataset.analysis_stage == "final"
+    assert provenance["days"]["2024-06-03"]["settings"]["carried_through"] == "2024-06-01"

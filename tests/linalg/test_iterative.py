@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from spatial_core.linalg.cholesky import factorise
 from spatial_core.linalg.conjugate_gradients import conjugate_gradients
 from spatial_core.linalg.products import add_product, add_transposed
-from spatial_core.linalg.roots import Root
+from spatial_core.linalg.roots import Root, submatrix
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -32,6 +32,17 @@ def test_products_in_place_are_scipys(seed, width, dtype):
     dense = weights[:, None] * matrix.toarray()
     np.testing.assert_allclose(forward, y + dense @ x, atol=1e-5)
     np.testing.assert_allclose(back, x + dense.T @ y, atol=1e-5)
+
+
+@given(seeds)
+def test_a_submatrix_is_the_slice(seed):
+    rng = np.random.default_rng(seed)
+    matrix, rows, columns = (
+        sparse(rng, 9, 14),
+        rng.permutation(9)[:5],
+        np.unique(rng.integers(0, 14, 6)),
+    )
+    assert (submatrix(matrix, rows, columns) != matrix[rows][:, columns]).nnz == 0
 
 
 @given(seeds)

@@ -16,12 +16,15 @@ from spatial_core.engines.spacetime.fields import (
     day_effect_sds,
     fresh_states,
 )
-from spatial_core.engines.spacetime.model import Model
+from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Model
 from spatial_core.engines.spacetime.parameters import Values
 from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.slow import SlowState, knots_for
 from spatial_core.engines.spacetime.system import Field, System
 from spatial_core.linalg.roots import Root
+
+# Vertices that tell as much of a covariate as one independent pixel would.
+_VERTICES_ALIKE = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Carried:
     detail: np.ndarray  # The persistent field's mean.
     days: np.ndarray  # How many independent days have seen each fine vertex,
     precision: np.ndarray  # and with what precision in all.
-    # By field, the slow components' means and covariances. NaN where there is no record.
+    # By field, the slow components' means, and their covariances: NaN where there is no record.
     slow: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
@@ -101,9 +104,8 @@ def _states(carried: Carried | None, model: Model, values: Values) -> dict[str, 
     if carried is None:
         return states
     for name, (mean, covariance) in carried.slow.items():
-        fresh, known = states[name], np.isfinite(mean[:, :1])
-        mean = np.where(known, mean, 0.0)
-        covariance = np.where(known[..., None], covariance, fresh.covariance)
+        fresh = states[name]
+        covariance = np.where(np.isnan(covariance), fresh.covariance, covariance)
         states[name] = replace(fresh, time=carried.time, mean=mean, covariance=covariance)
     return states
 
@@ -122,12 +124,20 @@ def _slow_precisions(name: str, model: Model, values: Values, seen: np.ndarray) 
     variance = sum(np.exp(2 * values.get(f"daily_{s}_sd", -np.inf)) for s in ("coarse", "fine"))
     variance += np.exp(2 * values[f"noise_sd:{model.sensors.names[0]}"])
     if name == "trend":
-        variances = variance + day_effect_sds(model, values) ** 2
-        return _novelty(values, "day_effect_correlation") * np.outer(
-            seen.mean(axis=1), 1 / variances
-        )
+        spreads = np.array([_spreads(model.columns, day > 0) for day in seen])
+        precisions = spreads / (variance + spreads * day_effect_sds(model, values) ** 2)
+        return _novelty(values, "day_effect_correlation") * precisions
     shares = (model.lift.T @ seen.T).T / np.asarray(model.lift.sum(axis=0)).max()
     return _novelty(values, "daily_coarse_correlation") * shares / variance
+
+
+def _spreads(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each term's sum of squares over independent readings. A whole mesh is one of the level."""
+    if not seen.any():
+        return np.zeros(columns.shape[1])
+    spreads = np.append(1, columns[seen, 1:].var(axis=0)) * seen.mean()
+    spreads[POLYNOMIAL_TERMS:] *= seen.size / _VERTICES_ALIKE
+    return spreads
 
 
 def _novelty(values: Values, correlation: str) -> float:

@@ -50,7 +50,10 @@ class Estimation:
     def step(self, search: Search) -> None:
         unknowns, free, point = self.unknowns, self._free, search.best.copy()
         point[free] += search.move
-        evidence, away = self._weigh(point), (point - unknowns.prior.mean)[free]
+        evidence, away = (
+            self._weigh(point, may_fail=search.steps > 0),
+            (point - unknowns.prior.mean)[free],
+        )
         height = evidence.log_likelihood - self._precision @ away**2 / 2
         search.steps += 1
         gain = height - search.height
@@ -72,7 +75,7 @@ class Estimation:
             sds[self._free] = np.sqrt(np.abs(np.diag(np.linalg.inv(search.curvature))))
         return self.unknowns.values(sds)
 
-    def _weigh(self, point: np.ndarray) -> Evidence:
+    def _weigh(self, point: np.ndarray, may_fail: bool) -> Evidence:
         arguments = self.unknowns.values(point), [self.unknowns.names[i] for i in self._free]
         jobs = [
             Job(("sample", number), 1.0, partial(self._samples.__getitem__, number), arguments)
@@ -81,6 +84,8 @@ class Estimation:
         try:
             return Evidence(*map(sum, zip(*self._workers.run(weigh, jobs), strict=True)))  # type: ignore[arg-type]
         except np.linalg.LinAlgError:
+            if not may_fail:
+                raise
             return Evidence(-np.inf, np.zeros(0), np.zeros(0))
 
 

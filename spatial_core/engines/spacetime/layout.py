@@ -66,6 +66,26 @@ def blocks_of(period: Period, length: int) -> list[Period]:
     return blocks
 
 
+def joined(first: Period, second: Period) -> Period:
+    problems = dict(sorted({**first.problems, **second.problems}.items()))
+    return Period(problems, [*first.wanted, *second.wanted], second.leaving)
+
+
+def portions_of(block: Period, length: int) -> list[Period]:
+    """The block several times over if its cloudy days are many, each time with a few of them."""
+    seen = {day: problem for day, problem in block.problems.items() if problem.batches}
+    cloudy, most = [day for day in block.wanted if day not in seen], max(length - len(seen), 2)
+    if len(cloudy) <= most:
+        return [block]
+    portions = []
+    for start in range(0, len(cloudy), most):
+        own, last = cloudy[start : start + most], start + most >= len(cloudy)
+        problems = {day: block.problems[day] for day in sorted([*seen, *own])}
+        wanted = [day for day in block.wanted if day in own or (last and day in seen)]
+        portions.append(Period(problems, wanted, block.leaving if last else None))
+    return portions
+
+
 def require_memory(vertices: float, days: int, memory: Memory) -> None:
     driver, workers = (
         vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER, _WORKERS)

@@ -1,7 +1,7 @@
 """What stays fixed while a window of days is fitted: its meshes, terms and readings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -68,6 +68,15 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
+class History:
+    """What keeps the terms and the biases of one window those of the last."""
+
+    sources: Mapping[str, Any] = field(default_factory=dict)
+    seen: np.ndarray | bool = False  # The cells that earlier days observed.
+    references: Mapping[str, float] = field(default_factory=dict)  # Each category's class.
+
+
+@dataclass(frozen=True, eq=False)
 class Window:
     """A whole model, with what ties it to the grid."""
 
@@ -78,6 +87,7 @@ class Window:
     terms: list[Term]
     centre: float
     n_obs: list[np.ndarray]
+    history: History  # With the reference classes of this window.
     notes: list[str]
 
     def on_grid(self, in_cells: np.ndarray) -> np.ndarray:
@@ -92,7 +102,7 @@ def build_window(
     lattice: Lattice,
     ratio: int,
     settings: Settings,
-    known_sources: Mapping[str, Any],
+    history: History,
 ) -> Window:
     """`problem` is any of the days', for what they share."""
     seen = [day for day in observed.values() if day is not None]
@@ -102,7 +112,7 @@ def build_window(
     centre = float(np.average(centres, weights=counts))
     within = np.sqrt(np.average([day.sd**2 for day in seen], weights=counts))
     sd = float(max(within, 0.1 * centres.std()))
-    sensors = survey_sensors(seen, problem.references, known_sources, sd, settings.sensor_effects)
+    sensors = survey_sensors(seen, problem.references, history.sources, sd, settings.sensor_effects)
 
     domain = Domain(lattice, problem.mask, problem.barrier)
     triangles = np.unique(np.concatenate([day.sums.rows.triangle for day in seen]))
@@ -115,7 +125,8 @@ def build_window(
         np.zeros(problem.mask.shape, np.int32) if d is None else d.n_obs for d in observed.values()
     ]
     rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
-    covariates = covariate_terms(fine, problem.mask, np.any(n_obs, axis=0), rasters)
+    ever_seen = np.any(n_obs, axis=0) | history.seen
+    covariates = covariate_terms(fine, problem.mask, ever_seen, rasters, history.references)
     terms = [replace(term, column=lift @ term.column) for term in polynomial_terms(coarse)]
     terms += covariates.terms
 
@@ -140,4 +151,14 @@ def build_window(
     )
     notes += sensors.notes + covariates.notes
     meshes, to_cells = {"fine": fine, "coarse": coarse}, fine.interpolation(domain.cells)
-    return Window(model, meshes, problem.mask, to_cells, terms, centre, n_obs, notes)
+    return Window(
+        model,
+        meshes,
+        problem.mask,
+        to_cells,
+        terms,
+        centre,
+        n_obs,
+        replace(history, references=covariates.references),
+        notes,
+    )

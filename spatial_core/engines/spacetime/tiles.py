@@ -15,7 +15,7 @@ from spatial_core.engines.spacetime.system import System
 from spatial_core.geometry.blocks import grown
 from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.lanes import LANES
-from spatial_core.linalg.roots import Root
+from spatial_core.linalg.roots import Root, submatrix
 
 _OVERLAP = 4  # Rings of vertices.
 # Of vectors, for each worker in one round. Dask holds several copies of a message.
@@ -123,8 +123,8 @@ class TileRounds:
             for root in (self._layered.root, self._persistent, self._mean_day)
         )
         assert layers is not None
-        data = [precision[tile.vertices][:, tile.vertices] for precision in self._data]
-        cells = self._window.to_cells[tile.cells][:, tile.vertices]
+        data = [submatrix(precision, tile.vertices, tile.vertices) for precision in self._data]
+        cells = submatrix(self._window.to_cells, tile.cells, tile.vertices)
         return tile_algebra.TileAlgebra(layers, data, persistent, mean_day, cells)
 
     def _fine_part(self, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from spatial_core.engines.interface import FitOptions, Period, Pixels, Problem
 from spatial_core.engines.lattices import choose_lattice
 from spatial_core.engines.observed import reduce_day
 from spatial_core.engines.registry import fit
-from spatial_core.engines.spacetime.model import build_window
+from spatial_core.engines.spacetime.model import History, build_window
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.geometry.grid import Grid
 
@@ -72,7 +72,7 @@ class Days:
         first = problems[min(problems)]
         lattice = choose_lattice(first, "auto", lambda *_: scale_ratio).lattice
         observed = {day: reduce_day(p, lattice, InProcessWorkers()) for day, p in problems.items()}
-        return build_window(first, observed, lattice, scale_ratio, Settings(**settings), {})
+        return build_window(first, observed, lattice, scale_ratio, Settings(**settings), History())
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from spatial_core.engines.interface import Continuity
+from spatial_core.engines.interface import Continuity, Covariate
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.engines.spacetime.slow import SlowState, slow_components
 from spatial_core.geometry.grid import Grid
@@ -130,3 +130,28 @@ def test_a_long_input_is_fitted_in_blocks_that_hand_on(record):
     assert found[LAST].settings["carried_through"] == "2024-06-04"
     assert np.std((found[LAST].mean - truth[LAST])[GAP]) < 0.7
     assert all(estimate.carried is None for estimate in found.values())
+
+
+@pytest.mark.parametrize("categorical", [False, True])
+def test_a_lake_keeps_its_effect_while_a_cloud_covers_it(make_days, categorical):
+    """At first the lake is most of what is seen, and later none of it."""
+    truth, maps = cloudy_days(SHAPE, 5, 2)
+    lake = np.zeros(SHAPE)
+    lake[GAP] = 1
+    truth, maps = truth - 8 * lake, maps - 8 * lake
+    maps[:2, :, :9] = maps[(slice(2, None), *GAP)] = np.nan
+    days = make_days.from_maps(maps, covariates=[Covariate("lake", lake, categorical)])
+    last = days.fit(block_days=3, **MODEL | {"priors": {}})[4]
+    assert last.settings["days_used"][0] == "2024-06-03"
+    assert np.abs(np.mean((last.mean - truth[4])[GAP])) < 0.8
+    assert np.median(last.sd[GAP]) < 1.3
+
+
+def test_poor_blocks_join_their_neighbours_and_cloudy_days_come_in_portions(make_days):
+    maps = np.full((13, 10, 10), np.nan)
+    maps[:, 5, 5] = 290
+    maps[3:5], maps[8:] = cloudy_days((10, 10), 2, 0)[1], np.nan
+    found = make_days.from_maps(maps).fit(block_days=3, stationary=True)
+    assert list(found) == list(range(13))
+    assert all(np.isfinite(estimate.sd).all() for estimate in found.values())
+    assert found[12].sd[5, 5] > 2 * found[7].sd[5, 5]

@@ -40,7 +40,7 @@ def test_planted_parameters_are_recovered_with_honest_intervals(make_days):
         np.where(matern_field(shape, 15, rng) < 0.4, t + rng.normal(0, 0.2, shape), np.nan)
         for t in truth
     ]
-    found = make_days.from_maps(maps).fit()
+    found = make_days.from_maps(maps).fit(effort="standard")
     first, p = found[0], found[0].parameters["spacetime"]
     assert first.convergence["converged"] and first.convergence["parameters_converged"]
     assert p["daily_fine_correlation"]["value"] == pytest.approx(0.5, abs=0.15)
@@ -65,7 +65,7 @@ def test_a_planted_velocity_is_recovered(make_days):
     )
     days = make_days.from_maps(truth + rng.normal(0, 0.1, truth.shape))
     model = {"dynamics": "heat", "advection": True, "persistent": False, "daily_coarse": False}
-    p = days.fit(stationary=True, **model)[0].parameters["spacetime"]
+    p = days.fit(stationary=True, anisotropy=False, **model)[0].parameters["spacetime"]
     found = [p[f"velocity_{way}"]["value"] for way in ("east", "north")]
     assert found == pytest.approx([2, -1], abs=0.6)
 

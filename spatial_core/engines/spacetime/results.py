@@ -1,0 +1,83 @@
+"""A finished fit as each day's estimate."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from spatial_core.engines.interface import Estimate
+from spatial_core.engines.spacetime.diagnostics import diagnose, reported_parameters
+from spatial_core.engines.spacetime.fields import noise_sd
+from spatial_core.engines.spacetime.fitting import Fit
+from spatial_core.engines.spacetime.model import Window
+from spatial_core.geometry.lattice import IcosahedralLattice
+
+
+def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
+    """`shared` are the fields of `Estimate` that every day has alike."""
+    window, tally, multipliers = fitted.window, fitted.tally, fitted.amplitudes.multipliers()
+    model, cells, estimates = window.model, window.to_cells.shape[0], []
+    vertices, parameters = np.arange(model.fine.size), reported_parameters(fitted)
+    for k, t in enumerate(fitted.wanted):
+        noises = [
+            noise_sd(model, fitted.values, multipliers, t, source, vertices)
+            for source in range(len(model.sensors.names))
+        ]
+        typical, mean = np.median(noises, axis=1), tally.mean[k, :cells] + window.centre
+        draws = tally.draws[:, k] + mean.astype(np.float32)
+        sources = _source_records(window, t, tally.mean[k], tally.variance[k], typical)
+        estimates.append(
+            Estimate(
+                mean=window.on_grid(mean),
+                sd=window.on_grid(np.sqrt(tally.variance[k, :cells], dtype=np.float32)),
+                noise_sd=window.on_grid((window.to_cells @ noises[0]).astype(np.float32)),
+                n_obs=window.n_obs[t],
+                diagnostics=diagnose(fitted, k, multipliers, typical),
+                parameters={"spacetime": parameters, "sources": sources},
+                draws=window.on_grid(draws) if len(draws) else None,
+                **shared,
+            )
+        )
+    return estimates
+
+
+def _source_records(
+    window: Window,
+    t: int,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    noise_sds: np.ndarray,
+) -> dict[str, Any]:
+    names = window.model.sensors.names
+    known = window.history.sources if names[0] in window.history.sources else {}
+    records = {name: {**record, "present": False} for name, record in known.items()}
+    for number, name in enumerate(names):
+        is_reference = number == 0 and known.get(name, {}).get("reference", True)
+        records[name] = {
+            "reference": is_reference,
+            "bias": 0.0 if is_reference else float(mean[number - len(names)]),
+            "bias_sd": 0.0 if is_reference else float(np.sqrt(variance[number - len(names)])),
+            "present": bool(number in window.model.days[t].source),
+            "noise_sd": float(noise_sds[number]),
+        }
+    return records
+
+
+def chosen_settings(fitted: Fit, carried_through: str | None) -> dict[str, Any]:
+    window = fitted.window
+    on_sphere = isinstance(window.meshes["fine"].lattice, IcosahedralLattice)
+    return {
+        **window.model.settings.model_dump(mode="json"),
+        **fitted.schedule._asdict(),
+        "mesh": "icosahedral" if on_sphere else "lattice",
+        "scale_ratio": window.meshes["coarse"].stride,
+        "scales": [
+            {"vertices": mesh.size, "spacing": mesh.spacing}
+            for mesh in reversed(window.meshes.values())
+        ],
+        "tiles": fitted.tile_count,
+        "days_used": [
+            str(date.fromordinal(day.day)) for day in window.model.days if day.values.size
+        ],
+        "carried_through": carried_through,
+    }
