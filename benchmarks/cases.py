@@ -30,6 +30,7 @@ SEVERAL_DAYS = ("maharashtra", "alboran", "modis-month", "viirs-pair", "appeears
 VARIANTS = {
     "default": [],
     "single-day": ["--engine", "multiscale"],
+    "spacetime": ["--engine", "spacetime"],
     "heat": ["--model", "dynamics=heat"],
     "one-worker": ["--workers", "1"],
     "coarse-only": ["--model", "coarse_only=true"],
@@ -68,9 +69,9 @@ def run_case(case: str, system: str, cap_seconds: float) -> dict[str, Any]:
         return cost
     scorer = [sys.executable, DATA.parent / "tools" / "score.py", folder, out]
     scores = {} if case == "appeears" else json.loads(subprocess.check_output(scorer))
-    if case not in SEVERAL_DAYS:
-        return scores | cost | sampler_figures(out, cost["seconds"])
-    return scores | cost | ({} if system == "single-day" else solver_figures(out))
+    if system == "spacetime" or (case in SEVERAL_DAYS and system != "single-day"):
+        return scores | cost | solver_figures(out)
+    return scores | cost | ({} if case in SEVERAL_DAYS else sampler_figures(out, cost["seconds"]))
 
 
 def main() -> None:

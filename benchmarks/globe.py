@@ -15,7 +15,7 @@ import yaml
 from scipy import ndimage
 from scipy.special import ndtri
 
-from benchmarks.measure import COMMAND, OUT, measure, record, sampler_figures
+from benchmarks.measure import COMMAND, OUT, measure, record, sampler_figures, solver_figures
 from benchmarks.simulated_globe import DAY, Globe, in_withheld_box
 from spatial_core.validation.scores import gaussian_scores
 
@@ -51,6 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--observations", type=int, default=900_000)
     parser.add_argument("--resolution", type=float, default=_RESOLUTION)
+    parser.add_argument("--days", type=int, default=1, help="in the window, ending on the scored")
     parser.add_argument("--effort", default="standard")
     parser.add_argument("--sweeps", type=int, help="a fixed number, to time sweeps briefly")
     parser.add_argument("--cap", type=float, default=7200, help="seconds allowed")
@@ -68,17 +69,27 @@ def main() -> None:
         "grid": {"bbox": [-180, -90, 180, 90], "resolution": given.resolution},
         "fit": {"effort": given.effort, "model": model},
     }
+    if given.days > 1:
+        recipe |= {"fit": {"effort": given.effort}, "window": {"before": given.days - 1}}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         globe.write_granules(folder, given.observations, rng)
+        for earlier in range(1, given.days):  # Only the analysis lasts: detail and clouds are new.
+            Globe.simulate(rng).write_granules(folder, given.observations, rng, earlier)
         (folder / "globe.yaml").write_text(yaml.safe_dump(recipe))
-        row = measure([COMMAND, "run", "globe.yaml", "--root", "root"], folder, given.cap)
+        command = [COMMAND, "run", "globe.yaml", "--root", "root", "--date", DAY.date()]
+        row = measure(command, folder, given.cap)
         if "seconds" in row:
             product = folder / "root" / "products" / "globe" / f"{DAY:%Y-%m-%d}.zarr"
             kept = OUT / f"simulated-globe-{given.observations}-{given.resolution}.zarr"
             shutil.copytree(product, kept, dirs_exist_ok=True)
             shutil.copy(product.with_suffix(".png"), kept.with_suffix(".png"))
-            row |= sampler_figures(product, row["seconds"]) | score(product, globe)
+            row |= (
+                solver_figures(product)
+                if given.days > 1
+                else sampler_figures(product, row["seconds"])
+            )
+            row |= score(product, globe)
     record({"case": "simulated-globe", "arguments": vars(given)} | row)
 
 

@@ -63,15 +63,17 @@ class Globe:
         value += self.noise_sd.ravel()[cells] * rng.standard_normal(count)
         return _LON[0] + _STEP * column, _LAT[0] + _STEP * row, value
 
-    def write_granules(self, folder: Path, count: int, rng: np.random.Generator) -> None:
+    def write_granules(
+        self, folder: Path, count: int, rng: np.random.Generator, days_earlier: int = 0
+    ) -> None:
         """L2P files that hold `count` clear pixels in all, and no cloudy ones."""
         files = -(-count // _GRANULE_PIXELS)
         for number in range(files):
             rows = count // files // _ROW_PIXELS
             pixels = self.observe(self.visible, rows * _ROW_PIXELS, rng)
             lon, lat, sst = (part.reshape(rows, _ROW_PIXELS) for part in pixels)
-            start = DAY + timedelta(minutes=10 * number)
-            path = folder / f"SIMULATED-{number:03}.nc"
+            start = DAY + timedelta(days=-days_earlier, minutes=10 * number)
+            path = folder / f"SIMULATED-{days_earlier}-{number:03}.nc"
             write_l2p(path, start, lon, lat, sst, np.full(sst.shape, 5, np.int8))
 
 

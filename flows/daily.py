@@ -41,6 +41,7 @@ def daily_products(
             days = [newest]
         else:
             days = production.days_in_input()
+            newest = days[-1]
         outcomes = production.make(days, max(newest, *days), takes_undated=date is not None)
         _conclude(outcomes, empty_fails=not any(outcome.store for outcome in outcomes))
         return outcomes

@@ -1,7 +1,7 @@
 """What a day's fit takes from the products before it."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
@@ -20,6 +20,7 @@ _MOST_LOOKED_AT = 64
 class Inheritance:
     started_from: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+    engine: str | None = None  # Whose parameters they are.
     carrier: Location | None = None  # The product whose slow fields are carried on.
 
     @property
@@ -44,9 +45,11 @@ def inherit(
         if provenance.get("recipe", {}).get("model") != model:
             continue
         if recent and not found.started_from:
-            found = Inheritance(str(day), provenance["days"][str(day)]["parameters"])
+            found = Inheritance(
+                str(day), provenance["days"][str(day)]["parameters"], provenance["engine"]
+            )
         # After a window is widened, the latest products carry days that now lie inside it.
         through = read_attributes(store / CARRIED).get("through") if first else None
         if through is not None and through < str(first):
-            return Inheritance(found.started_from, found.parameters, store)
+            return replace(found, carrier=store)
     return found

@@ -11,6 +11,7 @@ from typing import Any, Literal, cast
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.interface import Continuity, Progress
+from spatial_core.engines.registry import default_engine
 from spatial_core.errors import InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.planning import Plan, plan
 from spatial_core.ingest.record import Bounds
@@ -169,7 +170,10 @@ class Day:
     def fit(
         self, planned: Plan, workers: Workers, progress: Progress, ingest_seconds: float
     ) -> Product:
-        recipe, earlier = self.recipe, self._inheritance
+        recipe, earlier, options = self.recipe, self._inheritance, self.recipe.options
+        if self._stands_alone(planned):
+            options = replace(options, engine=default_engine(several_days=False))
+            earlier = earlier if earlier.engine == options.engine else Inheritance()
         record = {
             "fingerprint": self.fingerprint,
             "recipe": {"name": recipe.name, "version": recipe.version, "model": self._model},
@@ -180,7 +184,7 @@ class Day:
         with self._explaining_lack():
             return fit_product(
                 planned,
-                recipe.options,
+                options,
                 workers,
                 progress,
                 attributes=recipe.product_attributes,
@@ -236,6 +240,12 @@ class Day:
             yield
         except NoObservations as lack:
             raise _hiding_fault(self.haul) or lack from None
+
+    def _stands_alone(self, planned: Plan) -> bool:
+        """Whether a window offers nothing but this day, which a later window will hold too."""
+        fit = self.recipe.fit
+        free = fit.engine is None and not fit.model and self._first != self.date
+        return free and planned.days == (self.date,) and self._inheritance.carrier is None
 
     def _units_so_far(self) -> str:
         """Those of the record, which must not flip with the sensors of the day."""

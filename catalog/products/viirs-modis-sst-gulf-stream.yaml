@@ -5,3 +5,4 @@ reference: viirs-l2p-sst
 grid:
   bbox: [-77, 33, -65, 42]
   resolution: 0.02
+window: {before: 3, after: 1}

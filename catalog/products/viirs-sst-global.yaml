@@ -7,3 +7,4 @@ sources:
 grid:
   bbox: [-180, -90, 180, 90]
   resolution: 0.25
+window: {before: 3, after: 1}

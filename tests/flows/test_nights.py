@@ -344,7 +344,8 @@ def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
     assert cube.posterior_sd[3].min() > cube.posterior_sd[2].median()
     item = json.loads((root / "stac/sst/2024-06-06.json").read_text())
     assert item["properties"]["spatial_core:analysis_stage"] == "near-real-time"
-    assert xr.open_zarr(root / "stac/sst" / item["assets"]["draws"]["href"]).sizes["draw"] == 3
+    store, _, group = item["assets"]["draws"]["href"].rpartition("/")
+    assert xr.open_zarr(root / "stac/sst" / store, group=group).sizes["draw"] == 3
     assert command("verify", root).status == 0
     for kind, out in (
         ("netcdf", "all.nc"),
@@ -367,6 +368,9 @@ def test_a_source_that_skips_days_still_gives_a_daily_record_that_is_carried(
     recipe.write_text(WINDOWED.replace("after: 1", "after: 0"))
     observe("FIRST", 1), observe("FIRST", 3)
     assert [night(2), night(3), night(4)] == [{1: "made"}, {2: "no data"}, {2: "made", 3: "made"}]
+    assert [product(root, day)[1]["engine"] for day in (1, 2, 3)] == ["multiscale"] + [
+        "spacetime"
+    ] * 2
     dataset, provenance = product(root, 3)
     assert dataset.analysis_stage == "final"
     assert provenance["days"]["2024-06-03"]["settings"]["carried_through"] == "2024-06-01"

@@ -18,7 +18,7 @@ _MOST_ENTRIES = 1e8
 _WIDEST_GOOD_RATIO = 12
 
 # Measured peaks in bytes: for each fine vertex, and for each of its layers.
-_DRIVER, _WORKERS = (1000, 800), (800, 400)
+_DRIVER, _WORKERS = (2500, 550), (1500, 380)
 _PROCESS_BYTES = 300e6
 _GIB = 2**30
 

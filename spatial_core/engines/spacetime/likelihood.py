@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
 class Sample:
     model: Model
     stream: tuple[int, ...]
-    factorise: Callable[[sp.csc_matrix], Factor] | None = None
+    _analysed: tuple[sp.csc_matrix, Callable[[sp.csc_matrix], Factor]] | None = None
 
     def system(self, values: Values) -> System:
         multipliers = {
@@ -44,15 +44,21 @@ class Sample:
         }
         return build_system(self.model, values, multipliers)
 
+    def factorise(self, system: System, values: Values) -> Factor:
+        if self._analysed is None:
+            # At values that cancel no entry, and that are the same after a worker is lost.
+            generic = {name: 0.3 + 0.1 * np.sin(i) for i, name in enumerate(values)}
+            pattern = lower_precision(self.system(generic))
+            self._analysed = pattern.astype(bool), analyse(pattern, dissect=True)
+        (pattern, factorise), lower = self._analysed, lower_precision(system)
+        outside = (lower.astype(bool) > pattern).nnz
+        return analyse(lower, dissect=True)(lower) if outside else factorise(lower)
+
 
 def weigh(sample: Sample, values: Values, free: list[str]) -> Evidence:
     """Derivatives are in the `free` parameters."""
     system = sample.system(values)
-    if sample.factorise is None:
-        # At values that leave no entry zero, and that are the same after a worker is lost.
-        generic = sample.system({name: 0.3 for name in values})
-        sample.factorise = analyse(lower_precision(generic), dissect=True)
-    factor = sample.factorise(lower_precision(system))
+    factor = sample.factorise(system, values)
     noise = Perturbation(system, sample.stream)
     x = factor.solve(noise.right_side())
     misfits = {

@@ -58,7 +58,7 @@ def test_planted_parameters_are_recovered_with_honest_intervals(make_days):
 
 def test_a_planted_velocity_is_recovered(make_days):
     rng = np.random.default_rng(1)
-    window = make_days.from_maps(rng.normal(size=(1, 30, 30))).window(4)
+    window = make_days.from_maps(rng.normal(size=(1, 56, 56))).window(4)
     root = heat(window.model.spdes["fine"], np.log([1, 5, 1, 1]), np.arange(5.0), 0.8, (2, -1))
     truth = window.on_grid(
         root.solve(rng.normal(size=(*root.shape, 1)))[..., 0] @ window.to_cells.T
@@ -67,6 +67,7 @@ def test_a_planted_velocity_is_recovered(make_days):
     model = {"dynamics": "heat", "advection": True, "persistent": False, "daily_coarse": False}
     p = days.fit(stationary=True, anisotropy=False, **model)[0].parameters["spacetime"]
     found = [p[f"velocity_{way}"]["value"] for way in ("east", "north")]
+    # Each has an SD of about 0.25.
     assert found == pytest.approx([2, -1], abs=0.6)
 
 
