@@ -20,8 +20,9 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 demo: $(INSTALLED)
 	$(BIN)/spatial-core demo
 
+# Three processes even on two cores, since the tests of flows often wait.
 test: $(INSTALLED)
-	$(ALLOCATOR) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

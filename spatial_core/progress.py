@@ -52,7 +52,10 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
     ) as bar:
         task = bar.add_task("starting", total=1, left="")
         yield lambda stage, share: bar.update(
-            task, description=stage, completed=share, left=left(share)
+            task,
+            description=stage,
+            completed=share if share >= 1 else min(share, _NEARLY_DONE),
+            left=left(share),
         )
 
 

@@ -61,7 +61,7 @@ def test_a_users_cluster_may_lose_a_worker_and_is_left_clean(case, reference):
         lost = []
 
         def lose_a_worker(stage, done):
-            if stage == "sampling" and not lost:
+            if stage.endswith("sampling") and not lost:
                 lost.append(min(client.nthreads()))
                 client.restart_workers(lost)
 

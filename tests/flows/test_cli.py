@@ -40,14 +40,14 @@ def test_inspect_accepts_a_granule_that_is_all_cloud(command, granules):
 def test_fill_passes_its_options_on(command, granules, tmp_path):
     out = tmp_path / "[red] é" / "sst.zarr"
     box = ("--bbox", -62.3, 38.2, -61.7, 38.7, "--resolution", 0.025)
-    result = command(
-        "fill", granules, "--out", out, "--date", "2024-06-01", "--seed", 5, *box, *BRIEF
-    )
+    options = ("--date", "2024-06-01", "--seed", 5, "--engine", "multiscale", "--draws", 2)
+    result = command("fill", granules, "--out", out, *options, *box, *BRIEF)
     assert result.status == 0, result.err
     assert f"Wrote {out}" in result.out
     assert "Warning: 2024-06-01: The map has NOT converged" in result.err
     ds = xr.open_zarr(out)
     assert dict(ds.sizes) == {"time": 1, "lat": 20, "lon": 24}
+    assert xr.open_zarr(out, group="draws").sizes["draw"] == 2
     provenance = json.loads(ds.provenance)
     assert [item["name"] for item in provenance["inputs"]] == ["night.nc", "noon.nc"]
     assert (provenance["seed"], provenance["settings"]["model"]) == (5, {"sweeps": 12})

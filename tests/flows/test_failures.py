@@ -51,10 +51,16 @@ def run(granules, tmp_path):
     return "run", tmp_path / "sst.yaml", "--date", "2024-06-01"
 
 
+@pytest.fixture(scope="module")
+def _undisturbed_root(tmp_path_factory):
+    return tmp_path_factory.mktemp("undisturbed")
+
+
 @pytest.fixture
-def undisturbed(server, command, run, product, tmp_path):
-    assert command(*run, "--root", tmp_path / "undisturbed", "--workers", 0).status == 0
-    return product(tmp_path / "undisturbed")[0]
+def undisturbed(server, command, run, product, _undisturbed_root):
+    if not any(_undisturbed_root.iterdir()):
+        assert command(*run, "--root", _undisturbed_root, "--workers", 0).status == 0
+    return product(_undisturbed_root)[0]
 
 
 @pytest.fixture
