@@ -216,6 +216,7 @@ class Day:
                 units=self._units_so_far(),
                 reach=(window.before, window.after) if window else None,
                 beyond_input=True,
+                may_be_empty=bool(self._inheritance.carrier) and not _hiding_fault(self.haul),
             )
         by_content = {(taken.granule.sha256, label): taken for label, taken in self.inputs}
         for described in planned.inputs:

@@ -19,7 +19,7 @@ from spatial_core.ingest.places import parse_crs
 from spatial_core.ingest.quantities import converts, leading_input, unit_offset
 from spatial_core.ingest.record import Bounds, Granule, Quantity
 from spatial_core.ingest.resampling import resample
-from spatial_core.ingest.selection import Input, names_of, select_inputs
+from spatial_core.ingest.selection import Input, names_of, require_kept_pixels, select_inputs
 from spatial_core.ingest.stored import StoredGranule
 
 _INPUT_KEYS = ("name", "sha256", "reader", "source", "n_valid", "n_kept", "dropped")
@@ -71,16 +71,21 @@ def plan(
     units: str = "",
     reach: tuple[int, int] | None = None,
     beyond_input: bool = False,
+    may_be_empty: bool = False,
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
     Without `references`, biases are measured against the source with the most pixels. Values
     are converted to `units` if they can be. With a `reach`, cloudy days are mapped too, and
     so many days before and after `date` lend it their pixels. It must lie among them, unless
-    `beyond_input`.
+    `beyond_input`, and one of them must have a pixel, unless `may_be_empty`.
     """
     output_crs = None if crs is None else parse_crs(crs)
     inputs = select_inputs(granules, date, output_crs, reach or (0, 0), beyond_input)
+    # Without pixels, only a box or the inputs' own cells can give a grid.
+    may_be_empty &= bool(bbox and resolution) or all(entry.grid is not None for entry in inputs)
+    if not may_be_empty:
+        require_kept_pixels(inputs)
     first = leading_input([entry.granule for entry in inputs])
     units = units if converts(first.units, units) else first.units
     day = date or min(min(entry.days) for entry in inputs)
@@ -90,7 +95,7 @@ def plan(
         own if any(e.chunks_wanted for e in own) else inputs, bbox, resolution, output_crs
     )
     choice = choose_mask(inputs, grid, mask, day)
-    cells, batches = _survey(inputs, grid, choice, units)
+    cells, batches = _survey(inputs, grid, choice, units, may_be_empty)
     rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells, day)
     barrier = first.quantity == "sst" or choice.kind == "sea"
     return Plan(
@@ -140,7 +145,7 @@ def _by_pixels(inputs: Sequence[Input]) -> list[str]:
 
 
 def _survey(
-    inputs: Sequence[Input], grid: Grid, choice: MaskChoice, units: str
+    inputs: Sequence[Input], grid: Grid, choice: MaskChoice, units: str, may_be_empty: bool
 ) -> tuple[np.ndarray, dict[datetime.date, list[Batch]]]:
     """The final mask, and each day's batches that reach it. Holds one chunk at a time."""
     possible = on_globe(grid).ravel()
@@ -166,12 +171,12 @@ def _survey(
 
     date = inputs[0].date
     when = "" if date is None else f" on {date}"
-    if not on_grid:
+    if not on_grid and not may_be_empty:
         raise NoObservations(
             f"{names_of(inputs)}: no kept pixel lies inside the bbox{when}. Check --bbox, whose "
             "order is west, south, east, north; `spatial-core inspect` gives an input's bounds."
         )
-    if not batches:
+    if not batches and not may_be_empty:
         raise NoObservations(
             f"{names_of(inputs)}: none of the {on_grid:,} kept pixels{when} lies inside the mask "
             f"({choice.file or choice.kind}). Choose another --mask."

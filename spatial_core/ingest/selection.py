@@ -73,11 +73,14 @@ def select_inputs(
         raise InputError(
             f"{names_of(planes)}: there is no CRS, unlike the other inputs. Declare it with --crs."
         )
-    if not any(entry.chunks_wanted for entry in inputs):
-        raise NoObservations(_nothing_kept(inputs, date))
     if date is None and (undated := [e for e in inputs if e.granule.time_start is None]):
         warn(f"{names_of(undated)}: there is no date, so 1970-01-01 is used. Set one with --date.")
     return inputs
+
+
+def require_kept_pixels(inputs: Sequence[Input]) -> None:
+    if not any(entry.chunks_wanted for entry in inputs):
+        raise NoObservations(_nothing_kept(inputs, inputs[0].date))
 
 
 def names_of(inputs: Iterable[Input], limit: int = 5) -> str:

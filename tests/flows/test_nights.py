@@ -362,7 +362,7 @@ def test_a_window_gives_a_quick_map_then_a_final_one_and_carries_what_leaves_it(
     assert state(6) == ("near-real-time", [3, 6], "2024-06-02")
 
 
-def test_a_source_that_skips_days_still_gives_a_daily_record_that_is_carried(
+def test_skipped_days_and_a_wholly_cloudy_window_leave_no_hole_in_the_record(
     night, observe, recipe, root, product
 ):
     recipe.write_text(WINDOWED.replace("after: 1", "after: 0"))
@@ -374,3 +374,10 @@ def test_a_source_that_skips_days_still_gives_a_daily_record_that_is_carried(
     dataset, provenance = product(root, 3)
     assert dataset.analysis_stage == "final"
     assert provenance["days"]["2024-06-03"]["settings"]["carried_through"] == "2024-06-01"
+
+    observe("FIRST", 4, clouds=1.0), observe("FIRST", 5, clouds=1.0)
+    assert night(6) == {2: "up to date", 4: "made", 5: "made"}
+    overcast, provenance = product(root, 5)
+    assert provenance["days"]["2024-06-05"]["settings"]["days_used"] == []
+    assert np.abs(overcast.posterior_mean.values - dataset.posterior_mean.values).mean() < 0.15
+    assert overcast.posterior_sd.min() > dataset.posterior_sd.median()

@@ -51,6 +51,8 @@ def to_dataset(carried: Carried, window: Window) -> xr.Dataset:
         "scale_ratio": coarse.stride,
         "frame": _frame(coarse.lattice, window.model.settings),
         "reference_classes": json.dumps(window.history.references),
+        "centre": window.centre,
+        "sd": window.model.sd,
     }
     return xr.Dataset(variables, attrs=attributes)
 
@@ -69,7 +71,11 @@ def belongs(dataset: xr.Dataset, lattice: Lattice, settings: Settings) -> bool:
 def history_of(dataset: xr.Dataset | None, sources: Mapping[str, Any]) -> History:
     if dataset is None:
         return History(sources)
-    return History(sources, dataset["seen"].values, json.loads(dataset.attrs["reference_classes"]))
+    references, scale = (
+        dataset.attrs["reference_classes"],
+        (dataset.attrs["centre"], dataset.attrs["sd"]),
+    )
+    return History(sources, dataset["seen"].values, json.loads(references), scale)
 
 
 def from_dataset(dataset: xr.Dataset, window: Window) -> Carried:

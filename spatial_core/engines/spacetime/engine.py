@@ -55,24 +55,22 @@ def fit(
         len(period.wanted),
     )
     blocks = layout.blocks_of(period, length)
-    starts = [continuity if len(period.wanted) == 1 else replace(continuity, checkpoints=None)]
+    start = continuity if len(period.wanted) == 1 else replace(continuity, checkpoints=None)
     estimates: dict[date, Estimate] = {}
-    while (number := len(starts) - 1) < len(blocks):
+    while blocks:
+        block = blocks.pop(0)
         try:
-            for portion in layout.portions_of(blocks[number], length):
-                estimates |= (own := run.fit(portion, starts[number], len(estimates)))
-        except NoObservations:
-            if len(blocks) == 1:
+            for portion in layout.portions_of(block, length):
+                estimates |= (own := run.fit(portion, start, len(estimates)))
+        except NoObservations:  # Too little for a map, with nothing carried yet.
+            if not blocks:
                 raise
-            # Too little for a map: join it to the next block, or the last to the one before.
-            number = min(number, len(blocks) - 2)
-            blocks[number : number + 2] = [layout.joined(*blocks[number : number + 2])]
-            del starts[number + 1 :]
+            blocks[0] = layout.joined(block, blocks[0])
             continue
         *_, last = own.values()
-        starts.append(Continuity(last.parameters, carried=last.carried))
+        start = Continuity(last.parameters, carried=last.carried)
     progress("done", 1.0)
-    handed = starts[-1].carried if period.leaving else None
+    handed = start.carried if period.leaving else None
     return {day: replace(estimates[day], carried=handed) for day in period.wanted}
 
 

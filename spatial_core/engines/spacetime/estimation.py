@@ -37,7 +37,7 @@ class Estimation:
         self.unknowns = _with_day_multipliers(unknowns, samples)
         names, self._free = self.unknowns.names, self.unknowns.prior.free
         # Samples of the same days see the same day effects, which must not count again.
-        repeats = len(samples) / len({sample.model.days[0].day for sample in samples})
+        repeats = len(samples) / len({s.model.days[0].day for s in samples}) if samples else 1
         shared = np.array([repeats if names[i].startswith("day_") else 1 for i in self._free])
         self._precision = shared * np.diag(self.unknowns.prior.precision)
 
@@ -45,7 +45,13 @@ class Estimation:
         unknowns = self.unknowns
         point = np.clip(unknowns.prior.mean, unknowns.lowest, unknowns.highest)
         still = np.zeros(self._free.size)
-        return Search(point, still, still, np.diag(self._precision), settled=not still.size)
+        return Search(
+            point,
+            still,
+            still,
+            np.diag(self._precision),
+            settled=not (still.size and self._samples),
+        )
 
     def step(self, search: Search) -> None:
         unknowns, free, point = self.unknowns, self._free, search.best.copy()
@@ -92,7 +98,7 @@ class Estimation:
 def _with_day_multipliers(unknowns: Unknowns, samples: list[Sample]) -> Unknowns:
     """So that one rough day does not pass for the rule."""
     days = sorted({day.day for sample in samples for day in sample.model.days})
-    if samples[0].model.settings.stationary or len(days) < 2:
+    if len(days) < 2 or samples[0].model.settings.stationary:
         return unknowns
     names = [f"{field}@{day}" for field in VARYING_BY_DAY if unknowns.varies(field) for day in days]
     each = np.ones(len(names))

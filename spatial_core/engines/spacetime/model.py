@@ -14,6 +14,7 @@ from spatial_core.engines.observed import Observed, judge_sufficiency
 from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.sensors import Sensors, survey_sensors
 from spatial_core.engines.spacetime.settings import Settings
+from spatial_core.errors import NoObservations
 from spatial_core.geometry.lattice import Lattice
 from spatial_core.geometry.mesh import Elements, Mesh
 from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
@@ -74,6 +75,7 @@ class History:
     sources: Mapping[str, Any] = field(default_factory=dict)
     seen: np.ndarray | bool = False  # The cells that earlier days observed.
     references: Mapping[str, float] = field(default_factory=dict)  # Each category's class.
+    scale: tuple[float, float] | None = None  # The centre and SD of the values.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,16 +108,13 @@ def build_window(
 ) -> Window:
     """`problem` is any of the days', for what they share."""
     seen = [day for day in observed.values() if day is not None]
-    notes = judge_sufficiency(seen, problem.mask) + [note for day in seen for note in day.notes]
-    counts = np.array([day.n_obs.sum() for day in seen], float)
-    centres = np.array([day.sums.rows.centre for day in seen])
-    centre = float(np.average(centres, weights=counts))
-    within = np.sqrt(np.average([day.sd**2 for day in seen], weights=counts))
-    sd = float(max(within, 0.1 * centres.std()))
+    centre, sd, notes = _scale_of(seen, problem.mask, history)
     sensors = survey_sensors(seen, problem.references, history.sources, sd, settings.sensor_effects)
 
     domain = Domain(lattice, problem.mask, problem.barrier)
-    triangles = np.unique(np.concatenate([day.sums.rows.triangle for day in seen]))
+    triangles = np.unique(
+        np.concatenate([np.zeros(0, int), *(day.sums.rows.triangle for day in seen)])
+    )
     fine = fine_mesh(domain, triangles, _FINE_MARGIN_CELLS)
     coarse, lift = coarsen(domain, fine, ratio, int(np.clip(np.sqrt(fine.size) / ratio / 8, 2, 10)))
     # Creases cost a fine field so much that the coarse correction would achieve little.
@@ -160,5 +159,27 @@ def build_window(
         centre,
         n_obs,
         replace(history, references=covariates.references),
+        notes,
+    )
+
+
+def _scale_of(
+    seen: Sequence[Observed], mask: np.ndarray, history: History
+) -> tuple[float, float, list[str]]:
+    """The values' centre and SD, and notes on them."""
+    notes = [note for day in seen for note in day.notes]
+    try:
+        notes = judge_sufficiency(seen, mask) + notes
+    except NoObservations:
+        if history.scale is None:
+            raise
+        note = "These days show next to nothing, so the map rests on what earlier ones showed."
+        return *history.scale, [note, *notes]
+    counts = np.array([day.n_obs.sum() for day in seen], float)
+    centres = np.array([day.sums.rows.centre for day in seen])
+    within = np.sqrt(np.average([day.sd**2 for day in seen], weights=counts))
+    return (
+        float(np.average(centres, weights=counts)),
+        float(max(within, 0.1 * centres.std())),
         notes,
     )

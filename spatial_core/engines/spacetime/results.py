@@ -59,6 +59,7 @@ def _source_records(
             "bias_sd": 0.0 if is_reference else float(np.sqrt(variance[number - len(names)])),
             "present": bool(number in window.model.days[t].source),
             "noise_sd": float(noise_sds[number]),
+            "least_noise_sd": float(window.model.sensors.least_noise[number]),
         }
     return records
 

@@ -18,6 +18,8 @@ def choose_samples(window: Window, most: int, stream: tuple[int, ...]) -> list[S
     """Each day is in one at least, and no reading in two. A small model is its only sample."""
     model, mesh = window.model, window.meshes["fine"]
     seen = [t for t, day in enumerate(model.days) if day.values.size]
+    if not seen:
+        return []
     runs = np.array_split(seen, -(-len(seen) // _MOST_DAYS))
     patches, rng = partition(mesh, _PATCH_VERTICES), np.random.default_rng(stream)
     samples: list[Sample] = []

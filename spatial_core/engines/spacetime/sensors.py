@@ -33,6 +33,10 @@ def survey_sensors(
     with_biases: bool,
 ) -> Sensors:
     """A bias that these days cannot tell from the day effects is taken from the `known` record."""
+    if not days:
+        name = next((name for name in known if known[name]["reference"]), "")
+        least = np.array([known.get(name, {}).get("least_noise_sd", 0.0)])
+        return Sensors([name], np.zeros(1), np.full(1, HELD * sd), np.zeros(1, bool), least, [])
     names = in_order_of_reference({name for day in days for name in day.sources}, references)
     known = known if names[0] in known else {}
     present = np.array([[name in day.sources for name in names] for day in days])

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from spatial_core.engines.interface import Continuity, Covariate
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.engines.spacetime.slow import SlowState, slow_components
+from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
 from tests.engines.simulated_fields import cloudy_days
 
@@ -155,3 +156,19 @@ def test_poor_blocks_join_their_neighbours_and_cloudy_days_come_in_portions(make
     assert list(found) == list(range(13))
     assert all(np.isfinite(estimate.sd).all() for estimate in found.values())
     assert found[12].sd[5, 5] > 2 * found[7].sd[5, 5]
+
+
+def test_a_window_with_no_pixel_is_mapped_from_what_is_carried(record, make_days):
+    truth, days, continuity = record
+    cloudy = make_days(SHAPE, {LAST: {}})
+    found = cloudy.fit(continuity=continuity, **MODEL)[LAST]
+    error = found.mean - truth[LAST]
+    assert np.std(error) < 0.75
+    assert np.mean(np.abs(error) < 1.96 * found.sd) > 0.9
+    absorbed = {day: days.pixels[day] for day in range(LAST - 1)} | {LAST: {}}
+    whole = make_days(SHAPE, absorbed)
+    exact = whole.fit(whole.period(wanted=[LAST]), **MODEL)[LAST]
+    # The trend's error is carried apart from the slow field's, which in truth offsets it.
+    assert 1 < np.median(found.sd / exact.sd) < 1.6
+    with pytest.raises(NoObservations):
+        cloudy.fit(**MODEL)
