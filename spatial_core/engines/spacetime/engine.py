@@ -101,10 +101,8 @@ class _Run:
         watch.lap("reducing")
         notes = []
         if stored is not None and not carry_format.belongs(stored, self.lattice, self.settings):
-            stored, notes = (
-                None,
-                ["The grid has changed, so nothing is carried from earlier nights."],
-            )
+            stored = None
+            notes.append("The grid has changed, so nothing is carried from earlier nights.")
         history = carry_format.history_of(stored, continuity.parameters.get("sources", {}))
         problem = block.problems[block.wanted[0]]
         window = build_window(problem, observed, self.lattice, self.ratio, self.settings, history)
