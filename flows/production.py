@@ -32,7 +32,7 @@ from .reports import describe_outcome
 from .stages import Day, Outcome
 from .supervision import counting_crashes, sole_run, time_limit
 from .terminal import say
-from .windows import look_around
+from .windows import days_in_view, look_around
 
 
 class Production(ExitStack):
@@ -52,10 +52,8 @@ class Production(ExitStack):
         self._intake = Intake(recipe, root, login)
         self._where = workers, scheduler
         self._pool: Workers | None = None
-        window = recipe.window  # Windows overlap, and a day's granules are looked for once.
-        self._recent_haul = lru_cache(window.before + window.after + 33 if window else 0)(
-            self._gather
-        )
+        # Windows overlap, and a day's granules are looked for once.
+        self._recent_haul = lru_cache(days_in_view(recipe.window))(self._gather)
 
     def days_in_input(self) -> list[datetime.date]:
         self._check_cluster()

@@ -22,6 +22,11 @@ class Surroundings:
     bridges: bool = False
 
 
+def days_in_view(window: WindowSection | None) -> int:
+    """The most days that `look_around` asks about, with one to spare for the next day's."""
+    return window.before + window.after + _LONGEST_OUTAGE.days + 2 if window else 0
+
+
 def look_around(
     window: WindowSection | None,
     date: datetime.date,

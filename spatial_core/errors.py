@@ -1,6 +1,8 @@
 """What the package raises and warns with."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -25,6 +27,16 @@ class Unavailable(RuntimeError):
 
 class SpatialCoreWarning(UserWarning):
     """The run goes on, but the user should know something about it."""
+
+
+@contextmanager
+def prefixing(words: str) -> Iterator[None]:
+    """Say where an InputError arose. A lack of observations stays one."""
+    try:
+        yield
+    except InputError as error:
+        kind = NoObservations if isinstance(error, NoObservations) else InputError
+        raise kind(f"{words}{error}") from error
 
 
 def warn(message: str) -> None:

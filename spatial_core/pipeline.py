@@ -11,7 +11,7 @@ import numpy as np
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
 from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
-from spatial_core.errors import InputError, NoObservations, warn
+from spatial_core.errors import InputError, prefixing, warn
 from spatial_core.ingest.planning import Plan
 from spatial_core.products.assembly import Product, assemble
 from spatial_core.products.provenance import describe_run
@@ -42,13 +42,10 @@ def fit_product(
     options = replace(options, engine=engine)
     registry.check_options(options)
     _require_room_for_draws(plan, options.draws, workers)
-    try:
+    # An engine sees only pixels, so it cannot name the files.
+    others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
+    with prefixing(f"{plan.inputs[0]['name']}{others}, "):
         estimates = registry.fit(period, options, workers, progress, continuity)
-    except InputError as error:
-        # An engine sees only pixels, so it cannot name the files.
-        others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-        kind = NoObservations if isinstance(error, NoObservations) else InputError
-        raise kind(f"{plan.inputs[0]['name']}{others}, {error}") from error
     _remark_on(estimates)
     provenance = describe_run(
         inputs=plan.inputs,

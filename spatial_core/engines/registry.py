@@ -23,7 +23,7 @@ from spatial_core.engines.interface import (
 )
 from spatial_core.engines.multiscale.settings import Settings as MultiscaleSettings
 from spatial_core.engines.spacetime.settings import Settings as SpacetimeSettings
-from spatial_core.errors import InputError, NoObservations, warn
+from spatial_core.errors import InputError, prefixing, warn
 from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
 
 MOST_DRAWS = 1000
@@ -85,12 +85,13 @@ def fit(
         warn(FALLBACK_ADVICE)
     if _ENGINES[name].joins_days:
         days = sorted(period.problems)
-        with _working(workers), _naming(f"{days[0]} to {days[-1]}" if days[1:] else days[0]):
+        span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]
+        with _working(workers), prefixing(f"{span}: "):
             return run(period, progress=report)
     estimates = {}
     for done, day in enumerate(period.wanted):
         own = partial(_report_day, report, day, done, len(period.wanted))
-        with _working(workers), _naming(day):
+        with _working(workers), prefixing(f"{day}: "):
             estimates[day] = _shuffled(run(period.problems[day], progress=own), day)
     return estimates
 
@@ -102,15 +103,6 @@ def _working(workers: Workers) -> Iterator[None]:
             yield
     finally:
         workers.release()
-
-
-@contextmanager
-def _naming(days: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        kind = NoObservations if isinstance(error, NoObservations) else InputError
-        raise kind(f"{days}: {error}") from error
 
 
 def _report_day(

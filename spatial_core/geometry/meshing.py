@@ -21,6 +21,7 @@ from spatial_core.geometry.mesh import Mesh, any_corner, interpolation_matrix, s
 
 # Holes of up to this many cells block nothing worth a coast of their own.
 _SMALL_HOLE_CELLS = 25
+FINE_MARGIN_CELLS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,11 @@ def coarsen(domain: Domain, fine: Mesh, ratio: int, margin: int = 0) -> tuple[Me
     child, _ = any_corner(fine.elements.triangles)
     weights = barycentric(parents[child], fine.vertices, stride)
     return mesh, interpolation_matrix(above[child], weights, mesh.size)
+
+
+def coarsest_margin(finer: Mesh, ratio: int) -> int:
+    """In its own cells: an eighth of its side, within limits."""
+    return int(np.clip(np.sqrt(finer.size) / ratio / 8, 2, 10))
 
 
 def rounded(fine: Mesh, refinement: sp.csr_matrix, passes: int = 1) -> sp.csr_matrix:

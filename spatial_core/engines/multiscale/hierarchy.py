@@ -10,11 +10,17 @@ from spatial_core.engines.interface import Problem
 from spatial_core.engines.multiscale.layout import Layout
 from spatial_core.engines.observed import Observed
 from spatial_core.geometry.mesh import Mesh
-from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
+from spatial_core.geometry.meshing import (
+    FINE_MARGIN_CELLS,
+    Domain,
+    coarsen,
+    coarsest_margin,
+    fine_mesh,
+    rounded,
+)
 from spatial_core.models.covariates import covariate_terms
 from spatial_core.models.trend import Term, polynomial_terms
 
-_FINE_MARGIN_CELLS = 3
 _LEAST_ROUNDED_RATIO = 3
 
 
@@ -60,11 +66,10 @@ class Hierarchy:
 def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hierarchy:
     domain = Domain(layout.lattice, problem.mask, problem.barrier)
     rows = observed.sums.rows
-    fine = fine_mesh(domain, rows.triangle, _FINE_MARGIN_CELLS)
+    fine = fine_mesh(domain, rows.triangle, FINE_MARGIN_CELLS)
     meshes, refinements = [fine], []
     for scale, ratio in reversed(list(enumerate(layout.ratios))):
-        side = np.sqrt(meshes[0].size) / ratio
-        margin = 0 if scale else int(np.clip(side / 8, 2, 10))
+        margin = 0 if scale else coarsest_margin(meshes[0], ratio)
         mesh, refinement = coarsen(domain, meshes[0], ratio, margin)
         # Creases would look like fine detail, so a creased middle scale is fitted too weak.
         if scale and meshes[0] is fine and ratio >= _LEAST_ROUNDED_RATIO:

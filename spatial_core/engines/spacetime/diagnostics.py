@@ -28,9 +28,15 @@ def reported_parameters(fit: Fit) -> dict[str, dict[str, float]]:
     return found
 
 
-def diagnose(fit: Fit, k: int, multipliers: Multipliers, noise_sds: np.ndarray) -> xr.Dataset:
-    """For the wanted day `k`. `noise_sds` are by source."""
-    window, parameters = fit.window, reported_parameters(fit)
+def diagnose(
+    fit: Fit,
+    k: int,
+    parameters: dict[str, dict[str, float]],
+    multipliers: Multipliers,
+    noise_sds: np.ndarray,
+) -> xr.Dataset:
+    """For the wanted day `k`. `parameters` are as reported, and `noise_sds` by source."""
+    window = fit.window
     cells, terms, sources = window.to_cells.shape[0], window.terms, window.model.sensors.names
     mean, sd = fit.tally.mean[k, cells:].copy(), np.sqrt(fit.tally.variance[k, cells:])
     mean[0] += window.centre

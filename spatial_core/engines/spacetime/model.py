@@ -17,13 +17,19 @@ from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.lattice import Lattice
 from spatial_core.geometry.mesh import Elements, Mesh
-from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, rounded
+from spatial_core.geometry.meshing import (
+    FINE_MARGIN_CELLS,
+    Domain,
+    coarsen,
+    coarsest_margin,
+    fine_mesh,
+    rounded,
+)
 from spatial_core.models.covariates import covariate_terms
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceSums
 from spatial_core.models.trend import Term, polynomial_terms
 
-_FINE_MARGIN_CELLS = 3
 POLYNOMIAL_TERMS = 3
 
 
@@ -115,8 +121,8 @@ def build_window(
     triangles = np.unique(
         np.concatenate([np.zeros(0, int), *(day.sums.rows.triangle for day in seen)])
     )
-    fine = fine_mesh(domain, triangles, _FINE_MARGIN_CELLS)
-    coarse, lift = coarsen(domain, fine, ratio, int(np.clip(np.sqrt(fine.size) / ratio / 8, 2, 10)))
+    fine = fine_mesh(domain, triangles, FINE_MARGIN_CELLS)
+    coarse, lift = coarsen(domain, fine, ratio, coarsest_margin(fine, ratio))
     # Creases cost a fine field so much that the coarse correction would achieve little.
     lift = rounded(fine, lift, (ratio - 2) // 2)
 

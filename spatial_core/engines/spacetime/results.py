@@ -32,7 +32,7 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
                 sd=window.on_grid(np.sqrt(tally.variance[k, :cells], dtype=np.float32)),
                 noise_sd=window.on_grid((window.to_cells @ noises[0]).astype(np.float32)),
                 n_obs=window.n_obs[t],
-                diagnostics=diagnose(fitted, k, multipliers, typical),
+                diagnostics=diagnose(fitted, k, parameters, multipliers, typical),
                 parameters={"spacetime": parameters, "sources": sources},
                 draws=window.on_grid(draws) if len(draws) else None,
                 **shared,

@@ -7,6 +7,8 @@ from distributed import Client, LocalCluster
 from spatial_core.cluster import residents
 from spatial_core.cluster.connect import open_workers
 from spatial_core.engines.interface import Continuity
+from spatial_core.location import Location
+from spatial_core.products.checkpoints import StoredCheckpoints
 from tests.engines.saved_steps import EveryStep
 from tests.engines.simulated_fields import cloudy_days
 
@@ -38,6 +40,14 @@ def test_a_fit_resumes_to_the_same_bits(fit, whole, step):
     checkpoints = EveryStep(states[step])
     assert_same_bits(fit(continuity=Continuity(checkpoints=checkpoints)), reference)
     assert len(checkpoints.states) == len(states[step:]) - 1
+
+
+def test_a_checkpoint_survives_its_file(fit, whole, tmp_path):
+    checkpoints = StoredCheckpoints(Location.parse(tmp_path / "fit.npz"), 1e9)
+    checkpoints.save(whole[1][11])
+    resumed = fit(continuity=Continuity(checkpoints=checkpoints))
+    assert resumed.timings["resumed_after_steps"] == 12
+    assert_same_bits(resumed, whole[0])
 
 
 def test_workers_and_their_loss_change_no_bit(fit, whole):
