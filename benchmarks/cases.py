@@ -18,6 +18,7 @@ from benchmarks.measure import (
     DATA,
     OUT,
     ROOT,
+    engine_figures,
     measure,
     record,
     sampler_figures,
@@ -27,10 +28,12 @@ from spatial_core.validation.scores import gaussian_scores
 
 CASES = ("heaton-satellite", "heaton-simulated", "viirs-swath", "amsr2-swath", "viirs-tile")
 SEVERAL_DAYS = ("maharashtra", "alboran", "modis-month", "viirs-pair", "appeears")
+OTHER_ENGINES = ("mra", "local", "shrinkage")
 VARIANTS = {
     "default": [],
     "single-day": ["--engine", "multiscale"],
     "spacetime": ["--engine", "spacetime"],
+    **{engine: ["--engine", engine] for engine in OTHER_ENGINES},
     "heat": ["--model", "dynamics=heat"],
     "one-worker": ["--workers", "1"],
     "coarse-only": ["--model", "coarse_only=true"],
@@ -69,6 +72,8 @@ def run_case(case: str, system: str, cap_seconds: float) -> dict[str, Any]:
         return cost
     scorer = [sys.executable, DATA.parent / "tools" / "score.py", folder, out]
     scores = {} if case == "appeears" else json.loads(subprocess.check_output(scorer))
+    if system in OTHER_ENGINES:
+        return scores | cost | engine_figures(out)
     if system == "spacetime" or (case in SEVERAL_DAYS and system != "single-day"):
         return scores | cost | solver_figures(out)
     return scores | cost | ({} if case in SEVERAL_DAYS else sampler_figures(out, cost["seconds"]))

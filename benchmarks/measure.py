@@ -83,6 +83,14 @@ def solver_figures(product: Path) -> dict[str, Any]:
     }
 
 
+def engine_figures(product: Path) -> dict[str, Any]:
+    """What any engine chose and found, on the product's last day."""
+    *_, day = json.loads(xr.open_zarr(product).attrs["provenance"])["days"].values()
+    seconds = {k: round(v, 1) for k, v in day["timings"].items() if "bytes" not in k}
+    found = {key: day[key] for key in ("settings", "convergence", "parameters")}
+    return found | {"stage_seconds": seconds}
+
+
 def record(row: dict[str, Any]) -> None:
     """Print a result and add it to results.jsonl."""
     commit = subprocess.run(

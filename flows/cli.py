@@ -118,8 +118,16 @@ def fill(
     decimal: Decimal = None,
     encoding: Encoding = None,
     engine: Annotated[
-        str | None, _option("NAME", "multiscale or spacetime. Default: spacetime for several days.")
+        str | None,
+        _option(
+            "NAME",
+            "multiscale, spacetime, mra, local or shrinkage. Default: multiscale for one day, "
+            "spacetime for several.",
+        ),
     ] = None,
+    likelihood: Annotated[
+        str, _option("gaussian|probit", "probit maps a probability from 0s and 1s.")
+    ] = "gaussian",
     effort: Annotated[
         str, _option("quick|standard|thorough", "How hard to work. Default: standard.")
     ] = "standard",
@@ -157,6 +165,7 @@ def fill(
         covariates=named_files(covariate or [], "--covariate"),
         categories=named_files(category or [], "--category"),
         engine=engine,
+        likelihood=likelihood,
         effort=effort,
         seed=seed,
         draws=draws,

@@ -7,8 +7,8 @@ from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions
-from spatial_core.engines.registry import default_engine
+from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Likelihood
+from spatial_core.engines.registry import default_engine, implied_engine
 from spatial_core.ingest.discovery.cmr import Collection
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.screens import Screen
@@ -149,6 +149,7 @@ class OperationSection(_Section):
 
 class FitSection(_Section):
     engine: Text | None = None
+    likelihood: Likelihood = "gaussian"
     effort: Effort = "standard"
     seed: int = DEFAULT_SEED
     draws: int = 0
@@ -187,8 +188,10 @@ class Recipe(_Section):
     @property
     def options(self) -> FitOptions:
         fit = self.fit
-        engine = fit.engine or default_engine(self.window is not None)
-        return FitOptions(engine, fit.effort, fit.seed, fit.model, fit.draws)
+        engine = implied_engine(fit.engine, fit.likelihood) or default_engine(
+            self.window is not None
+        )
+        return FitOptions(engine, fit.effort, fit.seed, fit.model, fit.draws, fit.likelihood)
 
     def label(self, source: SourceEntry, sensor: str) -> str:
         """What has its own bias and noise: each sensor of each source."""

@@ -27,7 +27,7 @@ def load_recipe(reference: str) -> Recipe:
     _check_fit(recipe.options, document)
     windowed = joins_days(recipe.options.engine)
     if recipe.window is not None and not windowed:
-        cause = f"the engine {recipe.fit.engine} fits each day alone. Remove it, or the window."
+        cause = f"the engine {recipe.options.engine} fits each day alone. Remove it, or the window."
         raise document.error(("fit", "engine"), cause)
 
     def existing(file: str, key: Key, remedy: str = "Paths start at the recipe's folder.") -> str:
@@ -113,6 +113,7 @@ def _check_fit(fit: FitOptions, document: Document) -> None:
     engine = fit.engine
     trials: list[tuple[Key, FitOptions]] = [
         (("fit", "engine"), FitOptions(engine)),
+        (("fit", "likelihood"), FitOptions(engine, likelihood=fit.likelihood)),
         (("fit", "seed"), FitOptions(engine, seed=fit.seed)),
         (("fit", "draws"), FitOptions(engine, draws=fit.draws)),
     ]

@@ -245,7 +245,7 @@ class Day:
     def _stands_alone(self, planned: Plan) -> bool:
         """Whether a window offers nothing but this day, which a later window will hold too."""
         fit = self.recipe.fit
-        free = fit.engine is None and not fit.model and self._first != self.date
+        free = fit.engine is None and not fit.model and self._first not in (None, self.date)
         return free and planned.days == (self.date,) and self._inheritance.carrier is None
 
     def _units_so_far(self) -> str:
@@ -266,7 +266,8 @@ class Day:
             for files in (recipe.covariates, recipe.categories)
         ]
         sources = [(source.name, source.variable) for source in recipe.sources]
-        return digest(grid, rasters, sources, recipe.options.engine, recipe.fit.model)
+        fit = recipe.options
+        return digest(grid, rasters, sources, fit.engine, fit.likelihood, fit.model)
 
     @cached_property
     def _inheritance(self) -> Inheritance:

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from spatial_core.cluster.connect import open_workers
-from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Progress
-from spatial_core.engines.registry import check_options, joins_days
+from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Likelihood, Progress
+from spatial_core.engines.registry import check_options, implied_engine, joins_days
 from spatial_core.errors import Crashed, InputError, warn
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.planning import plan
@@ -54,6 +54,7 @@ def fill(
     decimal: str | None = None,
     encoding: str | None = None,
     engine: str | None = None,
+    likelihood: str = "gaussian",
     effort: str = "standard",
     seed: int | None = None,
     draws: int = 0,
@@ -86,7 +87,9 @@ def fill(
         date_order: "dmy", "mdy" or "ymd", for such dates as 03/04/2024.
         decimal: "point" or "comma", for such numbers as 1,234.
         encoding: A text table's, such as "cp1250".
-        engine: "multiscale" or "spacetime". By default the latter if there are several days.
+        engine: "multiscale", "spacetime", "mra", "local" or "shrinkage". By default the first
+            for one day and the second for several.
+        likelihood: "gaussian", or "probit" to map the probability of a 1 from values of 0 and 1.
         effort: "quick", "standard" or "thorough".
         seed: Fixed by default. A seed gives the same bits on any number of workers.
         draws: How many joint posterior draws to add, for error bars on such things as area means.
@@ -106,8 +109,8 @@ def fill(
     Warns:
         SpatialCoreWarning: The fit has not converged, or something was done to the input.
     """
-    options = _fit_options(engine, effort, seed, draws, model)
-    joined = joins_days(engine)
+    options = _fit_options(engine, likelihood, effort, seed, draws, model)
+    joined = joins_days(options.engine)
     day, box = parse_date(date), _box(bbox)
     hints = Hints.given(
         units=units,
@@ -158,14 +161,26 @@ def fill(
 
 
 def _fit_options(
-    engine: str | None, effort: str, seed: object, draws: object, model: Mapping[str, Any] | None
+    engine: str | None,
+    likelihood: str,
+    effort: str,
+    seed: object,
+    draws: object,
+    model: Mapping[str, Any] | None,
 ) -> FitOptions:
     seed = DEFAULT_SEED if seed is None else seed
     if not isinstance(seed, Integral):
         raise InputError(f"The seed is {seed!r}. Give a whole number.")
     if not isinstance(draws, Integral) or isinstance(draws, bool):
         raise InputError(f"draws is {draws!r}. Give a whole number.")
-    options = FitOptions(engine, cast(Effort, effort), int(seed), model or {}, int(draws))
+    options = FitOptions(
+        implied_engine(engine, likelihood),
+        cast(Effort, effort),
+        int(seed),
+        model or {},
+        int(draws),
+        cast(Likelihood, likelihood),
+    )
     check_options(options)
     return options
 

@@ -56,6 +56,10 @@ def fit_product(
         workers=workers.count,
     )
     provenance |= record or {}
+    if options.likelihood == "probit":
+        plan = replace(
+            plan, quantity="other", variable=f"probability of {plan.variable}", units="1"
+        )
     return assemble(
         plan.grid,
         plan.mask,

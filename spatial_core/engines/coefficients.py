@@ -1,6 +1,6 @@
-"""The trend's coefficients as every engine reports them."""
+"""Coefficients and parameters as every engine reports them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,30 @@ def described(dims: Any, values: Any, long_name: str, **attributes: str) -> tupl
 
 
 def coefficient_variables(
-    terms: Sequence[Term], mean: np.ndarray, sd: np.ndarray
+    terms: Sequence[Term], mean: np.ndarray, sd: np.ndarray, interval: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """The posterior is all but normal, and its tails are too thinly sampled for quantiles."""
+    """Unless its ends are given, the interval is a normal's: a sampler's tails are too thin."""
+    lower, upper = (mean - Z_95 * sd, mean + Z_95 * sd) if interval is None else interval
     summaries = {
         "mean": (mean, "posterior mean"),
         "sd": (sd, "posterior SD"),
-        "lower": (mean - Z_95 * sd, "lower end of the 95% interval"),
-        "upper": (mean + Z_95 * sd, "upper end of the 95% interval"),
+        "lower": (lower, "lower end of the 95% interval"),
+        "upper": (upper, "upper end of the 95% interval"),
     }
     return {"term": described("term", np.array([term.name for term in terms]), "trend term")} | {
         f"coefficient_{name}": described("term", values, f"{meaning} of the coefficient")
         for name, (values, meaning) in summaries.items()
     }
+
+
+def parameter_variables(
+    parameters: Mapping[str, Mapping[str, float]], value_means: str
+) -> dict[str, Any]:
+    """From each parameter's `value`, `lower` and `upper`."""
+    variables = {"parameter_name": described("parameter", np.array(list(parameters)), "parameter")}
+    for key, meaning in (("value", value_means), ("lower", "2.5% point"), ("upper", "97.5% point")):
+        figures = [parameter[key] for parameter in parameters.values()]
+        variables[f"parameter_{key}"] = described(
+            "parameter", figures, f"{meaning} of the parameter"
+        )
+    return variables

@@ -11,6 +11,7 @@ import xarray as xr
 from spatial_core.geometry.grid import Grid
 
 Effort = Literal["quick", "standard", "thorough"]
+Likelihood = Literal["gaussian", "probit"]
 
 # Called with a stage's name and the share of the whole fit that is done, from 0 to 1.
 Progress = Callable[[str, float], None]
@@ -92,6 +93,7 @@ class FitOptions:
     seed: int = DEFAULT_SEED
     model: Mapping[str, Any] = field(default_factory=dict)  # The engine's own settings.
     draws: int = 0  # Joint posterior draws to return.
+    likelihood: Likelihood = "gaussian"  # With "probit", values are 0 or 1 and maps a probability.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,7 @@ class Estimate:
     convergence: dict[str, Any]
     settings: dict[str, Any]  # JSON-ready: the meshes, priors and run length that were chosen.
     timings: dict[str, float]  # Seconds, but for the keys that say bytes.
-    backend: str  # The sparse Cholesky library.
+    backend: str  # The Cholesky library.
     notes: tuple[str, ...] = ()  # Things done to the input that the user should be told.
     # JSON-ready: what `Continuity` hands to a later day, with each source's bias under "sources".
     parameters: dict[str, Any] = field(default_factory=dict)

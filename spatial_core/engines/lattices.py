@@ -30,7 +30,7 @@ def choose_lattice(
     cells = int(by_row.sum())
     if not cells:
         raise InputError("The mask leaves no cell to estimate. Check the mask and the region.")
-    if kind == "lattice" or (kind == "auto" and not _needs_sphere(problem)):
+    if kind == "lattice" or (kind == "auto" and not needs_sphere(problem)):
         row = np.searchsorted(np.cumsum(by_row), cells / 2)
         columns = np.flatnonzero(problem.mask[row])
         lattice = RasterLattice.on(grid, columns[columns.size // 2], float(row))
@@ -50,7 +50,7 @@ def choose_lattice(
     return Choice(IcosahedralLattice(grid, frequency), vertices, forecast)
 
 
-def _needs_sphere(problem: Problem) -> bool:
+def needs_sphere(problem: Problem) -> bool:
     """Whether the grid's own lattice would be cut at a meridian or pinched at a pole."""
     grid = problem.grid
     if grid.crs is None:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.interface import PixelBatch, Problem
+from spatial_core.engines.interface import PixelBatch, Pixels, Problem
 from spatial_core.errors import NoObservations
+from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.lattice import Lattice
 from spatial_core.models.sums import (
     SourceSums,
@@ -46,7 +47,7 @@ class _Reduced:
     counts: np.ndarray
     typical_error: float | None
     relative_variance: float  # Summed over the pixels.
-    wild_value: float | None
+    notes: list[str]
 
 
 @dataclass(eq=False)
@@ -78,15 +79,20 @@ def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Obser
 def judge_sufficiency(days: Sequence[Observed], mask: np.ndarray) -> list[str]:
     """Notes for the user; NoObservations if these days together cannot make a map."""
     n_obs = sum((day.n_obs for day in days), np.zeros(mask.shape, int))
+    centres = [day.sums.rows.centre for day in days] or [0.0]
+    return judge_pixels(n_obs, mask, centres[0], max([np.ptp(centres), *(day.sd for day in days)]))
+
+
+def judge_pixels(n_obs: np.ndarray, mask: np.ndarray, centre: float, spread: float) -> list[str]:
+    """The same, from the pixels' counts by cell and their values' centre and spread."""
     if n_obs.sum() < _FEWEST_PIXELS:
         raise NoObservations(
             f"{n_obs.sum()} observations lie in the cells to estimate, and a map needs at least "
             f"{_FEWEST_PIXELS}. Check the date, the region and the mask."
         )
-    centres = [day.sums.rows.centre for day in days]
-    if max(np.ptp(centres), *(day.sd for day in days)) <= 1e-9 * abs(centres[0]):
+    if spread <= 1e-9 * abs(centre):
         raise NoObservations(
-            f"Every observation is {centres[0]:g}, so there is no variation to model. "
+            f"Every observation is {centre:g}, so there is no variation to model. "
             "Check that the right variable is read."
         )
     if (cells := np.count_nonzero(n_obs)) < min(_FEW_CELLS, mask.sum() / 10):
@@ -97,14 +103,14 @@ def judge_sufficiency(days: Sequence[Observed], mask: np.ndarray) -> list[str]:
 def reduce_day(problem: Problem, lattice: Lattice, workers: Workers) -> Observed | None:
     n_obs = np.zeros(problem.mask.size, np.int32)
     found: dict[str, _Source] = {}
-    wild = []
+    notes: list[str] = []
     task = partial(_reduce, lattice, np.packbits(problem.mask))
     labels = problem.batch_sources or [""] * len(problem.batches)
     for label, part in zip(labels, workers.map(task, problem.batches), strict=True):
         if part is None:
             continue
         found.setdefault(label, _Source()).add(part)
-        wild += [] if part.wild_value is None else [part.wild_value]
+        notes = notes or part.notes
         n_obs[part.cells] += part.counts
     if not found:
         return None
@@ -114,11 +120,6 @@ def reduce_day(problem: Problem, lattice: Lattice, workers: Workers) -> Observed
     centre = first + sum(total.centred(first).linear.sum() for total in totals) / weight
     totals = [total.centred(centre) for total in totals]
     sd = float(np.sqrt(max(sum(total.square.sum() for total in totals), 0) / weight))
-    notes = [
-        f"The value {value:g} lies far from all others, and spoils the map if it is a fill "
-        "value. Declare it as one, or remove it."
-        for value in wild[:1]
-    ]
     variances = [found[n].variance / t.count.sum() for n, t in zip(names, totals, strict=True)]
     stated = np.array([found[name].first_error or 0.0 for name in names]) * np.sqrt(variances)
     sums = SourceSums.stack([t.reweighted(v) for t, v in zip(totals, variances, strict=True)])
@@ -129,24 +130,35 @@ def in_order_of_reference(present: Collection[str], references: Sequence[str]) -
     return list(dict.fromkeys(name for name in (*references, *sorted(present)) if name in present))
 
 
-def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:
+def usable_pixels(
+    grid: Grid, packed_mask: np.ndarray, batch: PixelBatch
+) -> tuple[Pixels, np.ndarray]:
+    """Those with a value in a cell to estimate, and their cells."""
     pixels = batch()
-    cell = lattice.grid.cell(pixels.x, pixels.y)
+    cell = grid.cell(pixels.x, pixels.y)
     used = (cell >= 0) & np.unpackbits(packed_mask).view(bool)[cell] & np.isfinite(pixels.value)
-    if not used.any():
+    kept = Pixels(pixels.x[used], pixels.y[used], pixels.value[used], pixels.error[used])
+    return kept, cell[used]
+
+
+def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:
+    pixels, cell = usable_pixels(lattice.grid, packed_mask, batch)
+    if not cell.size:
         return None
-    relative, typical = relative_errors(pixels.error[used])
-    sums = sum_by_triangle(
-        lattice, pixels.x[used], pixels.y[used], pixels.value[used], relative**-2
-    )
-    cells, counts = np.unique(cell[used], return_counts=True)
-    return _Reduced(
-        sums, cells, counts, typical, float(np.sum(relative**2)), _wild_value(pixels.value[used])
-    )
+    relative, typical = relative_errors(pixels.error)
+    sums = sum_by_triangle(lattice, pixels.x, pixels.y, pixels.value, relative**-2)
+    cells, counts = np.unique(cell, return_counts=True)
+    variance = float(np.sum(relative**2))
+    return _Reduced(sums, cells, counts, typical, variance, note_wild_value(pixels.value))
 
 
-def _wild_value(values: np.ndarray) -> float | None:
+def note_wild_value(values: np.ndarray) -> list[str]:
     low, high = np.quantile(values[:: values.size // 10_000 + 1], [0.01, 0.99], method="nearest")
     reach = _WILD * (high - low)
     extremes = [v for v in (values.min(), values.max()) if not low - reach <= v <= high + reach]
-    return float(extremes[0]) if extremes and reach else None
+    return [
+        f"The value {value:g} lies far from all others, and spoils the map if it is a fill "
+        "value. Declare it as one, or remove it."
+        for value in extremes[:1]
+        if reach
+    ]

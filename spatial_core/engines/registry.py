@@ -1,6 +1,6 @@
 """The engines by name."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
@@ -18,10 +18,14 @@ from spatial_core.engines.interface import (
     Effort,
     Estimate,
     FitOptions,
+    Likelihood,
     Period,
     Progress,
 )
+from spatial_core.engines.local.settings import Settings as LocalSettings
+from spatial_core.engines.mra.settings import Settings as MraSettings
 from spatial_core.engines.multiscale.settings import Settings as MultiscaleSettings
+from spatial_core.engines.shrinkage.settings import Settings as ShrinkageSettings
 from spatial_core.engines.spacetime.settings import Settings as SpacetimeSettings
 from spatial_core.errors import InputError, prefixing, warn
 from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
@@ -31,18 +35,28 @@ MOST_DRAWS = 1000
 
 class _Engine(NamedTuple):
     settings: type[BaseModel]
-    module: str  # Imported late, since its compiled code is slow to load.
-    joins_days: bool  # Whether its `fit` takes a `Period` in place of a `Problem`.
+    joins_days: bool = False  # Whether its `fit` takes a `Period` in place of a `Problem`.
+    gives_draws: bool = True
+    likelihoods: tuple[Likelihood, ...] = ("gaussian",)
 
 
 _ENGINES = {
-    "multiscale": _Engine(MultiscaleSettings, "spatial_core.engines.multiscale.engine", False),
-    "spacetime": _Engine(SpacetimeSettings, "spatial_core.engines.spacetime.engine", True),
+    "multiscale": _Engine(MultiscaleSettings),
+    "spacetime": _Engine(SpacetimeSettings, joins_days=True),
+    "mra": _Engine(MraSettings, joins_days=True, gives_draws=False),
+    "local": _Engine(LocalSettings, gives_draws=False),
+    "shrinkage": _Engine(ShrinkageSettings, likelihoods=("gaussian", "probit")),
 }
 
 
 def default_engine(several_days: bool) -> str:
     return "spacetime" if several_days else "multiscale"
+
+
+def implied_engine(engine: str | None, likelihood: str) -> str | None:
+    """The one that is named, or else the only one that has this likelihood."""
+    able = [name for name, each in _ENGINES.items() if likelihood in each.likelihoods]
+    return engine or (able[0] if len(able) == 1 else None)
 
 
 def joins_days(engine: str | None) -> bool:
@@ -55,6 +69,7 @@ def check_options(options: FitOptions) -> None:
     for kind, choice, known in (
         ("engine", options.engine or default_engine(False), _ENGINES),
         ("effort", options.effort, get_args(Effort)),
+        ("likelihood", options.likelihood, get_args(Likelihood)),
     ):
         if choice not in known:
             raise InputError(f"There is no {kind} '{choice}'. Choose from: {', '.join(known)}.")
@@ -62,11 +77,23 @@ def check_options(options: FitOptions) -> None:
         raise InputError(f"The seed is {options.seed}. Give a whole number from 0 to {2**32 - 1}.")
     if not 0 <= options.draws <= MOST_DRAWS:
         raise InputError(f"draws is {options.draws}. Give a whole number from 0 to {MOST_DRAWS}.")
+    if options.engine is not None:
+        likelihood = options.likelihood
+        _require(
+            options.engine, f"the likelihood {likelihood}", lambda e: likelihood in e.likelihoods
+        )
+        _require(options.engine, "the option draws", lambda e: e.gives_draws or not options.draws)
 
     def unknown_keys(engine: str) -> int:
         return len(options.model.keys() - _ENGINES[engine].settings.model_fields)
 
     _settings(options.engine or min(map(default_engine, (False, True)), key=unknown_keys), options)
+
+
+def _require(engine: str, option: str, is_able: Callable[[_Engine], bool]) -> None:
+    if not is_able(_ENGINES[engine]):
+        able = " or ".join(name for name, each in _ENGINES.items() if is_able(each))
+        raise InputError(f"The engine {engine} cannot honour {option}. Remove it, or use {able}.")
 
 
 def fit(
@@ -79,7 +106,9 @@ def fit(
     """Map each of the wanted days."""
     name = options.engine or default_engine(len(period.problems) > 1)
     settings, report = _settings(name, options), progress or (lambda stage, done: None)
-    run = partial(import_module(_ENGINES[name].module).fit, options=options, settings=settings)
+    # Imported late, since compiled code is slow to load.
+    module = import_module(f"spatial_core.engines.{name}.engine")
+    run = partial(module.fit, options=options, settings=settings)
     run = partial(run, workers=workers, continuity=continuity or Continuity())
     if workers.backends() != {"cholmod"}:
         warn(FALLBACK_ADVICE)
@@ -135,9 +164,10 @@ def _settings(engine: str, options: FitOptions) -> Any:
         owners = [name for name, other in _ENGINES.items() if key in other.settings.model_fields]
         if owners:
             raise InputError(
-                f"The model setting '{key}' belongs to the engine {owners[0]}, not {engine}. "
-                f"Choose that engine, or remove it."
+                f"The model setting '{key}' belongs to the engine {' or '.join(owners)}, "
+                f"not {engine}. Choose that engine, or remove it."
             ) from None
-        kinds = [kind] if options.engine else [each.settings for each in _ENGINES.values()]
+        engines = [engine] if options.engine else map(default_engine, (False, True))
+        kinds = [_ENGINES[name].settings for name in engines]
         nearest = get_close_matches(key, [k for each in kinds for k in each.model_fields], 1, 0)[0]
         raise InputError(f"There is no model setting '{key}'. Did you mean '{nearest}'?") from None

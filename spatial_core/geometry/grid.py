@@ -94,6 +94,13 @@ class Grid:
         return EARTH_RADIUS_KM * unit_vectors(*self.to_lonlat(x, y))
 
 
+def on_grid(mask: np.ndarray, in_cells: np.ndarray) -> np.ndarray:
+    """Maps from values in the mask's cells, which run along the last axis. NaN elsewhere."""
+    values = np.full((*in_cells.shape[:-1], *mask.shape), np.nan, in_cells.dtype)
+    values[..., mask] = in_cells
+    return values
+
+
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     lon, lat = np.radians(lon), np.radians(lat)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +16,19 @@ _MOST_CLASSES = 64
 # A column is an alias if earlier ones leave less than this share of its variance unexplained.
 _LEAST_NEW_SHARE = 1e-5
 _CELLS_AT_ONCE = 100_000
+
+
+class Sites(NamedTuple):
+    """Where terms are wanted, as flat cells, and whether the polynomial trend is the globe's."""
+
+    cells: np.ndarray
+    on_globe: bool
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Sites":
+        lattice = mesh.lattice
+        cells = np.ravel_multi_index(lattice.nearest_cell(mesh.vertices)[0], lattice.grid.shape)
+        return cls(np.asarray(cells), isinstance(lattice, IcosahedralLattice))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +50,7 @@ class CovariateTerms:
 
 
 def covariate_terms(
-    mesh: Mesh,
+    sites: Sites,
     mask: np.ndarray,
     seen: np.ndarray,
     rasters: Mapping[str, tuple[np.ndarray, bool]],
@@ -62,10 +76,9 @@ def covariate_terms(
             observed, unseen = observed + present, unseen + absent
         else:
             observed.append(_Column(name, filled))
-    distinct = _without_aliases(_place_columns(mesh, mask), observed, cells, made.notes)
-    at_vertices = np.ravel_multi_index(mesh.lattice.nearest_cell(mesh.vertices)[0], mask.shape)
+    distinct = _without_aliases(_place_columns(sites.on_globe, mask), observed, cells, made.notes)
     for column in (*distinct, *unseen):
-        values = column.at(at_vertices)
+        values = column.at(sites.cells)
         if column.member is None:
             made.terms.append(standardised(column.name, values))
         elif column in unseen:
@@ -126,10 +139,10 @@ def _classes(
     return columns(present), columns(absent)
 
 
-def _place_columns(mesh: Mesh, mask: np.ndarray) -> list[_Column]:
+def _place_columns(on_globe: bool, mask: np.ndarray) -> list[_Column]:
     """What the polynomial trend spans, on the cells."""
     rows, columns = np.indices(mask.shape, np.float32).reshape(2, -1)
-    second = rows.astype(float) ** 2 if isinstance(mesh.lattice, IcosahedralLattice) else columns
+    second = rows.astype(float) ** 2 if on_globe else columns
     return [_Column("position", rows), _Column("position", second)]
 
 

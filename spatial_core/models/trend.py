@@ -1,4 +1,4 @@
-"""Columns of the trend at a mesh's vertices: a polynomial in place, and the user's covariates."""
+"""Columns of the trend at a mesh's vertices or other points: a polynomial in place, and the user's covariates."""
 
 from dataclasses import dataclass
 
@@ -22,19 +22,20 @@ class Term:
 
 
 def polynomial_terms(mesh: Mesh) -> list[Term]:
+    lattice = mesh.lattice
+    if isinstance(lattice, IcosahedralLattice):
+        return polynomial(*lonlat(lattice.positions(mesh.vertices)), on_globe=True)
+    return polynomial(*lattice.grid.coordinates(*lattice.grid_index(mesh.vertices)), on_globe=False)
+
+
+def polynomial(x: np.ndarray, y: np.ndarray, on_globe: bool) -> list[Term]:
     """An intercept with linear terms in both coordinates, or on the globe a latitude quadratic.
 
     Their names are in brackets, so that no covariate's is the same.
     """
-    lattice = mesh.lattice
-    if isinstance(lattice, IcosahedralLattice):
-        _, latitude = lonlat(lattice.positions(mesh.vertices))
-        columns = {"(latitude)": latitude, "(latitude squared)": latitude**2}
-    else:
-        x, y = lattice.grid.coordinates(*lattice.grid_index(mesh.vertices))
-        columns = {"(x)": x, "(y)": y}
+    columns = {"(latitude)": y, "(latitude squared)": y**2} if on_globe else {"(x)": x, "(y)": y}
     slopes = [standardised(name, column) for name, column in columns.items()]
-    return [Term("(intercept)", np.ones(mesh.size), prior_sd=10.0), *slopes]
+    return [Term("(intercept)", np.ones(x.size), prior_sd=10.0), *slopes]
 
 
 def standardised(name: str, column: np.ndarray) -> Term:

@@ -46,6 +46,7 @@ def describe_run(
         "inputs": list(inputs),
         "settings": {
             **settings,
+            "likelihood": options.likelihood,
             "effort": options.effort,
             "draws": options.draws,
             "model": dict(options.model),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from spatial_core.engines.multiscale.sampling import Draws, Sampler
 from spatial_core.engines.multiscale.scale import Scale
 from spatial_core.engines.multiscale.settings import Settings
 from spatial_core.engines.observed import Observed, reduce_pixels
+from spatial_core.geometry.grid import on_grid
 from spatial_core.geometry.lattice import IcosahedralLattice
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import SHEAR, STRETCH
@@ -42,13 +44,10 @@ def fit(
     monitored = monitored_cells(problem.mask, observed.n_obs)
     draws = sampler.run(*monitored, checkpoints)
 
-    def on_grid(in_cells: np.ndarray) -> np.ndarray:
-        values = np.full(problem.mask.shape, np.nan)
-        values[problem.mask] = in_cells
-        return values
+    as_map = partial(on_grid, problem.mask)
 
     def node_map(k: int, at_nodes: np.ndarray) -> np.ndarray:
-        return on_grid(model.to_cells @ model.lift(scales[k].basis @ at_nodes, k))
+        return as_map(model.to_cells @ model.lift(scales[k].basis @ at_nodes, k))
 
     mean, variance = draws.moments.mean_and_variance()
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
@@ -61,9 +60,9 @@ def fit(
     level_sd = previous.level_sd(observed.sources[0])
     chosen = run | _describe(model, scales, draws.priors)
     return Estimate(
-        mean=on_grid(mean) + observed.sums.rows.centre,
-        sd=np.sqrt(on_grid(variance) + level_sd**2),
-        noise_sd=np.sqrt(on_grid(model.to_cells @ noise_variance / len(noise_draws))),
+        mean=as_map(mean) + observed.sums.rows.centre,
+        sd=np.sqrt(as_map(variance) + level_sd**2),
+        noise_sd=np.sqrt(as_map(model.to_cells @ noise_variance / len(noise_draws))),
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
         convergence=convergence,

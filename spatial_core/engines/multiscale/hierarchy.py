@@ -18,7 +18,7 @@ from spatial_core.geometry.meshing import (
     fine_mesh,
     rounded,
 )
-from spatial_core.models.covariates import covariate_terms
+from spatial_core.models.covariates import Sites, covariate_terms
 from spatial_core.models.trend import Term, polynomial_terms
 
 _LEAST_ROUNDED_RATIO = 3
@@ -78,7 +78,7 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         refinements.append(refinement)
 
     rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
-    covariates = covariate_terms(fine, problem.mask, observed.n_obs > 0, rasters)
+    covariates = covariate_terms(Sites.of(fine), problem.mask, observed.n_obs > 0, rasters)
     sums = replace(observed.sums, rows=replace(rows, triangle=fine.find(rows.triangle)))
     return Hierarchy(
         meshes,

@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatial_core.engines.coefficients import Z_95, coefficient_variables, described
+from spatial_core.engines.coefficients import (
+    Z_95,
+    coefficient_variables,
+    described,
+    parameter_variables,
+)
 from spatial_core.engines.spacetime.fields import Multipliers, velocity
 from spatial_core.engines.spacetime.fitting import Fit
 from spatial_core.engines.spacetime.parameters import natural
@@ -37,33 +42,18 @@ def diagnose(
 ) -> xr.Dataset:
     """For the wanted day `k`. `parameters` are as reported, and `noise_sds` by source."""
     window = fit.window
-    cells, terms, sources = window.to_cells.shape[0], window.terms, window.model.sensors.names
+    cells, terms = window.to_cells.shape[0], window.terms
     mean, sd = fit.tally.mean[k, cells:].copy(), np.sqrt(fit.tally.variance[k, cells:])
     mean[0] += window.centre
     scales, count = np.array([term.scale for term in terms]), len(terms)
     variables = coefficient_variables(terms, mean[:count] / scales, sd[:count] / scales)
-    variables["parameter_name"] = described("parameter", np.array(list(parameters)), "parameter")
-    for key, meaning in (
-        ("value", "posterior mode"),
-        ("lower", "2.5% point"),
-        ("upper", "97.5% point"),
-    ):
-        figures = [parameter[key] for parameter in parameters.values()]
-        variables[f"parameter_{key}"] = described(
-            "parameter", figures, f"{meaning} of the parameter"
-        )
+    variables |= parameter_variables(parameters, "posterior mode")
     iterations, errors, _ = np.array(fit.solves, float).T
     variables |= {
         "solve_iterations": described("solve", iterations, "conjugate-gradient iterations"),
         "solve_error": described("solve", errors, "estimated error of the solve, in posterior SDs"),
     }
-    if len(sources) > 1:
-        variables |= {
-            "source_name": described("source", np.array(sources), "source, the reference first"),
-            "source_bias_mean": described("source", mean[count:], "bias against the reference"),
-            "source_bias_sd": described("source", sd[count:], "posterior SD of the bias"),
-            "source_noise_sd": described("source", noise_sds, "typical noise SD of the source"),
-        }
+    variables |= window.model.sensors.variables(mean[count:], sd[count:], noise_sds)
     for name in (name for name in _MAPPED if f"{name}_sd" in parameters):
         table = multipliers.get(name, np.zeros((1, window.model.fine.size)))
         logs = table[min(fit.wanted[k], len(table) - 1)]

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from spatial_core.engines.interface import Problem
 from spatial_core.engines.observed import Observed, judge_sufficiency
 from spatial_core.engines.spacetime.readings import Readings
-from spatial_core.engines.spacetime.sensors import Sensors, survey_sensors
+from spatial_core.engines.sensors import Sensors, survey_sensors
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.errors import NoObservations
+from spatial_core.geometry.grid import on_grid
 from spatial_core.geometry.lattice import Lattice
 from spatial_core.geometry.mesh import Elements, Mesh
 from spatial_core.geometry.meshing import (
@@ -25,7 +26,7 @@ from spatial_core.geometry.meshing import (
     fine_mesh,
     rounded,
 )
-from spatial_core.models.covariates import covariate_terms
+from spatial_core.models.covariates import Sites, covariate_terms
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceSums
 from spatial_core.models.trend import Term, polynomial_terms
@@ -99,9 +100,7 @@ class Window:
     notes: list[str]
 
     def on_grid(self, in_cells: np.ndarray) -> np.ndarray:
-        values = np.full((*in_cells.shape[:-1], *self.mask.shape), np.nan, in_cells.dtype)
-        values[..., self.mask] = in_cells
-        return values
+        return on_grid(self.mask, in_cells)
 
 
 def build_window(
@@ -131,7 +130,9 @@ def build_window(
     ]
     rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
     ever_seen = np.any(n_obs, axis=0) | history.seen
-    covariates = covariate_terms(fine, problem.mask, ever_seen, rasters, history.references)
+    covariates = covariate_terms(
+        Sites.of(fine), problem.mask, ever_seen, rasters, history.references
+    )
     terms = [replace(term, column=lift @ term.column) for term in polynomial_terms(coarse)]
     terms += covariates.terms
 

@@ -9,7 +9,6 @@ from spatial_core.engines.interface import Estimate
 from spatial_core.engines.spacetime.diagnostics import diagnose, reported_parameters
 from spatial_core.engines.spacetime.fields import noise_sd
 from spatial_core.engines.spacetime.fitting import Fit
-from spatial_core.engines.spacetime.model import Window
 from spatial_core.geometry.lattice import IcosahedralLattice
 
 
@@ -25,7 +24,9 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
         ]
         typical, mean = np.median(noises, axis=1), tally.mean[k, :cells] + window.centre
         draws = tally.draws[:, k] + mean.astype(np.float32)
-        sources = _source_records(window, t, tally.mean[k], tally.variance[k], typical)
+        biases = tally.mean[k, -len(noises) :], np.sqrt(tally.variance[k, -len(noises) :])
+        known = window.history.sources
+        sources = model.sensors.records(known, *biases, typical, model.days[t].source)
         estimates.append(
             Estimate(
                 mean=window.on_grid(mean),
@@ -39,29 +40,6 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
             )
         )
     return estimates
-
-
-def _source_records(
-    window: Window,
-    t: int,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    noise_sds: np.ndarray,
-) -> dict[str, Any]:
-    names = window.model.sensors.names
-    known = window.history.sources if names[0] in window.history.sources else {}
-    records = {name: {**record, "present": False} for name, record in known.items()}
-    for number, name in enumerate(names):
-        is_reference = number == 0 and known.get(name, {}).get("reference", True)
-        records[name] = {
-            "reference": is_reference,
-            "bias": 0.0 if is_reference else float(mean[number - len(names)]),
-            "bias_sd": 0.0 if is_reference else float(np.sqrt(variance[number - len(names)])),
-            "present": bool(number in window.model.days[t].source),
-            "noise_sd": float(noise_sds[number]),
-            "least_noise_sd": float(window.model.sensors.least_noise[number]),
-        }
-    return records
 
 
 def chosen_settings(fitted: Fit, carried_through: str | None) -> dict[str, Any]:

@@ -1,16 +1,28 @@
-"""Which sources' biases a window can measure, and what is assumed of the others."""
+"""Which sources' biases some days can measure, and what is assumed of the others."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from spatial_core.engines.observed import LEAST_SHARE_OF_STATED, Observed, in_order_of_reference
+from spatial_core.engines.coefficients import described
+from spatial_core.engines.observed import LEAST_SHARE_OF_STATED, in_order_of_reference
 
 # The SD of a bias that is held fixed, as a share of the data's.
 HELD = 1e-4
+
+# By source, as `Estimate.parameters` holds them.
+Records = Mapping[str, Mapping[str, Any]]
+
+
+class SeenDay(Protocol):
+    @property
+    def sources(self) -> list[str]: ...
+
+    @property
+    def stated_errors(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +36,48 @@ class Sensors:
     least_noise: np.ndarray
     notes: list[str]
 
+    def records(
+        self,
+        known: Records,
+        bias: np.ndarray,
+        bias_sd: np.ndarray,
+        noise_sd: np.ndarray,
+        present: np.ndarray,
+    ) -> Records:
+        """The `known` records after a fit. `present` holds the numbers of the day's sources."""
+        known = known if self.names[0] in known else {}
+        records = {name: {**record, "present": False} for name, record in known.items()}
+        for number, name in enumerate(self.names):
+            is_reference = number == 0 and known.get(name, {}).get("reference", True)
+            records[name] = {
+                "reference": is_reference,
+                "bias": 0.0 if is_reference else float(bias[number]),
+                "bias_sd": 0.0 if is_reference else float(bias_sd[number]),
+                "present": bool(number in present),
+                "noise_sd": float(noise_sd[number]),
+                "least_noise_sd": float(self.least_noise[number]),
+            }
+        return records
+
+    def variables(
+        self, bias: np.ndarray, bias_sd: np.ndarray, noise_sd: np.ndarray
+    ) -> dict[str, Any]:
+        """For the diagnostics group, if there are several sources."""
+        if len(self.names) == 1:
+            return {}
+        names = np.array(self.names)
+        return {
+            "source_name": described("source", names, "source, the reference first"),
+            "source_bias_mean": described("source", bias, "bias against the reference"),
+            "source_bias_sd": described("source", bias_sd, "posterior SD of the bias"),
+            "source_noise_sd": described("source", noise_sd, "typical noise SD of the source"),
+        }
+
 
 def survey_sensors(
-    days: Sequence[Observed],
+    days: Sequence[SeenDay],
     references: Sequence[str],
-    known: Mapping[str, Mapping[str, Any]],
+    known: Records,
     sd: float,
     with_biases: bool,
 ) -> Sensors:

@@ -1,0 +1,1 @@
+"""Local Matérn models whose parameters are smoothed across regions."""

@@ -1,0 +1,98 @@
+"""The engine of smoothed local models, from a day's pixels to its maps."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.design import Design, build_design
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
+from spatial_core.engines.local.blending import Blend
+from spatial_core.engines.local.diagnostics import diagnose, verdict
+from spatial_core.engines.local.patch import variances
+from spatial_core.engines.local.regional import fit_regional
+from spatial_core.engines.local.regions import Regions, find_regions
+from spatial_core.engines.local.settings import Settings
+from spatial_core.engines.local.smoothing import LEVELS, Posteriors, smooth_posteriors
+from spatial_core.engines.local.steps import Steps
+from spatial_core.engines.local.surface import build_surface
+from spatial_core.engines.point_results import Maps, Outcome, estimate_of
+from spatial_core.engines.points import gather
+from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.linalg.backend import backend_name
+
+_QUADRATURE_POINTS = {"quick": 2, "standard": 3, "thorough": 5}
+_STAGES = {"fitting regions": (0.05, 0.25), "smoothing": (0.35, 0.6), "mapping": (0.6, 1.0)}
+
+
+def fit(
+    problem: Problem,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
+) -> Estimate:
+    """Nothing here is random, so the seed has no effect."""
+
+    def report(stage: str, share: float) -> None:
+        progress(stage, float(np.interp(share, (0, 1), _STAGES[stage])))
+
+    watch, known = Stopwatch(workers), continuity.parameters.get("sources", {})
+    sample = gather([problem], known, workers)
+    design, points = build_design(problem, sample), sample.points
+    regions = find_regions(design.point_positions, settings.region_points, design.cell_size / 2)
+    central = _central_points(design, regions)
+    surface = build_surface(
+        problem, regions, points.x[central], points.y[central], design.cell_size
+    )
+    steps = Steps(design, regions, workers, report)
+    watch.lap("reducing")
+
+    fits = steps.fit()
+    modes, covariances, settled = map(np.array, zip(*(fit.posterior for fit in fits), strict=True))
+    watch.lap("fitting")
+    products = np.sum([fit.products for fit in fits], axis=0)
+    regional = fit_regional(design, regions, surface, products)
+    watch.lap("trend")
+
+    levels = {"none": Posteriors(modes, covariances)}
+    given = settings.smoothing
+    for level in LEVELS if given == "auto" else () if given == "none" else [given]:
+        levels[f"{level:g}"] = smooth_posteriors(levels["none"], surface, level, design.extent)
+    found = steps.score(regional, list(levels.values())) - np.log(sample.scale)
+    scores = dict(zip(levels, found.tolist(), strict=True))
+    name = max(scores, key=scores.__getitem__) if given == "auto" else list(levels)[-1]
+    chosen = levels[name]
+    watch.lap("smoothing")
+
+    order = settings.quadrature_points or _QUADRATURE_POINTS[options.effort]
+    order = 1 if settings.refit == "mode" else order
+    blend = Blend(regions, design.point_positions, design.cell_positions)
+    steps.refit(regional, chosen, order, blend)
+    if chosen.at_vertices is None:
+        at_cells = np.column_stack([blend.spread(column) for column in chosen.mean.T])
+    else:
+        at_cells = surface.to_cells @ chosen.at_vertices
+    field, noise = variances(at_cells, sample.least_noise)
+    mean, variance = blend.mixture(regional.variance + field)
+    watch.lap("mapping")
+    progress("done", 1.0)
+
+    sd, reach, nugget = (regional.parameters * [sample.scale, 1, sample.scale]).tolist()
+    chosen_settings = {"smoothing": name, "quadrature_points": order, "regions": len(regions)}
+    outcome = Outcome(
+        Maps(regional.mean + mean, variance, np.sqrt(noise)),
+        diagnose(problem.mask, sample, at_cells, blend.local_share, scores),
+        trend=regional.coefficients,
+        convergence=verdict(settled, name, scores),
+        settings=settings.model_dump(mode="json") | chosen_settings,
+        timings=watch.timings(),
+        backend=backend_name(),
+        parameters={"local": {"regional_sd": sd, "regional_range": reach, "region_sd": nugget}},
+    )
+    return estimate_of(problem, design, known, outcome)
+
+
+def _central_points(design: Design, regions: Regions) -> np.ndarray:
+    """A region's centre may lie off the map, so its nearest point stands for it on the mesh."""
+    return KDTree(design.point_positions).query(regions.centres)[1]

@@ -1,0 +1,111 @@
+"""Step 1: a region's own posterior for its parameters, as a normal about the mode."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from spatial_core.engines.local.patch import LOG_NOISE, LOG_RANGE, Patch, variances
+from spatial_core.linalg.dense import cholesky, inverse_factor
+from spatial_core.models.matern import whittle_correlation
+from spatial_core.models.priors import shortened
+
+# The paper's: P(range < a fifth of the region's width) = P(SD > the values' SD) = 0.01.
+_RATE, _SHORT_RANGE = -np.log(0.01), 0.2
+# In SDs of all the observations, for a region whose values are all alike.
+_LEAST_SD = 0.01
+_MOST_STEPS, _SETTLED = 30, 0.01
+_RANGE_STEP = 1e-3
+
+
+class Shape(NamedTuple):
+    """A log density's height, its gradient, and its expected curvature."""
+
+    height: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+class Laplace(NamedTuple):
+    mode: np.ndarray
+    covariance: np.ndarray
+    settled: bool
+
+
+def climb(density: Callable[[np.ndarray], Shape], start: np.ndarray) -> Laplace:
+    """By Fisher scoring."""
+    mode, here = start, density(start)
+    for _ in range(_MOST_STEPS):
+        step = np.linalg.solve(here.curvature, here.slope)
+        if settled := bool(step @ here.slope < _SETTLED):
+            break
+        step = shortened(step, 1.5)
+        for _ in range(6):
+            if (there := density(mode + step)).height > here.height:
+                break
+            step = step / 2
+        else:
+            break
+        mode, here = mode + step, there
+    return Laplace(mode, np.linalg.inv(here.curvature), settled)
+
+
+def gaussian_shape(value: np.ndarray, covariance: np.ndarray, changes: np.ndarray) -> Shape:
+    """Of the log likelihood of N(0, `covariance`), whose derivatives are `changes`."""
+    factor = cholesky(covariance)
+    whitener = inverse_factor(factor)
+    precision = whitener.T @ whitener
+    pull, products = precision @ value, precision @ changes
+    height = -np.log(np.diag(factor)).sum() - value @ pull / 2
+    slope = (changes @ pull @ pull - np.trace(products, axis1=1, axis2=2)) / 2
+    flat = products.reshape(len(changes), -1)
+    return Shape(float(height), slope, flat @ products.mT.reshape(len(changes), -1).T / 2)
+
+
+class RegionFit(NamedTuple):
+    posterior: Laplace
+    # [y X]ᵀ C⁻¹ [y X] at the mode, for the columns but the first, which is integrated out.
+    products: np.ndarray
+
+
+def fit_region(patch: Patch, radius: float) -> RegionFit:
+    """The first of the patch's columns is the region's level."""
+    distance, width = cdist(patch.position, patch.position), 2 * np.sqrt(2) * radius
+    sd = np.sqrt(np.var(patch.value) + patch.scatter.sum() / patch.weight.sum())
+    sd, trend = max(float(sd), _LEAST_SD), patch.columns @ patch.columns.T
+    repeats, scatter, errors = patch.repeats.sum(), patch.scatter.sum(), np.diag(1 / patch.weight)
+
+    def parts(parameters: np.ndarray) -> tuple[np.ndarray, float]:
+        field, noise = variances(parameters, patch.least_noise)
+        return field * whittle_correlation(distance, np.exp(parameters[LOG_RANGE])), float(noise)
+
+    def density(parameters: np.ndarray) -> Shape:
+        field, noise = parts(parameters)
+        by_range = (parts(parameters + [_RANGE_STEP, 0, 0])[0] - field) / _RANGE_STEP
+        by_noise = 2 * np.exp(2 * parameters[LOG_NOISE])
+        changes = np.array([by_range, 2 * field, by_noise * errors])
+        fitted = gaussian_shape(patch.value, field + noise * errors + trend, changes)
+        prior = _pc_prior(parameters, _SHORT_RANGE * width, sd)
+        height, slope, curvature = (a + b for a, b in zip(fitted, prior, strict=True))
+        # Pixels that share a cell show the noise directly.
+        slope[LOG_NOISE] += by_noise / noise * (scatter / noise - repeats) / 2
+        curvature[LOG_NOISE, LOG_NOISE] += repeats * (by_noise / noise) ** 2 / 2
+        return Shape(height - (repeats * np.log(noise) + scatter / noise) / 2, slope, curvature)
+
+    posterior = climb(density, np.log([width, 0.8 * sd / width, 0.2 * sd]))
+    field, noise = parts(posterior.mode)
+    level = np.outer(patch.columns[:, 0], patch.columns[:, 0])
+    whitener = inverse_factor(cholesky(field + noise * errors + level))
+    rows = whitener @ np.column_stack([patch.value, patch.columns[:, 1:]])
+    return RegionFit(posterior, rows.T @ rows)
+
+
+def _pc_prior(parameters: np.ndarray, short_range: float, large_sd: float) -> Shape:
+    """Exponential priors on 1 / range, the SD and the noise SD, as densities of their logs."""
+    to_logs = np.array([[-1.0, 0, 0], [1, 1, 0], [0, 0, 1]])
+    logs = to_logs @ parameters
+    costs = _RATE * np.exp(logs) * [short_range, 1 / large_sd, 1 / large_sd]
+    # The log of an exponential has an expected curvature of 1.
+    curvature = to_logs.T * np.maximum(costs, 1) @ to_logs
+    return Shape(float(np.sum(logs - costs)), to_logs.T @ (1 - costs), curvature)

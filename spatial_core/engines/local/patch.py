@@ -1,0 +1,91 @@
+"""One region's Matérn model (ν = 1): its likelihood, its leave-one-out scores, and its kriging.
+
+Its parameters are log range, log(SD / range) and log noise SD. Dense data fix the second far
+better than SD or range, so these three are nearly independent and can be smoothed one by one.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_core.models.matern import whittle_correlation
+
+LOG_RANGE, LOG_SLOPE, LOG_NOISE = range(3)
+# In SDs of the field, so that points in one place can be factorised.
+_LEAST_NOISE = 1e-4
+
+
+class Patch(NamedTuple):
+    """Some points. The coefficients of `columns` are N(0, 1) a priori."""
+
+    position: np.ndarray
+    value: np.ndarray
+    weight: np.ndarray
+    columns: np.ndarray
+    repeats: np.ndarray  # As in `Points`, less one.
+    scatter: np.ndarray
+    least_noise: float
+
+    def take(self, rows: np.ndarray) -> "Patch":
+        position, value, weight, columns, repeats, scatter = (part[rows] for part in self[:-1])
+        return Patch(position, value, weight, columns, repeats, scatter, self.least_noise)
+
+
+def variances(parameters: np.ndarray, least_noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of the field and of the noise."""
+    field = np.exp(2 * (parameters[..., LOG_RANGE] + parameters[..., LOG_SLOPE]))
+    return field, np.exp(2 * parameters[..., LOG_NOISE]) + least_noise**2 + _LEAST_NOISE**2 * field
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The model at several parameter values that share a range, through one eigendecomposition.
+
+    Arrays have those values along their first axis.
+    """
+
+    patch: Patch
+    reach: float
+    field: np.ndarray
+    vectors: np.ndarray  # V, with C⁻¹ = V diag(`inverse`) Vᵀ for the field and noise together.
+    inverse: np.ndarray
+    columns: np.ndarray  # Vᵀ X
+    trend_root: np.ndarray  # Of the coefficients' posterior covariance.
+    trend: np.ndarray
+    residual: np.ndarray  # diag(`inverse`) Vᵀ (y − X β)
+
+    @classmethod
+    def of(cls, patch: Patch, distance: np.ndarray, parameters: np.ndarray) -> "Spectrum":
+        reach, root = float(np.exp(parameters[0, LOG_RANGE])), np.sqrt(patch.weight)
+        sizes, vectors = np.linalg.eigh(whittle_correlation(distance, reach) * np.outer(root, root))
+        vectors = vectors * root[:, None]
+        field, noise = variances(parameters, patch.least_noise)
+        inverse = 1 / (field[:, None] * np.maximum(sizes, 0) + noise[:, None])
+        columns, value = vectors.T @ patch.columns, patch.value @ vectors
+        precision = (columns.T * inverse[:, None]) @ columns + np.eye(columns.shape[1])
+        trend_root = np.linalg.inv(np.linalg.cholesky(precision)).mT
+        pulls = ((inverse * value) @ columns)[:, None] @ trend_root
+        trend = (pulls @ trend_root.mT)[:, 0]
+        residual = inverse * (value - trend @ columns.T)
+        return cls(patch, reach, field, vectors, inverse, columns, trend_root, trend, residual)
+
+    def log_ordinates(self) -> np.ndarray:
+        """The log density of each point given the others."""
+        explained = self.vectors @ (self.inverse[..., None] * self.columns) @ self.trend_root
+        precision = self.inverse @ (self.vectors**2).T - np.sum(explained**2, axis=-1)
+        precision = np.maximum(precision, 1e-12)
+        miss = self.residual @ self.vectors.T
+        return (np.log(precision / (2 * np.pi)) - miss**2 / precision) / 2
+
+    def predict(self, distance: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The field's mean and variance at places, given their distances to the points."""
+        cross, field = whittle_correlation(distance, self.reach) @ self.vectors, self.field[:, None]
+        mean = self.trend @ columns.T + field * (self.residual @ cross.T)
+        variance = np.maximum(field - field**2 * (self.inverse @ (cross**2).T), 0)
+        pulled = (field * self.inverse)[..., None] * self.columns @ self.trend_root
+        # One product for all the parameter values is far faster than one for each.
+        unknown = np.hstack([columns, -cross]) @ np.hstack(
+            list(np.concatenate([self.trend_root, pulled], axis=1))
+        )
+        return mean, variance + np.sum(unknown.reshape(len(cross), len(field), -1) ** 2, axis=2).T

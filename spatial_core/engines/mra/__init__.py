@@ -1,0 +1,1 @@
+"""The multi-resolution approximation, with importance sampling of its parameters."""

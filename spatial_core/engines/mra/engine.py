@@ -1,0 +1,131 @@
+"""The multi-resolution engine, from one or several days' pixels to their maps."""
+
+from collections.abc import Callable, Iterator
+from datetime import date, timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.coefficients import described, parameter_variables
+from spatial_core.engines.design import build_design
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Period, Progress
+from spatial_core.engines.mra.diagnostics import reported_parameters, sample_variables, verdict
+from spatial_core.engines.mra.fitting import predict, sample_parameters
+from spatial_core.engines.mra.model import build_model, targets_on
+from spatial_core.engines.mra.pilot import run_pilot
+from spatial_core.engines.mra.settings import Settings
+from spatial_core.engines.point_results import Maps, Outcome, estimate_of
+from spatial_core.engines.points import gather
+from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.geometry.grid import on_grid
+
+_BY_EFFORT: dict[str, dict[str, int]] = {
+    "quick": {"knots": 32, "importance_draws": 24, "partitions": 4},
+    "standard": {"knots": 64, "importance_draws": 48, "partitions": 8},
+    "thorough": {"knots": 128, "importance_draws": 100, "partitions": 16},
+}
+# A longer record is fitted in blocks, each with some days on either side.
+_BLOCK_DAYS, _BLOCK_TARGETS, _OVERLAP = 31, 3_000_000, timedelta(3)
+
+
+def fit(
+    period: Period,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
+) -> dict[date, Estimate]:
+    defaults = {k: v for k, v in _BY_EFFORT[options.effort].items() if getattr(settings, k) is None}
+    settings = settings.model_copy(update=defaults)
+    estimates: dict[date, Estimate] = {}
+    parameters = continuity.parameters
+    for block in _blocks(period):
+
+        def report(stage: str, share: float, days: int = len(block.wanted)) -> None:
+            progress(stage, (len(estimates) + share * days) / len(period.wanted))
+
+        estimates |= _fit_block(block, options.seed, settings, workers, report, parameters)
+        parameters = estimates[block.wanted[-1]].parameters
+    progress("done", 1.0)
+    return estimates
+
+
+def _blocks(period: Period) -> Iterator[Period]:
+    cells = int(period.problems[period.wanted[0]].mask.sum())
+    length = timedelta(int(np.clip(_BLOCK_TARGETS // max(cells, 1), 1, _BLOCK_DAYS)))
+    left = sorted(period.wanted)
+    if left[-1] - left[0] < length:
+        yield period
+        return
+    seen = [day for day, problem in period.problems.items() if problem.batches] or left
+    while left:
+        wanted = [day for day in left if day - left[0] < length]
+        nearest = min(seen, key=lambda day: abs(day - wanted[0]))
+        first, last = min(wanted[0] - _OVERLAP, nearest), max(wanted[-1] + _OVERLAP, nearest)
+        yield Period({d: p for d, p in period.problems.items() if first <= d <= last}, wanted)
+        left = left[len(wanted) :]
+
+
+def _fit_block(
+    period: Period,
+    seed: int,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    earlier: Any,
+) -> dict[date, Estimate]:
+    def stage(name: str, start: float, end: float) -> Callable[[float], None]:
+        return lambda share: progress(name, start + share * (end - start))
+
+    watch, days, known = Stopwatch(workers), sorted(period.problems), earlier.get("sources", {})
+    problem, wanted = period.problems[days[0]], [days.index(day) for day in period.wanted]
+    sample = gather([period.problems[day] for day in days], known, workers)
+    design = build_design(problem, sample, days)
+    model = build_model(problem, design, days, wanted, settings, seed)
+    watch.lap("reducing")
+    time = (period.wanted[-1] - days[0]).days
+    pilot = run_pilot(model, time, workers, stage("starting", 0, 0.25))
+    model = model.with_settings(smoothness=pilot.smoothness)
+    watch.lap("starting")
+    sampled = sample_parameters(model, pilot.guess, workers, stage("sampling", 0.25, 0.7))
+    watch.lap("sampling")
+    targets = targets_on(problem, design, days, wanted)
+    predicted = predict(model, sampled.sample, targets, workers, stage("mapping", 0.7, 1))
+    watch.lap("mapping")
+
+    parameters = reported_parameters(model, sampled.sample)
+    noises = [model.covariance(draw).noise_sd for draw in sampled.sample.draws]
+    noise_sd = float(np.sqrt(sampled.sample.weights @ np.square(noises)))
+    shared = partial(
+        Outcome,
+        trend=sampled.trend[:3],
+        convergence=verdict(sampled),
+        settings=model.settings.model_dump(mode="json")
+        | {
+            "levels": sampled.root.depth + 1,
+            "leaves": sampled.root.leaves,
+            "prediction_passes": predicted.passes,
+            "holdout_crps": {str(nu): sample.scale * crps for nu, crps in pilot.crps.items()},
+            "days_used": [str(d) for d, n in zip(days, sample.n_obs, strict=True) if n.any()],
+        },
+        timings=watch.timings(),
+        backend="lapack",
+        parameters={"mra": parameters},
+    )
+    variables = parameter_variables(parameters, "posterior geometric mean")
+    variables |= sample_variables(model, sampled.sample)
+    estimates = {}
+    by_day = (
+        each.reshape(len(wanted), -1)
+        for each in (predicted.mean, predicted.variance, predicted.between)
+    )
+    for day, mean, variance, between in zip(wanted, *by_day, strict=True):
+        spread = on_grid(problem.mask, (sample.scale * np.sqrt(between)).astype(np.float32))
+        meaning = "SD of the mean between partitions and parameter draws"
+        own = variables | {"partition_sd": described(("y", "x"), spread, meaning)}
+        maps = Maps(mean, variance, np.full(mean.size, noise_sd))
+        estimates[days[day]] = estimate_of(problem, design, known, shared(maps, own), day)
+    return estimates

@@ -1,0 +1,124 @@
+"""The parameters' posterior: its mode, its curvature, and importance sampling about them."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import softmax
+from scipy.stats import qmc
+
+from spatial_core.models.priors import Prior
+
+LogDensity = Callable[[np.ndarray], float]
+
+# The search stays within this many prior SDs, and within this factor of e of the prior's centre.
+_FURTHEST_SDS, _FURTHEST = 50.0, 9.0
+_FIRST_SD = 0.05
+_NEWTON_STEPS, _LONGEST_STEP = 6, 40.0
+# In posterior SDs. A last step this short is taken without measuring the curvature again.
+_NEAR = 3.0
+
+
+class Gaussian(NamedTuple):
+    """`root` has a column for each free parameter, and the covariance is `root` `root`ᵀ."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+def find_mode(density: LogDensity, prior: Prior, start: np.ndarray, count: int) -> np.ndarray:
+    """By L-BFGS, for a density that sums over `count` observations."""
+    free, found = prior.free, start.copy()
+    if not free.size:
+        return found
+
+    def loss(values: np.ndarray) -> float:
+        found[free] = values
+        return -density(found) / count
+
+    reach = np.minimum(_FURTHEST_SDS * prior.sd[free], _FURTHEST)
+    bounds = np.column_stack([prior.mean[free] - reach, prior.mean[free] + reach])
+    options = {"maxiter": 40, "eps": 1e-4, "ftol": 0.02 / count, "gtol": 0.05 / count}
+    found[free] = minimize(loss, start[free], method="L-BFGS-B", bounds=bounds, options=options).x
+    return found
+
+
+def first_guess(mode: np.ndarray, prior: Prior) -> Gaussian:
+    return Gaussian(mode, np.diag(np.minimum(prior.sd, _FIRST_SD))[:, prior.free])
+
+
+def laplace(density: LogDensity, guess: Gaussian, prior: Prior) -> tuple[Gaussian, bool]:
+    """Newton steps, with differences over one SD, and whether they reached the mode."""
+    if not prior.free.size:
+        return guess, True
+    mean, root = guess
+    for _ in range(_NEWTON_STEPS):
+        height, slope, curvature = _differences(density, mean, root)
+        # Where the density is not concave, the prior's curvature stands in.
+        scaled = root[prior.free] / prior.sd[prior.free, None]
+        white = np.linalg.inv(np.linalg.cholesky(scaled.T @ scaled)).T
+        sizes, axes = np.linalg.eigh(white.T @ curvature @ white)
+        change = white @ axes / np.sqrt(np.maximum(np.abs(sizes), 1))
+        root, step = root @ change, change.T @ slope
+        length = float(np.linalg.norm(step))
+        if length < _NEAR and np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max() < 1:
+            return Gaussian(mean + root @ step, root), True
+        step *= min(1, _LONGEST_STEP / length, 1 / np.abs(root @ step).max())
+        for shortening in 0.5 ** np.arange(5):
+            if density(mean + shortening * root @ step) > height:
+                mean = mean + shortening * root @ step
+                break
+    return Gaussian(mean, root), False
+
+
+def _differences(
+    density: LogDensity, centre: np.ndarray, root: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The height, the slope and minus the Hessian, along the columns of `root`."""
+    height = density(centre)
+    up, down = (np.array([density(centre + side * axis) for axis in root.T]) for side in (1, -1))
+    curvature = np.diag(2 * height - up - down)
+    for i, j in combinations(range(up.size), 2):
+        both = density(centre + root[:, i] + root[:, j])
+        curvature[i, j] = curvature[j, i] = up[i] + up[j] - both - height
+    return height, (up - down) / 2, curvature
+
+
+class Weighted(NamedTuple):
+    draws: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
+    def resampled(self, count: int) -> "Weighted":
+        """So many draws of equal weight, which stand for them all."""
+        chosen = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
+        return Weighted(self.draws[chosen], np.full(count, 1 / count))
+
+    def refitted(self, proposal: Gaussian) -> Gaussian:
+        """A proposal with the draws' moments, held towards the old as far as they are few."""
+        normal = (self.draws - proposal.mean) @ np.linalg.pinv(proposal.root).T
+        mean = self.weights @ normal
+        spread = (normal - mean).T * self.weights @ (normal - mean)
+        trust = self.effective_size / (self.effective_size + 2 * mean.size)
+        root = np.linalg.cholesky(1.5 * trust * spread + (1 - trust) * np.eye(mean.size))
+        return Gaussian(proposal.mean + proposal.root @ mean, proposal.root @ root)
+
+
+def importance_sample(
+    density: LogDensity, proposal: Gaussian, count: int, rng: np.random.Generator
+) -> Weighted:
+    """`density` is called once for each draw, in order."""
+    free = proposal.root.shape[1]
+    normal = np.zeros((1, 0))
+    if free:  # Quasi-random points give better moments from few draws.
+        normal = qmc.MultivariateNormalQMC(
+            np.zeros(free), engine=qmc.Halton(free, seed=rng)
+        ).random(count)
+    draws = proposal.mean + normal @ proposal.root.T
+    heights = np.array([density(draw) for draw in draws])
+    return Weighted(draws, softmax(heights + np.sum(normal**2, axis=1) / 2))

@@ -1,0 +1,130 @@
+"""Some days' observations under the model: its priors, and its approximation on any partition."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.design import Design
+from spatial_core.engines.interface import Problem
+from spatial_core.engines.mra.approximation import Approximation, Evidence
+from spatial_core.engines.mra.knots import KnotPlacer
+from spatial_core.engines.mra.passes import Covariance
+from spatial_core.engines.mra.places import Places
+from spatial_core.engines.mra.settings import Parameter, Settings
+from spatial_core.engines.mra.tree import grow_tree
+from spatial_core.errors import InputError
+from spatial_core.models.priors import Prior
+
+NAMES: tuple[Parameter, ...] = ("sd", "range", "noise_sd", "time_range")
+# The paper's, on the log scale. Here the priors are centred on the data's own scales.
+_PRIOR_SD = 2.0
+# In SDs of the field. With less, a smooth field's leaves cannot be factorised.
+_LEAST_NOISE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Parameters are the logs of `NAMES`, with SDs as shares of the sample's scale."""
+
+    problem: Problem
+    observed: Places
+    gaps: np.ndarray  # As in `KnotPlacer`.
+    repeats: float  # Pixels beyond the first in each point.
+    scatter: float
+    least_noise: float
+    prior: Prior
+    units: np.ndarray  # Of the parameters.
+    settings: Settings
+    seed: int
+
+    def approximate(
+        self, workers: Workers, partition: int = 0, targets: Places | None = None
+    ) -> Approximation:
+        """Partition 0 splits at medians, and the others are shifted from them."""
+        targets = self.observed.take(np.zeros(0, int)) if targets is None else targets
+        rng, placement = np.random.default_rng([self.seed, partition]), self.settings.knot_placement
+        placer = KnotPlacer(self.problem.grid, self.problem.mask, placement, self.gaps, rng)
+        tree = grow_tree(self.observed, targets, placer, self.settings, shifted=partition > 0)
+        return Approximation(tree, self.observed, targets, workers)
+
+    def covariance(self, parameters: np.ndarray) -> Covariance:
+        sd, reach, noise_sd, *days = np.exp(parameters).tolist()
+        noise_sd = max(float(np.hypot(noise_sd, self.least_noise)), _LEAST_NOISE * sd)
+        assert self.settings.smoothness is not None
+        return Covariance(
+            sd, reach, noise_sd, days[0] if days else np.inf, self.settings.smoothness
+        )
+
+    def log_posterior(self, approximation: Approximation, parameters: np.ndarray) -> Evidence:
+        """Up to a constant."""
+        covariance = self.covariance(parameters)
+        evidence, noise_sd = approximation.evidence(covariance), covariance.noise_sd
+        within_cells = -self.repeats * np.log(noise_sd) - self.scatter / (2 * noise_sd**2)
+        total = evidence.log_likelihood + within_cells + self.prior.log_density(parameters)
+        return evidence._replace(log_likelihood=total)
+
+    def with_settings(self, **changes: object) -> "Model":
+        return replace(self, settings=self.settings.model_copy(update=changes))
+
+
+def build_model(
+    problem: Problem,
+    design: Design,
+    days: Sequence[date],
+    wanted: Sequence[int],
+    settings: Settings,
+    seed: int,
+) -> Model:
+    sample, points, times = design.sample, design.sample.points, _times(days)
+    columns = np.column_stack([points.value, design.at_points])
+    observed = Places.at(
+        points.cell,
+        problem.grid.x.size,
+        times[points.day],
+        design.point_positions,
+        columns,
+        points.weight,
+    )
+    gaps = np.zeros((0, 3), int)
+    if settings.knot_placement == "predictions":
+        day, row, column = np.nonzero(problem.mask & (sample.n_obs[list(wanted)] == 0))
+        gaps = np.column_stack([column, row, times[list(wanted)][day]])
+    if len(days) == 1 and "time_range" in settings.priors:
+        raise InputError("A prior for time_range needs several days. Give more, or remove it.")
+    names = NAMES[: 3 + (len(days) > 1)]
+    units = np.array([sample.scale, 1, sample.scale, 1])[: len(names)]
+    centres = np.log([0.7, design.extent / 10, 0.1, 3.0])
+    quantiles = Prior(centres, np.full(4, _PRIOR_SD)).quantiles[: len(names)]
+    for k, name in enumerate(names):
+        if name in settings.priors:
+            quantiles[k] = np.log(np.array(settings.priors[name]) / units[k])
+    # A noise that the user states is the whole of it.
+    least_noise = 0.0 if "noise_sd" in settings.priors else sample.least_noise
+    repeats, prior = int(points.count.sum()) - points.size, Prior.from_quantiles(quantiles.tolist())
+    scatter = float(points.scatter.sum())
+    return Model(
+        problem, observed, gaps, repeats, scatter, least_noise, prior, units, settings, seed
+    )
+
+
+def targets_on(
+    problem: Problem, design: Design, days: Sequence[date], wanted: Sequence[int]
+) -> Places:
+    """The mask's cells on each wanted day in turn."""
+    cells, count = np.flatnonzero(problem.mask), len(wanted)
+    trend = np.concatenate([design.at_cells(day=day) for day in wanted])
+    return Places.at(
+        np.tile(cells, count),
+        problem.grid.x.size,
+        np.repeat(_times(days)[list(wanted)], cells.size),
+        np.tile(design.cell_positions, (count, 1)),
+        np.column_stack([np.zeros(len(trend)), trend]),
+        np.ones(len(trend)),
+    )
+
+
+def _times(days: Sequence[date]) -> np.ndarray:
+    return np.array([(day - days[0]).days for day in days])

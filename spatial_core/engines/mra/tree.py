@@ -1,0 +1,129 @@
+"""Nested regions, from median splits in column, row and day."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spatial_core.engines.mra.knots import KnotPlacer
+from spatial_core.engines.mra.places import COLUMN, DAY, ROW, Places
+from spatial_core.engines.mra.settings import Settings
+from spatial_core.errors import InputError
+
+# Days inform each other so well that time is split only where a region is this narrow in cells.
+_CELLS_PER_DAY = 1 / 3
+# A shifted partition splits at a quantile within this distance of the median.
+_SHIFT = 0.15
+_LARGEST_LEAF = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Observations and targets are each a run in the tree's order.
+
+    A region with no children is a leaf. If it is `exact`, its knots are its observations;
+    otherwise what its ancestors leave is independent from point to point.
+    """
+
+    observations: range
+    targets: range
+    knots: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    children: tuple["Region", ...] = ()
+    exact: bool = True
+
+    @property
+    def depth(self) -> int:
+        return max((child.depth + 1 for child in self.children), default=0)
+
+    @property
+    def leaves(self) -> int:
+        return sum(child.leaves for child in self.children) or 1
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    root: Region
+    observation_order: np.ndarray
+    target_order: np.ndarray
+
+
+def grow_tree(
+    observed: Places, targets: Places, placer: KnotPlacer, settings: Settings, shifted: bool
+) -> Tree:
+    grower = _Grower(observed, targets, placer, settings, shifted)
+    days = np.concatenate([observed.index[:, DAY], targets.index[:, DAY]])
+    box = np.array([[0, 0, days.min()], [*(np.array(placer.mask.shape[::-1]) - 1), days.max()]])
+    root = grower.grow(box, 0, range(len(observed)), range(len(targets)), range(len(placer.gaps)))
+    return Tree(root, *grower.orders[:2])
+
+
+class _Grower:
+    def __init__(
+        self,
+        observed: Places,
+        targets: Places,
+        placer: KnotPlacer,
+        settings: Settings,
+        shifted: bool,
+    ) -> None:
+        self.observed, self.placer, self.settings = observed, placer, settings
+        self.shift = _SHIFT * shifted
+        self.indices = observed.index, targets.index, placer.gaps
+        self.orders = [np.arange(len(index)) for index in self.indices]
+
+    def grow(self, box: np.ndarray, level: int, *runs: range) -> Region:
+        """`runs` are of the observations, the targets and the gaps."""
+        members = self.orders[0][runs[0].start : runs[0].stop]
+        index = self.observed.index[members]
+        while (axis := self._axis(index, level)) is not None and not np.ptp(index[:, axis]):
+            level += 1
+        if axis is None:
+            return self._leaf(members, *runs[:2])
+        last = self._split_point(index[:, axis])
+        count = max(round((self.settings.knots or 0) * (self.settings.knot_growth / 2) ** level), 1)
+        gaps = self.orders[2][runs[2].start : runs[2].stop]
+        knots = self.placer.place(count, box, axis, last, gaps)
+        lower, upper = box.copy(), box.copy()
+        lower[1, axis], upper[0, axis] = last, last + 1
+        halves = zip(*(self._divide(k, run, axis, last) for k, run in enumerate(runs)), strict=True)
+        children = tuple(
+            self.grow(half, level + 1, *own)
+            for half, own in zip((lower, upper), halves, strict=True)
+        )
+        return Region(runs[0], runs[1], knots, children)
+
+    def _axis(self, index: np.ndarray, level: int) -> int | None:
+        if self.settings.splits is not None:
+            axes = np.repeat([COLUMN, ROW, DAY], self.settings.splits)
+            return int(axes[level]) if level < axes.size else None
+        if len(index) <= self.settings.leaf_points:
+            return None
+        grid, sides = self.placer.grid, np.ptp(index, axis=0) * np.array([1, 1, _CELLS_PER_DAY])
+        sides[COLUMN] *= abs(grid.dx / grid.dy)
+        if grid.is_geographic:
+            sides[COLUMN] *= max(np.cos(np.radians(grid.y[index[:, ROW]])).mean(), 1e-3)
+        return int(np.argmax(sides)) if sides.any() else None
+
+    def _split_point(self, values: np.ndarray) -> int:
+        """The last index of the lower half. Neither half is empty."""
+        share = 0.5 + self.shift * self.placer.rng.uniform(-1, 1)
+        rank = int(share * (values.size - 1))
+        return int(min(np.partition(values, rank)[rank], values.max() - 1))
+
+    def _divide(self, kind: int, run: range, axis: int, last: int) -> tuple[range, range]:
+        members = self.orders[kind][run.start : run.stop]
+        lower = self.indices[kind][members, axis] <= last
+        members[:] = np.concatenate([members[lower], members[~lower]])
+        count = int(lower.sum())
+        return run[:count], run[count:]
+
+    def _leaf(self, members: np.ndarray, observations: range, targets: range) -> Region:
+        kept = int(np.ceil(self.settings.thinning * members.size))
+        if kept > _LARGEST_LEAF:
+            raise InputError(
+                f"The model setting 'splits' leaves {kept:,} knots in one region, and the limit is "
+                f"{_LARGEST_LEAF:,}. Give more splits, or remove it."
+            )
+        if self.settings.thinning == 1:
+            return Region(observations, targets)
+        knots = self.observed.position[self.placer.rng.choice(members, kept, replace=False)]
+        return Region(observations, targets, knots, (Region(observations, targets, exact=False),))

@@ -1,0 +1,180 @@
+"""Pixels as points, for the engines that need no mesh: one for each cell, day and source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.interface import PixelBatch, Problem
+from spatial_core.engines.observed import (
+    in_order_of_reference,
+    judge_pixels,
+    note_wild_value,
+    usable_pixels,
+)
+from spatial_core.engines.sensors import Records, Sensors, survey_sensors
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import Grid
+from spatial_core.models.sums import relative_errors
+
+# Bytes for each point and each mapped cell, in all processes together.
+_POINT_BYTES = 1500
+_GIB = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Pixels that share a cell count as repeated measurements at their mean position."""
+
+    cell: np.ndarray
+    day: np.ndarray  # Its number among the days given.
+    source: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    value: np.ndarray
+    weight: np.ndarray  # A typical pixel of the reference has 1.
+    count: np.ndarray
+    scatter: np.ndarray  # Σ w (pixel − value)²
+
+    def take(self, rows: np.ndarray) -> "Points":
+        return Points(**{name: column[rows] for name, column in vars(self).items()})
+
+    @property
+    def size(self) -> int:
+        return self.cell.size
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Values are less `centre` and their source's expected bias, and divided by `scale`."""
+
+    points: Points
+    centre: float
+    scale: float
+    n_obs: np.ndarray  # Shape (day, y, x).
+    sensors: Sensors
+    relative_noise: np.ndarray  # By source.
+    notes: list[str]
+
+    @property
+    def least_noise(self) -> float:
+        return float(self.sensors.least_noise[0] / self.scale)
+
+
+class _Batch(NamedTuple):
+    sums: pd.DataFrame  # By cell, or for binary data by cell and value.
+    centre: float
+    typical_error: float | None
+    notes: list[str]
+
+
+class _Day(NamedTuple):
+    sources: list[str]
+    stated_errors: np.ndarray
+
+
+def gather(
+    problems: Sequence[Problem], known: Records, workers: Workers, binary: bool = False
+) -> Sample:
+    """`binary` values must be 0 or 1, and are kept apart, unscaled and unweighted."""
+    first, parts = problems[0], []
+    most = (workers.memory().driver - _GIB) / _POINT_BYTES - first.mask.sum()
+    task = partial(_reduce, first.grid, np.packbits(first.mask), binary)
+    labels = [
+        (day, source)
+        for day, problem in enumerate(problems)
+        for source in problem.batch_sources or [""] * len(problem.batches)
+    ]
+    _require_room(most, first)
+    batches = workers.map(task, [batch for problem in problems for batch in problem.batches])
+    for label, batch in zip(labels, batches, strict=True):
+        if batch is not None:
+            parts.append((*label, batch))
+            most -= len(batch.sums)
+            _require_room(most, first)
+    if not parts:
+        judge_pixels(np.zeros(first.mask.shape), first.mask, 0.0, 0.0)
+
+    names = in_order_of_reference({source for _, source, _ in parts}, first.references)
+    points, relative_noise = _merge(parts, names, first.grid)
+    centre = float(np.average(points.value, weights=points.weight))
+    squares = points.weight @ (points.value - centre) ** 2 + points.scatter.sum()
+    scale = float(np.sqrt(squares / points.weight.sum()))
+    n_obs = np.zeros((len(problems), first.mask.size), np.int32)
+    np.add.at(n_obs, (points.day, points.cell), points.count)
+    n_obs = n_obs.reshape(-1, *first.mask.shape)
+    notes = judge_pixels(n_obs.sum(axis=0), first.mask, centre, scale)
+    notes += next((batch.notes for *_, batch in parts if batch.notes), [])
+    if binary:
+        centre, scale = 0.0, 1.0
+    sensors = survey_sensors(_days(parts), first.references, known, scale, with_biases=True)
+    if not binary:
+        value = (points.value - centre - sensors.bias_mean[points.source]) / scale
+        points = replace(points, value=value, scatter=points.scatter / scale**2)
+    return Sample(points, centre, scale, n_obs, sensors, relative_noise, notes + sensors.notes)
+
+
+def _require_room(points_to_spare: float, problem: Problem) -> None:
+    if points_to_spare < 0:
+        raise InputError(
+            f"These {problem.mask.sum():,} cells and their pixels would not fit in this machine's "
+            "memory. Use a coarser resolution, a smaller region or fewer days."
+        )
+
+
+def _reduce(grid: Grid, packed_mask: np.ndarray, binary: bool, batch: PixelBatch) -> _Batch | None:
+    pixels, cell = usable_pixels(grid, packed_mask, batch)
+    if not cell.size:
+        return None
+    if binary and (others := pixels.value[~np.isin(pixels.value, (0, 1))]).size:
+        raise InputError(
+            f"The likelihood probit needs values of 0 and 1, and {others[0]:g} is neither. "
+            "Recode the values, or use the likelihood gaussian."
+        )
+    relative, typical = (np.ones(cell.size), None) if binary else relative_errors(pixels.error)
+    centre = 0.0 if binary else float(np.mean(pixels.value, dtype=float))
+    weight, value = relative**-2, pixels.value.astype(float) - centre
+    column, row = grid.index(pixels.x, pixels.y)
+    table = {"cell": cell, "kind": binary & (value > 0), "count": 1, "variance": 1 / weight}
+    weighted = {"weight": 1, "column": column, "row": row, "value": value, "square": value**2}
+    table |= {name: weight * values for name, values in weighted.items()}
+    sums = pd.DataFrame(table).groupby(["cell", "kind"], as_index=False).sum()
+    return _Batch(sums, centre, typical, note_wild_value(pixels.value))
+
+
+def _merge(
+    parts: list[tuple[int, str, _Batch]], names: list[str], grid: Grid
+) -> tuple[Points, np.ndarray]:
+    """The points, and each source's noise as a multiple of the reference's."""
+    centre, tables = parts[0][2].centre, []
+    ratios, _ = relative_errors(np.array([batch.typical_error or np.nan for *_, batch in parts]))
+    for (day, source, batch), ratio in zip(parts, ratios, strict=True):
+        sums, shift = batch.sums.assign(day=day, source=names.index(source)), batch.centre - centre
+        sums["square"] += shift * (2 * sums.value + shift * sums.weight)
+        sums["value"] += shift * sums.weight
+        sums[["weight", "column", "row", "value", "square"]] /= ratio**2
+        sums["variance"] *= ratio**2
+        tables.append(sums)
+    table = pd.concat(tables).groupby(["day", "source", "cell", "kind"], as_index=False).sum()
+    total = {name: column.to_numpy() for name, column in table.items()}
+    source, weight, count = total["source"], total["weight"], total["count"]
+    variances = np.bincount(source, total["variance"]) / np.bincount(source, count)
+    mean = total["value"] / weight
+    scatter = np.maximum(total["square"] - weight * mean**2, 0) * (count > 1)
+    x, y = grid.coordinates(total["column"] / weight, total["row"] / weight)
+    weight, scatter = weight * variances[0], scatter * variances[0]
+    points = Points(
+        total["cell"], total["day"], source, x, y, mean + centre, weight, count, scatter
+    )
+    return points, np.sqrt(variances / variances[0])
+
+
+def _days(parts: list[tuple[int, str, _Batch]]) -> list[_Day]:
+    errors: dict[int, dict[str, float]] = {}
+    for day, source, batch in parts:
+        errors.setdefault(day, {}).setdefault(source, batch.typical_error or 0.0)
+    return [_Day(list(own), np.array(list(own.values()))) for own in errors.values()]

@@ -1,0 +1,1 @@
+"""Kernels at several resolutions under a tree shrinkage prior."""

@@ -1,0 +1,92 @@
+"""Running the chains, one job each, in stretches between which they can be saved."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_core.cluster.workers import Job, Workers
+from spatial_core.engines.interface import Checkpoints
+from spatial_core.engines.shrinkage.sampler import Sampler, State
+
+_CYCLES_IN_A_JOB = 5
+
+
+class Schedule(NamedTuple):
+    """A cycle is some sweeps and then a joint draw, whose factor gives some more draws cheaply."""
+
+    chains: int
+    cycles: int
+    warm_up: int
+    sweeps_per_cycle: int
+    draws_per_cycle: int
+
+
+class Record(NamedTuple):
+    """Arrays by cycle, or by chain and cycle."""
+
+    mean: np.ndarray  # The coefficients' conditional mean.
+    draws: np.ndarray  # The chain went on from the first.
+    precision: np.ndarray
+    noise_variance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    sampler: Sampler
+    schedule: Schedule
+    seed: int
+
+    def run(
+        self,
+        start: State,
+        workers: Workers,
+        progress: Callable[[float], None],
+        checkpoints: Checkpoints | None,
+    ) -> Record:
+        """The record after the warm-up."""
+        schedule = self.schedule
+        saved = None if checkpoints is None else checkpoints.load()
+        states, kept, done = [start] * schedule.chains, [], 0
+        if saved is not None:
+            states, kept, done = _restored(saved)
+        total = schedule.warm_up + schedule.cycles
+        while done < total:
+            progress(done / total)
+            cycles = range(done, min(done + _CYCLES_IN_A_JOB, total))
+            jobs = [Job(k, 1, lambda: self, (k, state, cycles)) for k, state in enumerate(states)]
+            states, records = map(list, zip(*workers.run(_advance, jobs), strict=True))
+            first, done = max(schedule.warm_up - done, 0), cycles.stop
+            kept.append(Record(*(np.stack(part)[:, first:] for part in zip(*records, strict=True))))
+            if checkpoints is not None and checkpoints.due():
+                checkpoints.save(_saved(states, _joined(kept), done))
+        return _joined(kept)
+
+
+def _advance(chains: Chains, chain: int, state: State, cycles: range) -> tuple[State, Record]:
+    sampler, schedule, rows = chains.sampler, chains.schedule, []
+    for cycle in cycles:
+        rng = np.random.default_rng([chains.seed, chain, cycle])
+        for _ in range(schedule.sweeps_per_cycle):
+            state = sampler.sweep(state, rng)
+        conditional = sampler.conditional(state, rng)
+        draws = conditional.draws(schedule.draws_per_cycle, rng)
+        rows.append((conditional.mean, draws, state.precision, state.noise_variance))
+        state = sampler.update_variances(replace(state, coefficients=draws[0]), rng)
+    return state, Record(*(np.array(part, np.float32) for part in zip(*rows, strict=True)))
+
+
+def _joined(records: list[Record]) -> Record:
+    return Record(*(np.concatenate(part, axis=1) for part in zip(*records, strict=True)))
+
+
+def _saved(states: list[State], kept: Record, done: int) -> dict[str, np.ndarray]:
+    now = {f"now_{name}": np.array([vars(s)[name] for s in states]) for name in vars(states[0])}
+    return now | kept._asdict() | {"done": np.array(done)}
+
+
+def _restored(saved: Mapping[str, np.ndarray]) -> tuple[list[State], list[Record], int]:
+    now = (saved[f"now_{name}"] for name in ("coefficients", "precision", "noise_variance"))
+    kept = Record(*(saved[name] for name in Record._fields))
+    return list(map(State, *now)), [kept], int(saved["done"])

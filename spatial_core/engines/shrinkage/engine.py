@@ -1,0 +1,146 @@
+"""The tree shrinkage engine, from a day's pixels to its maps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.coefficients import described
+from spatial_core.engines.design import Design, build_design
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
+from spatial_core.engines.point_results import Maps, Outcome, estimate_of
+from spatial_core.engines.points import gather
+from spatial_core.engines.shrinkage.chains import Chains, Record, Schedule
+from spatial_core.engines.shrinkage.diagnostics import trace_variables, verdict
+from spatial_core.engines.shrinkage.layout import MOST_SQUARES, Layout, choose_layout
+from spatial_core.engines.shrinkage.mapping import map_cells, posterior_of
+from spatial_core.engines.shrinkage.priors import shrinkage_of
+from spatial_core.engines.shrinkage.sampler import Sampler
+from spatial_core.engines.shrinkage.settings import Settings
+from spatial_core.engines.shrinkage.sums import Data, sum_up
+from spatial_core.engines.shrinkage.width import choose_width, fit_levels
+from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import on_grid
+from spatial_core.validation.convergence import monitored_cells
+
+_CYCLES = {"quick": 50, "standard": 80, "thorough": 240}
+# Latent values move slowly, so binary data need more sweeps between the draws that are kept.
+_SWEEPS_PER_CYCLE = {"gaussian": 4, "probit": 16}
+_SAMPLES = 800
+_MOST_BINARY_PIXELS = 2_000_000
+# The width is chosen on as many resolutions as keep within this many kernels, and these points.
+_TRIAL_KERNELS, _TRIAL_POINTS = 2500, 30_000
+
+
+def fit(
+    problem: Problem,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
+) -> Estimate:
+    def stage(name: str, start: float, end: float) -> Callable[[float], None]:
+        return lambda share: progress(name, start + share * (end - start))
+
+    watch, known = Stopwatch(workers), continuity.parameters.get("sources", {})
+    binary, rng = options.likelihood == "probit", np.random.default_rng(options.seed)
+    sample = gather([problem], known, workers, binary)
+    design = build_design(problem, sample)
+    layout = choose_layout(
+        design, problem.grid.crs is not None, settings, MOST_SQUARES[options.effort]
+    )
+    data = _data(design, layout, binary)
+    watch.lap("reducing")
+    progress("starting", 0.02)
+    width, evidence = (
+        (settings.kernel_width, {}) if settings.kernel_width else _width(layout, data, workers, rng)
+    )
+    basis = layout.seen_basis(width)
+    sampler = Sampler(
+        sum_up(basis, data, workers), shrinkage_of(basis, settings), data if binary else None
+    )
+    start = sampler.start_from(fit_levels(basis, sampler.sums, options.seed, steps=4)[0])
+    watch.lap("starting")
+
+    schedule = _schedule(options, settings)
+    chains = Chains(sampler, schedule, options.seed)
+    record = chains.run(start, workers, stage("sampling", 0.1, 0.9), continuity.checkpoints)
+    watch.lap("sampling")
+
+    whole = layout.whole_basis(width)
+    seen = whole.reaching(layout.points)
+    posterior = posterior_of(whole, seen, sampler.shrinkage, record, options.draws, rng, binary)
+    mapped = map_cells(posterior, layout.cells, design.at_cells, workers, stage("mapping", 0.9, 1))
+    cells, deep = monitored_cells(problem.mask, sample.n_obs[0])
+    at_cells = Data(layout.cells[cells], *np.ones((2, cells.size)), design.at_cells(cells))
+    convergence = verdict(record, at_cells.rows(basis), deep, binary)
+    watch.lap("mapping")
+    progress("done", 1.0)
+
+    noise_sd = np.full(mapped.mean.size, posterior.noise_sd)
+    if binary:  # What is left of a new value's variance, p (1 − p), once p is known.
+        noise_sd = np.sqrt(np.maximum(mapped.mean * (1 - mapped.mean) - mapped.variance, 0))
+    meaning = "finest resolution that shapes the mean: 1 is the coarsest, and 0 the trend alone"
+    resolution = described(("y", "x"), on_grid(problem.mask, mapped.resolution), meaning)
+    chosen = schedule._asdict() | {
+        "sweeps": schedule.cycles * (schedule.sweeps_per_cycle + 1),
+        "resolutions": layout.resolutions,
+        "root_spacing": basis.spacing,
+        "kernels": np.bincount(basis.level).tolist(),
+        "kernel_width": width,
+        "width_log_evidence": {str(each): value for each, value in evidence.items()},
+    }
+    outcome = Outcome(
+        Maps(mapped.mean, mapped.variance, noise_sd, mapped.draws.T if options.draws else None),
+        trace_variables(basis, record, sample.scale) | {"resolution": resolution},
+        trend=_trend(record, len(basis)),
+        convergence=convergence,
+        settings=settings.model_dump(mode="json") | chosen,
+        timings=watch.timings(),
+        backend=", ".join(sorted(workers.backends())),
+    )
+    return estimate_of(problem, design, known, outcome)
+
+
+def _data(design: Design, layout: Layout, binary: bool) -> Data:
+    points = design.sample.points
+    data = Data(layout.points, points.value, points.weight, design.at_points)
+    if not binary:
+        return data._replace(repeats=points.count.sum() - points.size, scatter=points.scatter.sum())
+    if (count := points.count.sum()) > _MOST_BINARY_PIXELS:
+        raise InputError(
+            f"The likelihood probit takes at most {_MOST_BINARY_PIXELS:,} pixels a day, and there "
+            f"are {count:,}. Map a smaller region."
+        )
+    return data.take(np.repeat(np.arange(points.size), points.count))._replace(
+        weight=np.ones(count)
+    )
+
+
+def _width(
+    layout: Layout, data: Data, workers: Workers, rng: np.random.Generator
+) -> tuple[int, dict[int, float]]:
+    kernels = np.cumsum(np.bincount(layout.seen_basis(1).level))
+    resolutions = max(int(np.sum(kernels <= _TRIAL_KERNELS)), 1)
+    some = data.take(np.sort(rng.permutation(data.value.size)[:_TRIAL_POINTS]))
+    trial = replace(layout, points=some.position)
+    basis_of = partial(trial.seen_basis, resolutions=resolutions)
+    return choose_width(basis_of, some, workers, int(rng.integers(2**32)))
+
+
+def _schedule(options: FitOptions, settings: Settings) -> Schedule:
+    chains, between = settings.chains or 2, _SWEEPS_PER_CYCLE[options.likelihood]
+    cycles = _CYCLES[options.effort]
+    if settings.sweeps:
+        cycles = max(settings.sweeps // (between + 1), 4)
+    each = -(-max(_SAMPLES, options.draws) // (chains * cycles))
+    return Schedule(chains, cycles, cycles // 4, between, each)
+
+
+def _trend(record: Record, kernels: int) -> tuple[np.ndarray, np.ndarray]:
+    mean = record.mean[..., kernels:].mean(axis=(0, 1), dtype=float)
+    return mean, np.sqrt(np.mean((record.draws[..., kernels:] - mean) ** 2, axis=(0, 1, 2)))

@@ -1,0 +1,139 @@
+"""Priors on the kernels' coefficients, βⱼ ~ N(0, 1 / λⱼ), and Gibbs steps for the precisions λ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatial_core.engines.shrinkage.basis import Basis
+from spatial_core.engines.shrinkage.settings import Settings
+
+_ROOT_SHAPE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage(ABC):
+    basis: Basis
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Precisions from the prior."""
+
+    @abstractmethod
+    def update(
+        self, precision: np.ndarray, beta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray: ...
+
+    @abstractmethod
+    def extend(self, whole: Basis, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """The expected variances of a larger basis, of which these kernels are the `seen`."""
+
+
+@dataclass(frozen=True, eq=False)
+class TreeShrinkage(Shrinkage):
+    """λⱼ = λ(parent) δⱼ, with δⱼ ~ Gamma(`shape`, 1). The roots share λ = δ₁ ~ Gamma(2, 1)."""
+
+    shape: float
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return self.basis.up(np.ones(len(self.basis)))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        deltas = rng.gamma(self.shape, size=len(self.basis))
+        deltas[self.basis.levels[0]] = rng.gamma(_ROOT_SHAPE)
+        return self.basis.down(deltas)
+
+    def update(
+        self, precision: np.ndarray, beta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each δ given the rest, from the roots down, as a factor on its subtree's precisions."""
+        basis, factors = self.basis, np.empty(len(self.basis))
+        energy = basis.up(precision * beta**2) / 2
+        roots, *finer = basis.levels
+        rate = precision[0] + energy[roots].sum()
+        factors[roots] = rng.gamma(_ROOT_SHAPE + len(basis) / 2) / rate
+        for own in finer:
+            parent = basis.parent[own]
+            rate = precision[own] / precision[parent] + factors[parent] * energy[own]
+            factors[own] = factors[parent] * rng.gamma(self.shape + self._sizes[own] / 2) / rate
+        return self._loosen(precision * factors, beta, rng)
+
+    def _loosen(
+        self, precision: np.ndarray, beta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Metropolis steps on each log λ with its children's held.
+
+        A large subtree pins its δ, so the Gibbs steps alone move the coarse λ very slowly.
+        """
+        basis, size = self.basis, len(self.basis)
+        children = np.bincount(basis.parent[basis.parent >= 0], minlength=size)
+        for depth in reversed(range(len(basis.levels) - 1)):
+            own, below = basis.levels[depth : depth + 2]
+            held = np.bincount(basis.parent[below], precision[below], size)[own]
+            power, rate = 0.5 - self.shape * children[own], beta[own] ** 2 / 2
+            if depth:
+                power, rate = power + self.shape, rate + 1 / precision[basis.parent[own]]
+                old = precision[own]
+            else:
+                power, rate = np.array([_ROOT_SHAPE + power.sum()]), np.array([1 + rate.sum()])
+                old, held = precision[:1], held.sum(keepdims=True)
+            step = rng.normal(0, 2 / np.sqrt(np.abs(power) + self.shape))
+            new = old * np.exp(step)
+            gain = power * step - rate * (new - old) - held * (1 / new - 1 / old)
+            precision[own] = np.where(np.log(rng.random(old.size)) < gain, new, old)
+        return precision
+
+    def extend(self, whole: Basis, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        variance = np.full(len(whole), 1 / precision[0])
+        variance[seen] = 1 / precision
+        for own in whole.levels[1:]:
+            inherited = variance[whole.parent[own]] / (self.shape - 1)
+            variance[own] = np.where(seen[own], variance[own], inherited)
+        return variance
+
+
+class NormalShrinkage(Shrinkage):
+    """All share λ ~ Gamma(2, 1)."""
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return np.full(len(self.basis), rng.gamma(_ROOT_SHAPE))
+
+    def update(
+        self, precision: np.ndarray, beta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return np.full(beta.size, rng.gamma(_ROOT_SHAPE + beta.size / 2) / (1 + beta @ beta / 2))
+
+    def extend(self, whole: Basis, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        return np.full(len(whole), 1 / precision[0])
+
+
+class ParetoShrinkage(Shrinkage):
+    """The generalised double Pareto: each β is Laplace, with its own rate ~ Gamma(3, 1).
+
+    Three is the least whole shape that gives β a variance, which a map's SD needs. It is then 1.
+    """
+
+    _SHAPE = 3.0
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return 1 / rng.exponential(2 / rng.gamma(self._SHAPE, size=len(self.basis)) ** 2)
+
+    def update(
+        self, precision: np.ndarray, beta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        size = np.maximum(np.abs(beta), 1e-8)
+        rate = rng.gamma(self._SHAPE + 1, 1 / (1 + size))
+        return rng.wald(rate / size, rate**2)
+
+    def extend(self, whole: Basis, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        variance = np.ones(len(whole))
+        variance[seen] = 1 / precision
+        return variance
+
+
+def shrinkage_of(basis: Basis, settings: Settings) -> Shrinkage:
+    if settings.shrinkage == "tree":
+        return TreeShrinkage(basis, settings.tree_shape)
+    return {"normal": NormalShrinkage, "pareto": ParetoShrinkage}[settings.shrinkage](basis)

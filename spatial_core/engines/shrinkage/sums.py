@@ -1,0 +1,84 @@
+"""The observations as cross-products of the kernels and the trend, so a sweep reads no point."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.shrinkage.basis import Basis
+
+_POINTS_IN_A_TASK, _POINTS_IN_A_TILE = 16_384, 512
+
+
+class Data(NamedTuple):
+    """Points in the basis's space. `repeats` and `scatter` are totals, as in `Points`."""
+
+    position: np.ndarray
+    value: np.ndarray
+    weight: np.ndarray
+    columns: np.ndarray
+    repeats: float = 0
+    scatter: float = 0.0
+
+    def take(self, rows: np.ndarray) -> "Data":
+        return Data(self.position[rows], self.value[rows], self.weight[rows], self.columns[rows])
+
+    def rows(self, basis: Basis) -> sp.csr_matrix:
+        """H: the kernels, then the trend's columns."""
+        return sp.hstack([basis.at(self.position), sp.csr_matrix(self.columns)], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    gram: sp.csr_matrix  # Hᵀ W H, with every diagonal entry stored.
+    linear: np.ndarray  # Hᵀ W y
+    square: float  # yᵀ W y, with the scatter.
+    count: float
+
+    def misfit(self, coefficients: np.ndarray) -> float:
+        """The weighted sum of squared residuals."""
+        fitted = coefficients @ (2 * self.linear - self.gram @ coefficients)
+        return max(self.square - float(fitted), 0.0)
+
+
+def sum_up(basis: Basis, data: Data, workers: Workers) -> Sums:
+    size = len(basis) + data.columns.shape[1]
+    upper, linear = sp.identity(size, format="csr") * 1e-300, np.zeros(size)
+    parts = map(data.take, nearby_runs(data.position, _POINTS_IN_A_TASK))
+    for own_upper, own_linear in workers.map(partial(_products, basis), parts):
+        upper, linear = upper + own_upper, linear + own_linear
+    gram = (upper + sp.triu(upper, 1).T).tocsr()
+    square = float(data.weight @ data.value**2) + data.scatter
+    return Sums(gram, linear, square, len(data.value) + data.repeats)
+
+
+def nearby_runs(points: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """The points' numbers, in groups that lie close together."""
+    order = KDTree(points).indices
+    return iter(np.array_split(order, -(-order.size // length)))
+
+
+def dense_tiles(
+    rows: sp.csr_matrix, points: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Nearby points share most of their kernels: their numbers, those columns, and the entries."""
+    for run in nearby_runs(points, _POINTS_IN_A_TILE):
+        tile = rows[run]
+        used = np.flatnonzero(tile.getnnz(axis=0))
+        yield run, used, tile[:, used].toarray()
+
+
+def _products(basis: Basis, data: Data) -> tuple[sp.csr_matrix, np.ndarray]:
+    rows, entries = data.rows(basis), []
+    for run, used, dense in dense_tiles(rows, data.position):
+        dense *= np.sqrt(data.weight[run, None])
+        own = sp.coo_matrix(np.triu(dense.T @ dense))
+        entries.append((own.data, used[own.row], used[own.col]))
+    values, first, second = map(np.concatenate, zip(*entries, strict=True))
+    upper = sp.csr_matrix((values, (first, second)), (rows.shape[1],) * 2)
+    return upper, rows.T @ (data.weight * data.value)

@@ -1,0 +1,59 @@
+"""Choosing the kernels' width on its grid.
+
+The paper maximises over it with the coefficients held, which stays at the width that they were
+drawn for. Here they are integrated out.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.shrinkage.basis import Basis
+from spatial_core.engines.shrinkage.priors import NormalShrinkage
+from spatial_core.engines.shrinkage.sampler import Sampler, State
+from spatial_core.engines.shrinkage.settings import WIDEST_KERNEL
+from spatial_core.engines.shrinkage.sums import Data, Sums, sum_up
+
+_STEPS, _DRAWS = 8, 8
+
+
+def choose_width(
+    basis_of: Callable[[int], Basis], data: Data, workers: Workers, seed: int
+) -> tuple[int, dict[int, float]]:
+    """The first width that the next does not better, and the log evidence of each one tried."""
+    evidence: dict[int, float] = {}
+    for width in range(1, WIDEST_KERNEL + 1):
+        basis = basis_of(width)
+        evidence[width] = fit_levels(basis, sum_up(basis, data, workers), seed)[1]
+        if width > 1 and evidence[width] <= evidence[width - 1]:
+            break
+    return max(evidence, key=evidence.__getitem__), evidence
+
+
+def fit_levels(basis: Basis, sums: Sums, seed: int, steps: int = _STEPS) -> tuple[State, float]:
+    """One precision for each level, and the noise, by MacKay's updates; and their log evidence."""
+    sampler, rng, size = (
+        Sampler(sums, NormalShrinkage(basis)),
+        np.random.default_rng(seed),
+        len(basis),
+    )
+    state = State(np.zeros(sums.linear.size), 2.0 ** (basis.level + 2), 0.1)
+    for step in range(steps):
+        conditional = sampler.conditional(state, rng)
+        state, beta = replace(state, coefficients=conditional.mean), conditional.mean[:size]
+        misfit = sums.misfit(conditional.mean)
+        if step == steps - 1:
+            break
+        spread = np.mean((conditional.draws(_DRAWS, rng)[:, :size] - beta) ** 2, axis=0)
+        # How many of each level's coefficients the data fix.
+        fixed = np.maximum(np.bincount(basis.level, 1 - state.precision * spread), 0.5)
+        by_level = (fixed + 2) / (
+            np.bincount(basis.level, beta**2) + 2 * 4.0 ** -np.arange(fixed.size)
+        )
+        noise_variance = (misfit + 2e-4) / max(sums.count - fixed.sum(), 1)
+        state = State(conditional.mean, by_level[basis.level], noise_variance)
+    energy = misfit / state.noise_variance + state.precision @ beta**2
+    energy += np.sum(conditional.mean[size:] ** 2) + sums.count * np.log(state.noise_variance)
+    return state, (np.log(state.precision).sum() - conditional.factor.log_determinant - energy) / 2
