@@ -10,7 +10,7 @@ from spatial_core.engines.local.regions import Regions
 _NEIGHBOURS = 4
 # In radii of the nearest regions: the distance from data at which local models keep 1/e of the
 # weight, and that beyond which they have none.
-_FADING, _REACH = 3.0, 3.0 * 2.5
+_FADING, _REACH = 2.0, 5.0
 _CELLS_AT_ONCE = 4096
 
 

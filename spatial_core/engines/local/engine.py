@@ -78,7 +78,6 @@ def fit(
     watch.lap("mapping")
     progress("done", 1.0)
 
-    sd, reach, nugget = (regional.parameters * [sample.scale, 1, sample.scale]).tolist()
     chosen_settings = {"smoothing": name, "quadrature_points": order, "regions": len(regions)}
     outcome = Outcome(
         Maps(regional.mean + mean, variance, np.sqrt(noise)),
@@ -88,7 +87,7 @@ def fit(
         settings=settings.model_dump(mode="json") | chosen_settings,
         timings=watch.timings(),
         backend=backend_name(),
-        parameters={"local": {"regional_sd": sd, "regional_range": reach, "region_sd": nugget}},
+        parameters={"local": regional.parameters},
     )
     return estimate_of(problem, design, known, outcome)
 

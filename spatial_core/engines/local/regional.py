@@ -1,4 +1,4 @@
-"""The regional trend: the design's terms plus a coarse field, fitted to the regions' means."""
+"""The regional trend: the design's terms plus two coarse fields, fitted to the regions' means."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from spatial_core.engines.local.regions import Regions
 from spatial_core.engines.local.surface import Smoothed, Surface, smooth
 from spatial_core.models.priors import Prior
 
+_NAMES = ("regional_sd", "regional_range", "broad_sd", "region_sd")
 _PRIOR_SD = 1.0
 _CELLS_AT_ONCE = 200_000
 
@@ -23,30 +24,44 @@ class Regional:
     variance: np.ndarray  # With what regions' means differ from it by.
     at_points: np.ndarray
     coefficients: tuple[np.ndarray, np.ndarray]  # Their mean and SD.
-    parameters: np.ndarray  # The field's SD and range, and the SD of a region's mean about it.
+    parameters: dict[str, float]  # In the input's units.
 
 
 def fit_regional(
     design: Design, regions: Regions, surface: Surface, products: np.ndarray
 ) -> Regional:
-    """`products` are summed over the regions' fits: what contrasts within them say of covariates."""
-    points, size = design.sample.points, surface.to_centres.shape[1]
+    """`products`, summed over the regions, are what contrasts within them say of the covariates.
+
+    One field alone takes the short range that neighbouring regions show, and so reaches only a
+    little way into a wide gap. A second has the domain's range.
+    """
     information, own = np.eye(design.at_points.shape[1]), slice(POLYNOMIAL_TERMS, None)
     information[own, own] += products[1:, 1:]
     within = np.zeros(len(information))
     within[own] = np.linalg.solve(information[own, own], products[1:, 0])
-    means = regions.means(np.column_stack([points.value - design.at_points @ within]))[:, 0]
-    rows = sp.hstack([surface.to_centres, regions.means(design.at_points)], format="csr")
+    values = design.sample.points.value - design.at_points @ within
+    means, squares = regions.means(np.column_stack([values, values**2])).T
+    # The mean of a region that varies much, as one with a lake does, says less of its surroundings.
+    spread = np.maximum(squares - means**2, 0)
+    spread = (spread + spread.mean()) / (2 * spread.mean()) if spread.any() else spread + 1
+    trend, extent = regions.means(design.at_points), max(design.extent, surface.spacing)
+    rows = sp.hstack([surface.to_centres, surface.to_centres, trend], format="csr")
+    broad, broad_log_determinant = surface.field_precision(1, extent)
+    size = broad.shape[0]
+    # A cell's variance needs the two fields to meet at its triangle's corners in the pattern.
+    to_cells = sp.hstack([surface.to_cells] * 2, format="csr")
+    corners = (to_cells.T @ to_cells).sign() * 1e-300
+    corners.resize(rows.shape[1], rows.shape[1])
 
     def fitted(logs: np.ndarray) -> Smoothed:
-        sd, reach, nugget = np.exp(logs)
+        sd, reach, broad_sd, nugget = np.exp(logs)
         field, log_determinant = surface.field_precision(sd, reach)
-        prior = sp.block_diag([field, information])
-        found = smooth(prior, rows, means, np.full(means.size, nugget**-2))
+        prior = sp.block_diag([field, broad / broad_sd**2, information]) + corners
+        found = smooth(prior, rows, means, 1 / (nugget**2 * spread))
+        log_determinant += broad_log_determinant - 2 * size * np.log(broad_sd)
         return found._replace(log_evidence=found.log_evidence + log_determinant / 2)
 
-    reach = np.sqrt(2 * surface.spacing * max(design.extent, surface.spacing))
-    prior = Prior(np.log([0.7, reach, 0.2]), np.full(3, _PRIOR_SD))
+    prior = Prior(np.log([0.4, 4 * surface.spacing, 0.7, 0.15]), np.full(4, _PRIOR_SD))
     logs = minimize(
         lambda logs: -(fitted(logs).log_evidence + prior.log_density(logs)) / means.size,
         prior.mean,
@@ -55,18 +70,19 @@ def fit_regional(
         options={"eps": 1e-4, "ftol": 0.05 / means.size, "maxiter": 25},
     ).x
     found = fitted(logs)
-    field, coefficients = found.mean[:size], found.mean[size:] + within
+    field, coefficients = found.mean[: 2 * size], found.mean[2 * size :] + within
     # The coefficients' covariance with everything, which the factor's pattern may not hold.
-    shared = found.factor.solve(np.eye(size + within.size, within.size, -size))
-    variance = found.factor.variances(surface.to_cells) + np.exp(2 * logs[2])
-    at_cells = surface.to_cells @ field
+    shared = found.factor.solve(np.eye(found.mean.size, within.size, -2 * size))
+    variance = found.factor.variances(to_cells) + np.exp(2 * logs[3])
+    at_cells = to_cells @ field
     mean = at_cells.copy()
     for start in range(0, mean.size, _CELLS_AT_ONCE):
         part = slice(start, start + _CELLS_AT_ONCE)
         columns = design.at_cells(part)
         mean[part] += columns @ coefficients
-        crossed = 2 * surface.to_cells[part] @ shared[:size] + columns @ shared[size:]
+        crossed = 2 * to_cells[part] @ shared[: 2 * size] + columns @ shared[2 * size :]
         variance[part] += np.sum(columns * crossed, axis=1)
     at_points = at_cells[design.cell_numbers] + design.at_points @ coefficients
-    sds = np.sqrt(np.diag(shared[size:]))
-    return Regional(mean, variance, at_points, (coefficients, sds), np.exp(logs))
+    sds, scale = np.sqrt(np.diag(shared[2 * size :])), design.sample.scale
+    named = zip(_NAMES, np.exp(logs) * [scale, 1, scale, scale], strict=True)
+    return Regional(mean, variance, at_points, (coefficients, sds), dict(named))

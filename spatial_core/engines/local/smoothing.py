@@ -41,6 +41,8 @@ def smooth_posteriors(own: Posteriors, surface: Surface, level: float, extent: f
         for modes, sd in zip(((own.mean - centre) / spread).T, (sds / spread).T, strict=True)
     ]
     mean, variance, unknowns = (np.column_stack(part) for part in zip(*found, strict=True))
-    covariance = (variance * spread**2)[..., None] * np.eye(centre.size)
+    # Each region keeps its own correlations, without which quadrature would leave the ridge.
+    shrinking = np.sqrt(variance) * spread / sds
+    covariance = own.covariance * shrinking[:, :, None] * shrinking[:, None, :]
     at_vertices = centre + spread * (unknowns[:-1] + unknowns[-1])
     return Posteriors(centre + spread * mean, covariance, at_vertices)

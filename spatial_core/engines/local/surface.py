@@ -15,7 +15,7 @@ from spatial_core.geometry.meshing import Domain, fine_mesh
 from spatial_core.linalg.cholesky import Factor, analyse
 from spatial_core.models.spde import FIELD_PARAMETERS, Spde
 
-_FEWEST_VERTICES, _MOST_VERTICES, _VERTICES_PER_REGION = 900, 60_000, 2
+_FEWEST_VERTICES, _MOST_VERTICES, _VERTICES_PER_REGION = 900, 30_000, 2
 _MARGIN = 4
 
 

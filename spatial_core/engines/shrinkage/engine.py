@@ -60,10 +60,11 @@ def fit(
         (settings.kernel_width, {}) if settings.kernel_width else _width(layout, data, workers, rng)
     )
     basis = layout.seen_basis(width)
-    sampler = Sampler(
-        sum_up(basis, data, workers), shrinkage_of(basis, settings), data if binary else None
-    )
-    start = sampler.start_from(fit_levels(basis, sampler.sums, options.seed, steps=4)[0])
+    sums = sum_up(basis, data, workers)
+    gaussian, _ = fit_levels(basis, sums, options.seed)
+    shrinkage = shrinkage_of(basis, settings, gaussian.precision)
+    sampler = Sampler(sums, shrinkage, data if binary else None)
+    start = sampler.start_from(gaussian)
     watch.lap("starting")
 
     schedule = _schedule(options, settings)
@@ -73,7 +74,7 @@ def fit(
 
     whole = layout.whole_basis(width)
     seen = whole.reaching(layout.points)
-    posterior = posterior_of(whole, seen, sampler.shrinkage, record, options.draws, rng, binary)
+    posterior = posterior_of(whole, seen, shrinkage, record, options.draws, rng, binary)
     mapped = map_cells(posterior, layout.cells, design.at_cells, workers, stage("mapping", 0.9, 1))
     cells, deep = monitored_cells(problem.mask, sample.n_obs[0])
     at_cells = Data(layout.cells[cells], *np.ones((2, cells.size)), design.at_cells(cells))

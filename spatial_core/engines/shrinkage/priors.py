@@ -10,6 +10,8 @@ from spatial_core.engines.shrinkage.basis import Basis
 from spatial_core.engines.shrinkage.settings import Settings
 
 _ROOT_SHAPE = 2.0
+# Of the variance from one level to the next.
+_STEEPEST_FALL = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +34,20 @@ class Shrinkage(ABC):
 
 @dataclass(frozen=True, eq=False)
 class TreeShrinkage(Shrinkage):
-    """λⱼ = λ(parent) δⱼ, with δⱼ ~ Gamma(`shape`, 1). The roots share λ = δ₁ ~ Gamma(2, 1)."""
+    """λⱼ = λ(parent) δⱼ, with δⱼ ~ Gamma(`shape`, its level's rate). Roots share λ = δ₁ ~ Gamma(2, 1).
+
+    The paper's rates are all 1.
+    """
 
     shape: float
+    rates: np.ndarray  # By level; the first is not used.
 
     @cached_property
     def _sizes(self) -> np.ndarray:
         return self.basis.up(np.ones(len(self.basis)))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        deltas = rng.gamma(self.shape, size=len(self.basis))
+        deltas = rng.gamma(self.shape, 1 / self.rates[self.basis.level])
         deltas[self.basis.levels[0]] = rng.gamma(_ROOT_SHAPE)
         return self.basis.down(deltas)
 
@@ -54,9 +60,9 @@ class TreeShrinkage(Shrinkage):
         roots, *finer = basis.levels
         rate = precision[0] + energy[roots].sum()
         factors[roots] = rng.gamma(_ROOT_SHAPE + len(basis) / 2) / rate
-        for own in finer:
+        for own, prior_rate in zip(finer, self.rates[1:], strict=True):
             parent = basis.parent[own]
-            rate = precision[own] / precision[parent] + factors[parent] * energy[own]
+            rate = prior_rate * precision[own] / precision[parent] + factors[parent] * energy[own]
             factors[own] = factors[parent] * rng.gamma(self.shape + self._sizes[own] / 2) / rate
         return self._loosen(precision * factors, beta, rng)
 
@@ -71,10 +77,10 @@ class TreeShrinkage(Shrinkage):
         children = np.bincount(basis.parent[basis.parent >= 0], minlength=size)
         for depth in reversed(range(len(basis.levels) - 1)):
             own, below = basis.levels[depth : depth + 2]
-            held = np.bincount(basis.parent[below], precision[below], size)[own]
+            held = self.rates[depth + 1] * np.bincount(basis.parent[below], precision[below], size)[own]
             power, rate = 0.5 - self.shape * children[own], beta[own] ** 2 / 2
             if depth:
-                power, rate = power + self.shape, rate + 1 / precision[basis.parent[own]]
+                power, rate = power + self.shape, rate + self.rates[depth] / precision[basis.parent[own]]
                 old = precision[own]
             else:
                 power, rate = np.array([_ROOT_SHAPE + power.sum()]), np.array([1 + rate.sum()])
@@ -88,8 +94,8 @@ class TreeShrinkage(Shrinkage):
     def extend(self, whole: Basis, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
         variance = np.full(len(whole), 1 / precision[0])
         variance[seen] = 1 / precision
-        for own in whole.levels[1:]:
-            inherited = variance[whole.parent[own]] / (self.shape - 1)
+        for own, rate in zip(whole.levels[1:], self.rates[1:], strict=True):
+            inherited = variance[whole.parent[own]] * rate / (self.shape - 1)
             variance[own] = np.where(seen[own], variance[own], inherited)
         return variance
 
@@ -133,7 +139,14 @@ class ParetoShrinkage(Shrinkage):
         return variance
 
 
-def shrinkage_of(basis: Basis, settings: Settings) -> Shrinkage:
+def shrinkage_of(basis: Basis, settings: Settings, fitted: np.ndarray) -> Shrinkage:
+    """`fitted` precisions, one for each level, say how fast the variance falls down the tree.
+
+    A fall steeper than the data's would inflate the coarse kernels, which then swing in the gaps.
+    """
     if settings.shrinkage == "tree":
-        return TreeShrinkage(basis, settings.tree_shape)
+        by_level = fitted[[own.start for own in basis.levels]]
+        falls = np.clip(np.append(1, by_level[:-1] / by_level[1:]), _STEEPEST_FALL, 1)
+        shape, given = settings.tree_shape, settings.tree_rate
+        return TreeShrinkage(basis, shape, np.full(falls.size, given) if given else (shape - 1) * falls)
     return {"normal": NormalShrinkage, "pareto": ParetoShrinkage}[settings.shrinkage](basis)

@@ -15,13 +15,14 @@ class Settings(BaseModel):
     kernel_width: int | None = Field(None, ge=1, le=WIDEST_KERNEL)
     shrinkage: Literal["tree", "normal", "pareto"] = "tree"
     tree_shape: float = Field(3, gt=2, le=100)
+    tree_rate: float | None = Field(None, gt=0, le=100)
 
     chains: int | None = Field(None, ge=1, le=16)
     sweeps: int | None = Field(None, ge=12, le=1_000_000)
 
-    @field_validator("tree_shape")
+    @field_validator("tree_shape", "tree_rate")
     @classmethod
-    def _needs_the_tree(cls, shape: float, info: ValidationInfo) -> float:
+    def _needs_the_tree(cls, value: object, info: ValidationInfo) -> object:
         if info.data.get("shrinkage", "tree") != "tree":
             raise ValueError("it needs the setting shrinkage to be tree")
-        return shape
+        return value

@@ -32,7 +32,7 @@ def choose_width(
     return max(evidence, key=evidence.__getitem__), evidence
 
 
-def fit_levels(basis: Basis, sums: Sums, seed: int, steps: int = _STEPS) -> tuple[State, float]:
+def fit_levels(basis: Basis, sums: Sums, seed: int) -> tuple[State, float]:
     """One precision for each level, and the noise, by MacKay's updates; and their log evidence."""
     sampler, rng, size = (
         Sampler(sums, NormalShrinkage(basis)),
@@ -40,11 +40,11 @@ def fit_levels(basis: Basis, sums: Sums, seed: int, steps: int = _STEPS) -> tupl
         len(basis),
     )
     state = State(np.zeros(sums.linear.size), 2.0 ** (basis.level + 2), 0.1)
-    for step in range(steps):
+    for step in range(_STEPS):
         conditional = sampler.conditional(state, rng)
         state, beta = replace(state, coefficients=conditional.mean), conditional.mean[:size]
         misfit = sums.misfit(conditional.mean)
-        if step == steps - 1:
+        if step == _STEPS - 1:
             break
         spread = np.mean((conditional.draws(_DRAWS, rng)[:, :size] - beta) ** 2, axis=0)
         # How many of each level's coefficients the data fix.
