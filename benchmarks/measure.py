@@ -98,5 +98,6 @@ def record(row: dict[str, Any]) -> None:
     )
     line = json.dumps(row | {"commit": commit.stdout.strip(), "cores": os.cpu_count()})
     print(line, flush=True)
+    OUT.mkdir(exist_ok=True)
     with (OUT / "results.jsonl").open("a") as results:
         print(line, file=results)

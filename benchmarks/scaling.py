@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from benchmarks.measure import COMMAND, measure, record, sampler_figures
+from benchmarks.measure import COMMAND, engine_figures, measure, record, sampler_figures
 from benchmarks.simulated_globe import matern
 
 _CELL_DEGREES, _CLOUD_SHARE = 0.01, 0.4
@@ -32,15 +32,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cells", type=int, nargs="*", default=[150_000, 1_500_000])
     parser.add_argument("--cap", type=float, default=2400, help="seconds allowed for each run")
+    parser.add_argument("--engine", default="multiscale")
     given = parser.parse_args()
     for cells in given.cells:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             write_grid(folder / "simulated.nc", cells, np.random.default_rng(0))
-            row = measure([COMMAND, "fill", "simulated.nc", "--out", "x.zarr"], folder, given.cap)
-            if "seconds" in row:
+            command = [COMMAND, "fill", "simulated.nc", "--engine", given.engine, "--out", "x.zarr"]
+            row = measure(command, folder, given.cap)
+            if "seconds" in row and given.engine == "multiscale":
                 row |= sampler_figures(folder / "x.zarr", row["seconds"])
-        record({"case": "simulated-grid", "cells": cells} | row)
+            elif "seconds" in row:
+                row |= engine_figures(folder / "x.zarr")
+        record({"case": "simulated-grid", "system": given.engine, "cells": cells} | row)
 
 
 if __name__ == "__main__":

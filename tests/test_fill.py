@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
+from scipy.special import ndtr
 
 import spatial_core
 from spatial_core import InputError, SpatialCoreWarning
@@ -141,6 +142,18 @@ def test_an_island_is_missing_and_the_sea_is_whole(cloudy, tmp_path, with_covari
     assert not ds.n_obs.values[0][sea.values == 0].any()
 
 
+def test_zeros_and_ones_give_a_probability_with_its_sd(truth):
+    rng = np.random.default_rng(0)
+    chance = ndtr(2 * (truth - truth.mean()) / truth.std()).values
+    seen = np.where(rng.random(truth.shape) < 0.7, rng.random(truth.shape) < chance, np.nan)
+    ds = spatial_core.fill(truth.copy(data=seen), likelihood="probit", **QUICK).isel(time=0)
+    assert (json.loads(ds.provenance)["engine"], ds.posterior_mean.units) == ("shrinkage", "1")
+    mean, sd = ds.posterior_mean.values, ds.posterior_sd.values
+    assert np.abs(mean - chance).mean() < 0.08
+    assert np.mean(np.abs(mean - chance) < 2 * sd + 0.001) > 0.85
+    np.testing.assert_allclose(sd**2 + ds.noise_sd**2, mean * (1 - mean), atol=1e-5)
+
+
 def test_the_users_client_gives_the_same_bits_and_stays_open(cloudy):
     options = {"effort": "quick", "model": {"sweeps": 12}}
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -169,6 +182,14 @@ def test_poor_convergence_is_said_and_recorded(cloudy):
         ({"model": {"advection": True}}, "needs the setting dynamics to be heat"),
         ({"model": {"priors": {"daily_fine_correlation": [0, 1]}}}, "between -1 and 1"),
         ({"draws": 1001}, "from 0 to 1000"),
+        ({"engine": "mra", "draws": 5}, "mra cannot honour the option draws"),
+        ({"engine": "local", "likelihood": "probit"}, "likelihood probit. Remove it, or use shr"),
+        ({"engine": "local", "model": {"knots": 8}}, "belongs to the engine mra, not local"),
+        ({"engine": "local", "model": {"smoothing": "much"}}, "give auto, none, or a number"),
+        ({"engine": "mra", "model": {"priors": {"time_range": [1, 5]}}}, "needs several days"),
+        ({"model": {"shrinkage": "normal"}}, "belongs to the engine shrinkage, not multiscale"),
+        ({"likelihood": "probit"}, "needs values of 0 and 1"),
+        ({"likelihood": "poisson"}, "Choose from: gaussian, probit"),
     ],
 )
 def test_bad_settings_are_refused(cloudy, tmp_path, options, cause):

@@ -31,7 +31,8 @@ class Case:
         self.period = Period({DAY: self.problem}, [DAY])
 
     def fit(self, workers=None, effort="standard", seed=0, continuity=None, draws=0, **model):
-        options = FitOptions(effort=effort, seed=seed, model=model, draws=draws)
+        engine, likelihood = model.pop("engine", None), model.pop("likelihood", "gaussian")
+        options = FitOptions(engine, effort, seed, model, draws, likelihood)
         return fit(self.period, options, workers or InProcessWorkers(), None, continuity)[DAY]
 
     def model(self, **settings):

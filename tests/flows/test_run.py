@@ -42,6 +42,24 @@ def written(root):
     }
 
 
+@pytest.mark.parametrize(
+    ("engine", "variable"),
+    [("mra", "importance_weights"), ("local", "local_range"), ("shrinkage", "resolution")],
+)
+def test_one_word_of_a_recipe_changes_the_engine(
+    server, command, recipe, product, tmp_path, engine, variable
+):
+    recipe.write_text(BRIEF_RECIPE.replace("model: {sweeps: 12}", f"engine: {engine}"))
+    root = tmp_path / "root"
+    result = command("run", recipe, "--root", root, "--date", "2024-06-01", "--workers", 0)
+    assert result.status == 0, result.err
+    day, provenance = product(root)
+    assert provenance["engine"] == engine
+    assert (day.posterior_sd > 0).all()
+    assert variable in xr.open_zarr(root / "products/sst/2024-06-01.zarr", group="diagnostics")
+    assert command("verify", root).status == 0
+
+
 def test_only_days_whose_inputs_or_settings_changed_are_redone(
     server, command, recipe, granules, tmp_path
 ):
