@@ -60,7 +60,9 @@ def study(noise_precision: float, rng: np.random.Generator) -> pd.DataFrame:
     """By level: the mean absolute errors of φ and θ, and the geometric means of KL and CPO."""
     noise, truth = np.eye(_LENGTH) / noise_precision, 2 * np.arctanh(_PHI)
     data = [np.linalg.cholesky(_covariance(t) + noise) @ rng.normal(size=_LENGTH) for t in truth]
-    modes, variances = np.array([(f.mode[0], f.covariance[0, 0]) for f in (_fit(s, noise) for s in data)]).T
+    modes, variances = np.array(
+        [(f.mode[0], f.covariance[0, 0]) for f in (_fit(s, noise) for s in data)]
+    ).T
     bends = sp.diags([1, -2, 1], [0, 1, 2], (_SERIES - 2, _SERIES), dtype=float)
     posteriors = {"none": (modes, variances)}
     for level in LEVELS:

@@ -50,7 +50,11 @@ def simulate(side: int, rng: np.random.Generator) -> xr.Dataset:
     values = trend + field.reshape(trend.shape) + rng.normal(0, TRUTH["noise_sd"], trend.shape)
     plane, days = ("lat", "lon"), pd.date_range("2012-05-27", periods=3)
     return xr.Dataset(
-        {"lst": (("time", *plane), values), "elevation": (plane, elevation), "cover": (plane, cover)},
+        {
+            "lst": (("time", *plane), values),
+            "elevation": (plane, elevation),
+            "cover": (plane, cover),
+        },
         {"time": days, "lat": 18.6 + steps, "lon": 73.2 + steps},
     )
 

@@ -66,9 +66,14 @@ def line_errors(count: int, noise_sd: float, rng: np.random.Generator) -> dict[s
 def line() -> None:
     """The paper does not give its noise, so there are several."""
     for noise_sd in (0.3, 1, 3):
-        rows = pd.DataFrame([line_errors(20_000, noise_sd, np.random.default_rng(k)) for k in range(10)])
+        rows = pd.DataFrame(
+            [line_errors(20_000, noise_sd, np.random.default_rng(k)) for k in range(10)]
+        )
         lead = rows.sub(rows["tree, R = 3"], axis=0)
-        figures = {"mse": rows.mean().round(4).to_dict(), "se_of_lead": lead.sem().round(4).to_dict()}
+        figures = {
+            "mse": rows.mean().round(4).to_dict(),
+            "se_of_lead": lead.sem().round(4).to_dict(),
+        }
         record({"case": "shrinkage-line", "noise_sd": noise_sd} | figures)
 
 

@@ -1,9 +1,16 @@
-"""Where a fit's time and bytes went."""
+"""How far a fit has got, and where its time and bytes went."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from time import perf_counter
 
 from spatial_core.cluster.workers import Usage, Workers
+from spatial_core.engines.interface import Progress
+
+
+def stage_of(progress: Progress, name: str, start: float, end: float) -> Callable[[float], None]:
+    """Reports a stage's own share as the fit's, between `start` and `end`."""
+    return lambda share: progress(name, start + share * (end - start))
 
 
 class Stopwatch:

@@ -1,4 +1,4 @@
-"""Columns of the trend at a mesh's vertices or other points: a polynomial in place, and the user's covariates."""
+"""Columns of the trend at some points: a polynomial in place, and the user's covariates."""
 
 from dataclasses import dataclass
 

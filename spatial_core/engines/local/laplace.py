@@ -82,12 +82,13 @@ def fit_region(patch: Patch, radius: float) -> RegionFit:
 
     def density(parameters: np.ndarray) -> Shape:
         field, noise = parts(parameters)
-        by_range = (parts(parameters + [_RANGE_STEP, 0, 0])[0] - field) / _RANGE_STEP
+        by_range = (parts(parameters + np.array([_RANGE_STEP, 0, 0]))[0] - field) / _RANGE_STEP
         by_noise = 2 * np.exp(2 * parameters[LOG_NOISE])
         changes = np.array([by_range, 2 * field, by_noise * errors])
         fitted = gaussian_shape(patch.value, field + noise * errors + trend, changes)
         prior = _pc_prior(parameters, _SHORT_RANGE * width, sd)
-        height, slope, curvature = (a + b for a, b in zip(fitted, prior, strict=True))
+        height, slope = fitted.height + prior.height, fitted.slope + prior.slope
+        curvature = fitted.curvature + prior.curvature
         # Pixels that share a cell show the noise directly.
         slope[LOG_NOISE] += by_noise / noise * (scatter / noise - repeats) / 2
         curvature[LOG_NOISE, LOG_NOISE] += repeats * (by_noise / noise) ** 2 / 2

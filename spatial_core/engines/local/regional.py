@@ -84,5 +84,5 @@ def fit_regional(
         variance[part] += np.sum(columns * crossed, axis=1)
     at_points = at_cells[design.cell_numbers] + design.at_points @ coefficients
     sds, scale = np.sqrt(np.diag(shared[2 * size :])), design.sample.scale
-    named = zip(_NAMES, np.exp(logs) * [scale, 1, scale, scale], strict=True)
+    named = zip(_NAMES, (np.exp(logs) * [scale, 1, scale, scale]).tolist(), strict=True)
     return Regional(mean, variance, at_points, (coefficients, sds), dict(named))

@@ -42,7 +42,8 @@ class Steps:
     def score(self, regional: Regional, levels: list[Posteriors]) -> np.ndarray:
         """The mean log CPO at each level, in the sample's scale."""
         whole, members = self._about(regional), self.regions.members
-        means, covariances = (np.stack([level[k] for level in levels], axis=1) for k in (0, 1))
+        means = np.stack([level.mean for level in levels], axis=1)
+        covariances = np.stack([level.covariance for level in levels], axis=1)
         items = map(tasks.Scoring, map(whole.take, members), means, covariances)
         totals = sum(self._each("smoothing", tasks.score_regions, items), np.zeros(len(levels)))
         return totals / sum(map(len, members))

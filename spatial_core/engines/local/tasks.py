@@ -68,5 +68,5 @@ def _refit(task: Refit) -> np.ndarray:
 
 def _trimmed(patch: Patch) -> tuple[Patch, np.ndarray]:
     """Without the columns of classes and sources that it lacks, and which columns are left."""
-    present = patch.columns.any(axis=0)
+    present = np.count_nonzero(patch.columns, axis=0) > 0
     return patch._replace(columns=patch.columns[:, present]), present

@@ -1,6 +1,6 @@
 """The multi-resolution engine, from one or several days' pixels to their maps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from datetime import date, timedelta
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from spatial_core.engines.mra.pilot import run_pilot
 from spatial_core.engines.mra.settings import Settings
 from spatial_core.engines.point_results import Maps, Outcome, estimate_of
 from spatial_core.engines.points import gather
-from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.engines.stopwatch import Stopwatch, stage_of
 from spatial_core.geometry.grid import on_grid
 
 _BY_EFFORT: dict[str, dict[str, int]] = {
@@ -43,14 +43,16 @@ def fit(
     estimates: dict[date, Estimate] = {}
     parameters = continuity.parameters
     for block in _blocks(period):
-
-        def report(stage: str, share: float, days: int = len(block.wanted)) -> None:
-            progress(stage, (len(estimates) + share * days) / len(period.wanted))
-
+        ends = np.array([0, len(block.wanted)]) + len(estimates)
+        report = partial(_report_block, progress, ends / len(period.wanted))
         estimates |= _fit_block(block, options.seed, settings, workers, report, parameters)
         parameters = estimates[block.wanted[-1]].parameters
     progress("done", 1.0)
     return estimates
+
+
+def _report_block(progress: Progress, ends: np.ndarray, stage: str, share: float) -> None:
+    progress(stage, float(np.interp(share, (0, 1), ends)))
 
 
 def _blocks(period: Period) -> Iterator[Period]:
@@ -77,9 +79,7 @@ def _fit_block(
     progress: Progress,
     earlier: Any,
 ) -> dict[date, Estimate]:
-    def stage(name: str, start: float, end: float) -> Callable[[float], None]:
-        return lambda share: progress(name, start + share * (end - start))
-
+    stage = partial(stage_of, progress)
     watch, days, known = Stopwatch(workers), sorted(period.problems), earlier.get("sources", {})
     problem, wanted = period.problems[days[0]], [days.index(day) for day in period.wanted]
     sample = gather([period.problems[day] for day in days], known, workers)

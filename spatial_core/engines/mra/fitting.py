@@ -32,7 +32,8 @@ class Sampled:
 def sample_parameters(
     model: Model, guess: Gaussian, workers: Workers, progress: Callable[[float], None]
 ) -> Sampled:
-    approximation, trends = model.approximate(workers), []
+    approximation = model.approximate(workers)
+    trends: list[tuple[np.ndarray, np.ndarray]] = []
     count, free = model.settings.importance_draws or 0, model.prior.free.size
     expected = count + (free + 1) * (free + 2)
 

@@ -89,7 +89,7 @@ class Summary:
 
 
 class Elimination(NamedTuple):
-    """L⁻¹ and L⁻¹ times the rows, for the factor L of a leaf's covariance or a region's precision."""
+    """L⁻¹ and L⁻¹ times the rows, where LLᵀ is a leaf's covariance or a region's precision."""
 
     inverse: np.ndarray
     rows: np.ndarray

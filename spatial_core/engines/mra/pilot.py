@@ -18,6 +18,8 @@ _KNOTS = 16
 _MOST_POINTS, _PATCH_CELLS = 12_000, 32
 # With fewer points a hold-out says little, and the roughest field is the safest.
 _FEWEST_POINTS = 100
+# One hold-out cannot show a smaller gain in CRPS, and the rougher field has the safer intervals.
+_LEAST_GAIN = 0.02
 
 
 class Pilot(NamedTuple):
@@ -46,7 +48,7 @@ def run_pilot(model: Model, day: int, workers: Workers, progress: Callable[[floa
         if withheld is not None:
             own = rough.with_settings(smoothness=smoothness)
             scores[smoothness] = _score(own, found, withheld, workers)
-            if scores[smoothness] > scores[best]:
+            if tried and scores[smoothness] > (1 - _LEAST_GAIN) * scores[best]:
                 break
         best, mode = smoothness, found
     progress(0.75)

@@ -48,10 +48,12 @@ class Chains:
         """The record after the warm-up."""
         schedule = self.schedule
         saved = None if checkpoints is None else checkpoints.load()
-        states, kept, done = [start] * schedule.chains, [], 0
+        kept: list[Record] = []
+        states, done = [start] * schedule.chains, 0
         if saved is not None:
             states, kept, done = _restored(saved)
         total = schedule.warm_up + schedule.cycles
+        workers.release()
         while done < total:
             progress(done / total)
             cycles = range(done, min(done + _CYCLES_IN_A_JOB, total))

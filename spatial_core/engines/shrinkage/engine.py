@@ -1,6 +1,5 @@
 """The tree shrinkage engine, from a day's pixels to its maps."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -21,7 +20,7 @@ from spatial_core.engines.shrinkage.sampler import Sampler
 from spatial_core.engines.shrinkage.settings import Settings
 from spatial_core.engines.shrinkage.sums import Data, sum_up
 from spatial_core.engines.shrinkage.width import choose_width, fit_levels
-from spatial_core.engines.stopwatch import Stopwatch
+from spatial_core.engines.stopwatch import Stopwatch, stage_of
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import on_grid
 from spatial_core.validation.convergence import monitored_cells
@@ -43,9 +42,7 @@ def fit(
     progress: Progress,
     continuity: Continuity,
 ) -> Estimate:
-    def stage(name: str, start: float, end: float) -> Callable[[float], None]:
-        return lambda share: progress(name, start + share * (end - start))
-
+    stage = partial(stage_of, progress)
     watch, known = Stopwatch(workers), continuity.parameters.get("sources", {})
     binary, rng = options.likelihood == "probit", np.random.default_rng(options.seed)
     sample = gather([problem], known, workers, binary)
@@ -77,7 +74,8 @@ def fit(
     posterior = posterior_of(whole, seen, shrinkage, record, options.draws, rng, binary)
     mapped = map_cells(posterior, layout.cells, design.at_cells, workers, stage("mapping", 0.9, 1))
     cells, deep = monitored_cells(problem.mask, sample.n_obs[0])
-    at_cells = Data(layout.cells[cells], *np.ones((2, cells.size)), design.at_cells(cells))
+    ones = np.ones(cells.size)
+    at_cells = Data(layout.cells[cells], ones, ones, design.at_cells(cells))
     convergence = verdict(record, at_cells.rows(basis), deep, binary)
     watch.lap("mapping")
     progress("done", 1.0)

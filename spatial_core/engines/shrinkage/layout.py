@@ -14,9 +14,9 @@ from spatial_core.geometry.grid import EARTH_RADIUS_KM
 
 # Roots along the map's longer side, at least. With more, wide gaps fall back to the trend.
 _FEWEST_ROOTS = 3
-_POINTS_PER_KERNEL, _NEIGHBOURS = 5, 32
+_POINTS_PER_KERNEL, _NEIGHBOURS = 2, 32
 # Squares of the finest resolution that hold data. They set the cost of a joint draw.
-MOST_SQUARES = {"quick": 3000, "standard": 8000, "thorough": 25_000}
+MOST_SQUARES = {"quick": 5000, "standard": 20_000, "thorough": 40_000}
 _MOST_KERNELS, _MOST_RESOLUTIONS = 2_000_000, 10
 # Within this angle of its centre, a flat chart stretches no distance by more than a tenth.
 _FLAT_RADIANS = 0.75

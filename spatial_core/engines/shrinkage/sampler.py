@@ -1,7 +1,7 @@
 """One chain's Gibbs sampler, for values that are Gaussian or, through latent ones, binary."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ class Sampler:
     sums: Sums
     shrinkage: Shrinkage
     binary: Data | None = None
-    noise_prior: NoisePrior = NoisePrior()
+    noise_prior: NoisePrior = field(default_factory=NoisePrior)
 
     @property
     def kernels(self) -> int:
@@ -70,7 +70,7 @@ class Sampler:
         return self.update_variances(replace(state, coefficients=coefficients), rng)
 
     def conditional(self, state: State, rng: np.random.Generator) -> Conditional:
-        """Coarse kernels and the fine ones under their edges pin each other, unless drawn jointly."""
+        """Coarse kernels and the fine ones at their edges pin each other, unless drawn jointly."""
         matrix = self._lower / state.noise_variance
         matrix.data[matrix.indptr[:-1]] += self._with_trend(state.precision)
         factor = self._factorise(matrix)

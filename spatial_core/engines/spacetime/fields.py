@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from spatial_core.engines.sensors import HELD
 from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Model
 from spatial_core.engines.spacetime.parameters import Values
-from spatial_core.engines.sensors import HELD
 from spatial_core.engines.spacetime.slow import SlowState, knots_for, slow_components
 from spatial_core.engines.spacetime.system import READINGS, Field, Space, System
 from spatial_core.linalg.roots import Root

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from spatial_core.engines.interface import Problem
 from spatial_core.engines.observed import Observed, judge_sufficiency
-from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.sensors import Sensors, survey_sensors
+from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import on_grid

@@ -28,7 +28,9 @@ def test_the_mode_the_curvature_and_the_weighted_moments_are_the_known_ones():
     covariance = MIXING / SHAPES @ MIXING.T
     np.testing.assert_allclose(proposal.root @ proposal.root.T, covariance, rtol=0.15)
     sample = importance_sample(log_gammas, proposal, 4000, np.random.default_rng(0))
-    np.testing.assert_allclose(sample.weights @ sample.draws, MIXING @ special.psi(SHAPES), atol=0.004)
+    np.testing.assert_allclose(
+        sample.weights @ sample.draws, MIXING @ special.psi(SHAPES), atol=0.004
+    )
     assert 3200 < sample.effective_size < 4000
 
 

@@ -45,7 +45,9 @@ def geweke_scores(shrinkage, data, binary, steps, rng):
     def from_prior():
         precision = shrinkage.draw(rng)
         coefficients = rng.normal(size=len(basis) + 1) / np.sqrt(np.append(precision, 1))
-        return State(coefficients, precision, 1.0 if binary else NOISE.scale / rng.gamma(NOISE.shape))
+        return State(
+            coefficients, precision, 1.0 if binary else NOISE.scale / rng.gamma(NOISE.shape)
+        )
 
     def observe(state):
         sd = np.sqrt(state.noise_variance / data.weight)
@@ -53,7 +55,9 @@ def geweke_scores(shrinkage, data, binary, steps, rng):
         if binary:
             data.value[:] = data.value > 0
         weighted = data.weight * data.value
-        vars(sampler)["sums"] = replace(sums, linear=rows.T @ weighted, square=weighted @ data.value)
+        vars(sampler)["sums"] = replace(
+            sums, linear=rows.T @ weighted, square=weighted @ data.value
+        )
 
     def features(state):
         logs, beta = np.log(state.precision), state.coefficients[:-1]
@@ -96,7 +100,9 @@ def test_the_joint_distribution_shows_a_wrong_conditional():
 
     rng = np.random.default_rng(0)
     basis, data = scattered(12, 1, rng, roots=3, resolutions=4, width=1)
-    assert np.abs(geweke_scores(Miscounted(basis, 3.0, np.ones(4)), data, False, 100, rng)).max() > 5
+    assert (
+        np.abs(geweke_scores(Miscounted(basis, 3.0, np.ones(4)), data, False, 100, rng)).max() > 5
+    )
 
 
 @given(st.integers(1, 3), st.integers(1, 4), st.integers(0, 1000))
