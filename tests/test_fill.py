@@ -188,6 +188,7 @@ def test_poor_convergence_is_said_and_recorded(cloudy):
         ({"engine": "local", "model": {"smoothing": "much"}}, "give auto, none, or a number"),
         ({"engine": "mra", "model": {"priors": {"time_range": [1, 5]}}}, "needs several days"),
         ({"model": {"shrinkage": "normal"}}, "belongs to the engine shrinkage, not multiscale"),
+        ({"engine": "shrinkage", "model": {"resolutions": 9}}, "less than a quarter of a cell"),
         ({"likelihood": "probit"}, "needs values of 0 and 1"),
         ({"likelihood": "poisson"}, "Choose from: gaussian, probit"),
     ],

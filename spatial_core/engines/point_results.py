@@ -11,6 +11,9 @@ from spatial_core.engines.interface import Estimate, Problem
 from spatial_core.engines.sensors import Records
 from spatial_core.geometry.grid import on_grid
 
+# From the middle of the observations, in multiples of their range.
+_WILD = 2.5
+
 
 class Maps(NamedTuple):
     """In the mask's cells and the sample's scale."""
@@ -54,10 +57,21 @@ def estimate_of(
         n_obs=sample.n_obs[day],
         diagnostics=xr.Dataset(variables | outcome.variables),
         convergence=outcome.convergence,
-        settings=outcome.settings,
+        settings=outcome.settings | {"barrier": False},
         timings=outcome.timings,
         backend=outcome.backend,
-        notes=tuple(design.notes),
+        notes=(*design.notes, *_note_swings(maps.mean, points.value)),
         parameters=outcome.parameters | {"sources": sources},
         draws=None if draws is None else on_grid(mask, draws),
     )
+
+
+def _note_swings(mean: np.ndarray, observed: np.ndarray) -> list[str]:
+    low, high = observed.min(), observed.max()
+    count = np.count_nonzero(np.abs(mean - (low + high) / 2) > _WILD * (high - low))
+    if not count or low == high:
+        return []
+    return [
+        f"In {count:,} cells the map lies far outside the observations' range. Check the "
+        "covariates there, or map a region nearer the data, or use another engine."
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatial_core.cluster.workers import Workers
+from spatial_core.engines.collocation import Seen, noise_ratio
 from spatial_core.engines.interface import PixelBatch, Problem
 from spatial_core.engines.observed import (
     in_order_of_reference,
@@ -24,6 +25,10 @@ from spatial_core.models.sums import relative_errors
 # Bytes for each point and each mapped cell, in all processes together.
 _POINT_BYTES = 1500
 _GIB = 2**30
+_NO_BARRIER = (
+    "This engine has no barrier, so water informs water across narrow land. "
+    "The engines multiscale and spacetime have one."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +106,19 @@ def gather(
 
     names = in_order_of_reference({source for _, source, _ in parts}, first.references)
     points, relative_noise = _merge(parts, names, first.grid)
+    if not binary:
+        points, relative_noise = _reweighted(points, relative_noise)
     centre = float(np.average(points.value, weights=points.weight))
     squares = points.weight @ (points.value - centre) ** 2 + points.scatter.sum()
     scale = float(np.sqrt(squares / points.weight.sum()))
     n_obs = np.zeros((len(problems), first.mask.size), np.int32)
     np.add.at(n_obs, (points.day, points.cell), points.count)
     n_obs = n_obs.reshape(-1, *first.mask.shape)
+    centre, scale = (0.0, 1.0) if binary else (centre, scale)
     notes = judge_pixels(n_obs.sum(axis=0), first.mask, centre, scale)
     notes += next((batch.notes for *_, batch in parts if batch.notes), [])
-    if binary:
-        centre, scale = 0.0, 1.0
+    if first.barrier and not first.mask.all():
+        notes.append(_NO_BARRIER)
     sensors = survey_sensors(_days(parts), first.references, known, scale, with_biases=True)
     if not binary:
         value = (points.value - centre - sensors.bias_mean[points.source]) / scale
@@ -171,6 +179,18 @@ def _merge(
         total["cell"], total["day"], source, x, y, mean + centre, weight, count, scatter
     )
     return points, np.sqrt(variances / variances[0])
+
+
+def _reweighted(points: Points, relative_noise: np.ndarray) -> tuple[Points, np.ndarray]:
+    """Stated errors seldom give the ratio of two sensors' noise, but the cells they share do."""
+    seen = [
+        Seen(points.day[own], points.cell[own], points.value[own], points.weight[own])
+        for own in (points.source == k for k in range(relative_noise.size))
+    ]
+    ratios = np.array([1.0, *(noise_ratio(seen[0], other) for other in seen[1:])])
+    excess = ratios[points.source] ** 2
+    points = replace(points, weight=points.weight / excess, scatter=points.scatter / excess)
+    return points, relative_noise * ratios
 
 
 def _days(parts: list[tuple[int, str, _Batch]]) -> list[_Day]:

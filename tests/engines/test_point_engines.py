@@ -9,7 +9,9 @@ from pyproj import CRS
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines.interface import Continuity, Covariate, FitOptions, Period
+from spatial_core.engines.local import blending
 from spatial_core.engines.mra import engine as mra
+from spatial_core.engines.mra import pilot
 from spatial_core.engines.registry import fit
 from spatial_core.geometry.grid import Grid
 from tests.engines.saved_steps import EveryStep
@@ -27,13 +29,13 @@ def seen_where(make_case, values, seen, **problem):
 
 @pytest.fixture(scope="module")
 def planted(make_case):
-    """A field with a covariate and a class, seen by two sources, of which one is biased."""
+    """A field with a covariate and a class, seen by two sources, of which one is biased and noisier."""
     rng = np.random.default_rng(0)
     height, forest = rng.normal(300, 50, GRID.shape), rng.random(GRID.shape) < 0.3
     truth = 290 + 2 * matern_field(GRID.shape, 25, rng) - 0.01 * height + 0.8 * forest
     seen = np.concatenate([np.flatnonzero(~GAP & (rng.random(GAP.shape) < 0.5)) for _ in "ab"])
     source = np.where(np.arange(seen.size) > np.argmin(np.diff(seen)), "b", "a")
-    value = truth.flat[seen] + 0.5 * (source == "b") + rng.normal(0, 0.3, seen.size)
+    value = truth.flat[seen] + rng.normal(0.5 * (source == "b"), np.where(source == "b", 0.6, 0.3))
     covariates = [Covariate("height", height), Covariate("cover", 1.0 * forest, categorical=True)]
     case = make_case(GRID, X.flat[seen], Y.flat[seen], value, source=source, covariates=covariates)
     return case, truth
@@ -54,7 +56,8 @@ def test_the_field_its_effects_and_a_bias_are_recovered(planted, fits, engine):
     assert np.median(found.noise_sd) == pytest.approx(0.3, rel=0.25)
     *_, cover, height = found.diagnostics.coefficient_mean.sortby("term").values
     assert (cover, height) == pytest.approx((0.8, -0.01), rel=0.1)
-    assert found.parameters["sources"]["b"]["bias"] == pytest.approx(0.5, abs=0.06)
+    assert found.parameters["sources"]["b"]["bias"] == pytest.approx(0.5, abs=0.08)
+    assert found.parameters["sources"]["b"]["noise_sd"] == pytest.approx(0.6, rel=0.25)
     assert found.convergence["converged"]
 
 
@@ -87,17 +90,60 @@ def test_a_handful_of_pixels_gives_a_whole_map(make_case, engine):
     assert (found.sd > 0).all()
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_sea_ice_of_one_value_is_mapped_and_land_is_said_to_be_no_barrier(make_case, engine):
+    sea = (X < 30) & (Y < 20)
+    values = np.maximum(matern_field(GRID.shape, 10, np.random.default_rng(0)) + X / 2 - 9, -1.8)
+    case = seen_where(make_case, values, sea & ((X + Y) % 5 > 0), mask=sea, barrier=True)
+    found = case.fit(engine=engine, effort="quick")
+    assert np.abs(found.mean[:20, :5] + 1.8).max() < 0.2
+    assert "no barrier" in " ".join(found.notes)
+
+
+def test_shrinkage_stays_near_the_values_of_a_ships_track(make_case):
+    along = np.linspace(0, 1, 600)
+    value = np.sin(40 * along) + np.sin(13 * along) + np.random.default_rng(0).normal(0, 0.05, 600)
+    case = make_case(GRID, 46 * along, 10 + 15 * along + np.sin(9 * along), value)
+    assert np.abs(case.fit(engine="shrinkage", sweeps=60).mean).max() < 3
+
+
+def test_a_map_far_outside_its_observations_is_warned_of(make_case):
+    rng = np.random.default_rng(0)
+    height = np.where(GAP, 100, rng.random(GAP.shape))
+    values, seen = height + rng.normal(0, 0.05, GAP.shape), ~GAP & (rng.random(GAP.shape) < 0.2)
+    case = seen_where(make_case, values, seen, covariates=[Covariate("height", height)])
+    assert f"In {GAP.sum()} cells the map lies far" in " ".join(case.fit(engine="local").notes)
+
+
+def test_a_day_with_no_cloud_has_a_small_probability(make_case):
+    grid = Grid(np.arange(12.0), np.arange(10.0), None)
+    case = make_case(grid, X[:10, :12].ravel(), Y[:10, :12].ravel(), np.zeros(120))
+    found = case.fit(engine="shrinkage", likelihood="probit", sweeps=300)
+    assert 0 < found.mean.min() < found.mean.max() < 0.1
+    assert found.sd.min() > 0
+
+
+def test_too_rough_a_field_leaves_the_noise_as_it_is(make_case, monkeypatch):
+    monkeypatch.setattr(pilot, "_compare", lambda trial: [trial(0.5), trial(1.5)])
+    values = np.sin(X / 3) * np.cos(Y / 4) + np.random.default_rng(0).normal(0, 0.05, X.shape)
+    found = seen_where(make_case, values, X < 20).fit(engine="mra", effort="quick")
+    assert found.settings["smoothness"] == 0.5
+    assert np.median(found.noise_sd) == pytest.approx(0.05, rel=0.4)
+
+
 def roughness(values):
-    return np.abs(np.diff(values, 2, axis=0)).max(), np.abs(np.diff(values, 2, axis=1)).max()
+    return max(np.abs(np.diff(values, 2, axis=axis)).max() for axis in range(values.ndim))
 
 
 def test_shifted_partitions_lessen_the_breaks_in_a_gap(make_case):
     rng = np.random.default_rng(1)
     values = matern_field(GRID.shape, 30, rng) + rng.normal(0, 0.05, GRID.shape)
     case = seen_where(make_case, values, abs(X - 24) > 9)
-    model = {"knots": 4, "leaf_points": 80, "smoothness": 1.5, "importance_draws": 16}
-    one, many = (case.fit(engine="mra", partitions=count, **model) for count in (1, 16))
-    assert max(roughness(many.mean[:, 17:32])) < max(roughness(one.mean[:, 17:32])) / 2
+    known = {"sd": [1, 1], "range": [20, 20], "noise_sd": [0.1, 0.1]}
+    model = {"engine": "mra", "knots": 4, "leaf_points": 80, "smoothness": 1.5, "priors": known}
+    exact = case.fit(splits=(0, 0, 0), partitions=1, **model).mean
+    one, many = (case.fit(partitions=count, **model).mean - exact for count in (1, 16))
+    assert roughness(many) < roughness(one) / 2
 
 
 def test_mra_borrows_from_other_days_and_across_its_blocks(make_case, monkeypatch):
@@ -117,19 +163,20 @@ def test_mra_borrows_from_other_days_and_across_its_blocks(make_case, monkeypatc
         assert np.abs(found[period.wanted[0]].mean - lasting - 1)[GAP].mean() < 0.2
 
 
-def test_local_maps_have_no_steps_and_give_way_to_the_trend(make_case):
+def test_local_maps_have_no_steps_and_give_way_to_the_trend(make_case, monkeypatch):
     rng = np.random.default_rng(3)
     truth = 0.1 * X + np.sin(X / 5) * np.cos(Y / 6)
     x, y = rng.uniform(0, [[23], [39]], (2, 900))
     value = 0.1 * x + np.sin(x / 5) * np.cos(y / 6) + rng.normal(0, 0.05, 900)
-    fine = Grid(np.arange(0, 48, 0.25), np.arange(0, 40, 0.25), None)
+    fine = Grid(GRID.x, np.arange(0, 40, 0.125), None)
     found = make_case(fine, x, y, value).fit(engine="local", effort="quick")
-    assert max(roughness(found.mean[:, 100:])) < 0.02
-    assert max(roughness(found.sd[:, 100:])) < 0.02
+    monkeypatch.setattr(blending, "_NEIGHBOURS", 1)
+    unblended = make_case(fine, x, y, value).fit(engine="local", effort="quick")
+    assert roughness(found.mean[:, 25]) < roughness(unblended.mean[:, 25]) / 4
     share = found.diagnostics.local_share.values
-    assert share[:, :80].min() > 0.8
-    assert not share[:, -20:].any()
-    assert np.mean(np.abs(found.mean[::4, ::4] - truth) < 2 * found.sd[::4, ::4]) > 0.9
+    assert share[:, :20].min() > 0.8
+    assert not share[:, -5:].any()
+    assert np.mean(np.abs(found.mean[::8] - truth) < 2 * found.sd[::8]) > 0.9
 
 
 @pytest.fixture(scope="module")

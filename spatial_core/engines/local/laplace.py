@@ -15,7 +15,8 @@ from spatial_core.models.priors import shortened
 _RATE, _SHORT_RANGE = -np.log(0.01), 0.2
 # In SDs of all the observations, for a region whose values are all alike.
 _LEAST_SD = 0.01
-_MOST_STEPS, _SETTLED = 30, 0.01
+# Squared distances from the mode in SDs: where the search stops, and what is near enough.
+_MOST_STEPS, _REACHED, _SETTLED = 30, 0.01, 0.25
 _RANGE_STEP = 1e-3
 
 
@@ -38,7 +39,7 @@ def climb(density: Callable[[np.ndarray], Shape], start: np.ndarray) -> Laplace:
     mode, here = start, density(start)
     for _ in range(_MOST_STEPS):
         step = np.linalg.solve(here.curvature, here.slope)
-        if settled := bool(step @ here.slope < _SETTLED):
+        if step @ here.slope < _REACHED:
             break
         step = shortened(step, 1.5)
         for _ in range(6):
@@ -48,7 +49,8 @@ def climb(density: Callable[[np.ndarray], Shape], start: np.ndarray) -> Laplace:
         else:
             break
         mode, here = mode + step, there
-    return Laplace(mode, np.linalg.inv(here.curvature), settled)
+    covariance = np.linalg.inv(here.curvature)
+    return Laplace(mode, covariance, bool(here.slope @ covariance @ here.slope < _SETTLED))
 
 
 def gaussian_shape(value: np.ndarray, covariance: np.ndarray, changes: np.ndarray) -> Shape:

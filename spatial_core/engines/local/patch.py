@@ -12,8 +12,8 @@ import numpy as np
 from spatial_core.models.matern import whittle_correlation
 
 LOG_RANGE, LOG_SLOPE, LOG_NOISE = range(3)
-# In SDs of the field, so that points in one place can be factorised.
-_LEAST_NOISE = 1e-4
+# In SDs of the observations and of the field. A region of sea ice has one value throughout.
+_LEAST_NOISE, _LEAST_NOISE_IN_FIELDS = 1e-3, 1e-4
 
 
 class Patch(NamedTuple):
@@ -35,7 +35,8 @@ class Patch(NamedTuple):
 def variances(parameters: np.ndarray, least_noise: float) -> tuple[np.ndarray, np.ndarray]:
     """Of the field and of the noise."""
     field = np.exp(2 * (parameters[..., LOG_RANGE] + parameters[..., LOG_SLOPE]))
-    return field, np.exp(2 * parameters[..., LOG_NOISE]) + least_noise**2 + _LEAST_NOISE**2 * field
+    least = max(least_noise, _LEAST_NOISE) ** 2 + _LEAST_NOISE_IN_FIELDS**2 * field
+    return field, np.exp(2 * parameters[..., LOG_NOISE]) + least
 
 
 @dataclass(frozen=True, eq=False)

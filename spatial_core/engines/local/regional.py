@@ -14,6 +14,8 @@ from spatial_core.models.priors import Prior
 _NAMES = ("regional_sd", "regional_range", "broad_sd", "region_sd")
 _PRIOR_SD = 1.0
 _CELLS_AT_ONCE = 200_000
+# A share of the regions' mean variance; mesh spacings; and a multiple of the smoother's precision.
+_LEAST_VARIANCE, _ROUGHNESS_RANGE, _ROUGHNESS_PRECISION = 0.05, 6, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +43,7 @@ def fit_regional(
     within[own] = np.linalg.solve(information[own, own], products[1:, 0])
     values = design.sample.points.value - design.at_points @ within
     means, squares = regions.means(np.column_stack([values, values**2])).T
-    # The mean of a region that varies much, as one with a lake does, says less of its surroundings.
-    spread = np.maximum(squares - means**2, 0)
-    spread = (spread + spread.mean()) / (2 * spread.mean()) if spread.any() else spread + 1
+    roughness, around = _roughness(np.maximum(squares - means**2, 0), surface)
     trend, extent = regions.means(design.at_points), max(design.extent, surface.spacing)
     rows = sp.hstack([surface.to_centres, surface.to_centres, trend], format="csr")
     broad, broad_log_determinant = surface.field_precision(1, extent)
@@ -55,9 +55,9 @@ def fit_regional(
 
     def fitted(logs: np.ndarray) -> Smoothed:
         sd, reach, broad_sd, nugget = np.exp(logs)
-        field, log_determinant = surface.field_precision(sd, reach)
+        field, log_determinant = surface.field_precision(sd * around, reach)
         prior = sp.block_diag([field, broad / broad_sd**2, information]) + corners
-        found = smooth(prior, rows, means, 1 / (nugget**2 * spread))
+        found = smooth(prior, rows, means, (nugget * roughness) ** -2)
         log_determinant += broad_log_determinant - 2 * size * np.log(broad_sd)
         return found._replace(log_evidence=found.log_evidence + log_determinant / 2)
 
@@ -73,7 +73,7 @@ def fit_regional(
     field, coefficients = found.mean[: 2 * size], found.mean[2 * size :] + within
     # The coefficients' covariance with everything, which the factor's pattern may not hold.
     shared = found.factor.solve(np.eye(found.mean.size, within.size, -2 * size))
-    variance = found.factor.variances(to_cells) + np.exp(2 * logs[3])
+    variance = found.factor.variances(to_cells) + (np.exp(logs[3]) * surface.to_cells @ around) ** 2
     at_cells = to_cells @ field
     mean = at_cells.copy()
     for start in range(0, mean.size, _CELLS_AT_ONCE):
@@ -86,3 +86,15 @@ def fit_regional(
     sds, scale = np.sqrt(np.diag(shared[2 * size :])), design.sample.scale
     named = zip(_NAMES, (np.exp(logs) * [scale, 1, scale, scale]).tolist(), strict=True)
     return Regional(mean, variance, at_points, (coefficients, sds), dict(named))
+
+
+def _roughness(variances: np.ndarray, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's SD against a typical one's, and that smoothed onto the vertices.
+
+    The mean of a region that varies much, as one with a lake does, says less of its surroundings.
+    """
+    logs = np.log(variances / (variances.mean() or 1) + _LEAST_VARIANCE) / 2
+    logs -= logs.mean()
+    prior, _ = surface.field_precision(1, _ROUGHNESS_RANGE * surface.spacing)
+    smoothed = smooth(prior, surface.to_centres, logs, np.full(logs.size, _ROUGHNESS_PRECISION))
+    return np.exp(logs), np.exp(smoothed.mean)

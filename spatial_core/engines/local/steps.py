@@ -93,7 +93,7 @@ class Steps:
 
 def _strays(regional: Regional) -> np.ndarray:
     mean, sd = (part[POLYNOMIAL_TERMS:] for part in regional.coefficients)
-    return _LOCAL_EFFECT * np.hypot(mean, sd)
+    return np.hypot(_LOCAL_EFFECT * mean, sd)
 
 
 def _local_columns(columns: np.ndarray, sds: np.ndarray | float) -> np.ndarray:

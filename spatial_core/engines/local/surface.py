@@ -37,10 +37,10 @@ class Surface:
     to_cells: sp.csr_matrix  # The mask's.
     spacing: float
 
-    def field_precision(self, sd: float, reach: float) -> tuple[sp.csr_matrix, float]:
-        """With its log determinant."""
+    def field_precision(self, sd: np.ndarray | float, reach: float) -> tuple[sp.csr_matrix, float]:
+        """With its log determinant. `sd` may be given at each vertex."""
         at_vertices = np.zeros((self.spde.mass.size, FIELD_PARAMETERS))
-        at_vertices[:, :2] = np.log([sd, reach])
+        at_vertices[:, 0], at_vertices[:, 1] = np.log(sd), np.log(reach)
         matrix = self.spde.stencil.wide(self.spde.precision(at_vertices))
         return matrix, self.spde.log_determinant(at_vertices)
 

@@ -88,7 +88,7 @@ def _fit_block(
     watch.lap("reducing")
     time = (period.wanted[-1] - days[0]).days
     pilot = run_pilot(model, time, workers, stage("starting", 0, 0.25))
-    model = model.with_settings(smoothness=pilot.smoothness)
+    model = pilot.model
     watch.lap("starting")
     sampled = sample_parameters(model, pilot.guess, workers, stage("sampling", 0.25, 0.7))
     watch.lap("sampling")

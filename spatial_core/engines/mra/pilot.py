@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.mra.importance import Gaussian, find_mode, first_guess, laplace
@@ -13,26 +14,33 @@ from spatial_core.engines.mra.places import COLUMN, DAY, ROW, Places
 from spatial_core.validation.holdouts import like_the_gaps
 from spatial_core.validation.scores import gaussian_scores
 
-_SMOOTHNESSES = (0.5, 1.5, 2.5)
 _KNOTS = 16
 _MOST_POINTS, _PATCH_CELLS = 12_000, 32
 # With fewer points a hold-out says little, and the roughest field is the safest.
 _FEWEST_POINTS = 100
-# One hold-out cannot show a smaller gain in CRPS, and the rougher field has the safer intervals.
-_LEAST_GAIN = 0.02
+# Errors in one gap go together, so the hold-out is scored in this many groups of nearby pixels.
+_GROUPS = 16
 
 
 class Pilot(NamedTuple):
-    smoothness: float
+    model: Model  # With its smoothness chosen.
     guess: Gaussian
     crps: dict[float, float]  # Of each smoothness tried, in the sample's scale.
 
 
-def run_pilot(model: Model, day: int, workers: Workers, progress: Callable[[float], None]) -> Pilot:
-    """Likelihood favours a smooth field with a short range, which fills wide gaps badly.
+class _Trial(NamedTuple):
+    smoothness: float
+    mode: np.ndarray
+    noise_sd: float
+    height: float
+    scores: np.ndarray  # CRPS by group.
 
-    So the smoothness rises only while that helps to predict pixels withheld like `day`'s gaps.
-    """
+    def clearly_betters(self, other: "_Trial") -> bool:
+        gains = other.scores - self.scores
+        return bool(gains.mean() * np.sqrt(gains.size) > 2 * gains.std())
+
+
+def run_pilot(model: Model, day: int, workers: Workers, progress: Callable[[float], None]) -> Pilot:
     rng, given = np.random.default_rng(model.seed), model.settings.smoothness
     rough = model.with_settings(
         knots=_KNOTS, splits=None, leaf_points=128, knot_placement="boundaries", thinning=1
@@ -40,23 +48,45 @@ def run_pilot(model: Model, day: int, workers: Workers, progress: Callable[[floa
     patches = _some_patches(rough, rng)
     chooses = given is None and len(model.observed) >= _FEWEST_POINTS
     withheld = _withheld(model, day, rng) if chooses else None
-    best, mode, scores = given or _SMOOTHNESSES[0], model.prior.mean, {}
-    for tried, smoothness in enumerate(_SMOOTHNESSES if chooses else [best]):
-        progress(tried / 4)
+
+    def trial(smoothness: float) -> _Trial:
+        progress(smoothness / 4)
         own = patches.with_settings(smoothness=smoothness)
-        found = find_mode(_density(own, workers), own.prior, mode, len(own.observed))
-        if withheld is not None:
-            own = rough.with_settings(smoothness=smoothness)
-            scores[smoothness] = _score(own, found, withheld, workers)
-            if tried and scores[smoothness] > (1 - _LEAST_GAIN) * scores[best]:
-                break
-        best, mode = smoothness, found
+        density = _density(own, workers)
+        mode = find_mode(density, own.prior, own.prior.mean, len(own.observed))
+        height, own = density(mode), rough.with_settings(smoothness=smoothness)
+        scores = np.zeros(0) if withheld is None else _scores(own, mode, withheld, workers)
+        return _Trial(smoothness, mode, own.covariance(mode).noise_sd, height, scores)
+
+    best, *others = _compare(trial) if chooses else [trial(given or 0.5)]
     progress(0.75)
-    guess = first_guess(mode, model.prior)
+    least_noise, likeliest = model.least_noise, max([best, *others], key=lambda t: t.height)
+    # Too rough a field would take in all the noise, and claim to know observed cells exactly.
+    if best.smoothness == 0.5 < likeliest.smoothness and "noise_sd" not in model.settings.priors:
+        least_noise = likeliest.noise_sd
+
+    def chosen(own: Model) -> Model:
+        return replace(own, least_noise=least_noise).with_settings(smoothness=best.smoothness)
+
+    guess = first_guess(best.mode, model.prior)
     for own in dict.fromkeys([patches, rough]):
-        density = _density(own.with_settings(smoothness=best), workers)
-        guess, _ = laplace(density, guess, model.prior)
-    return Pilot(best, guess, scores)
+        guess, _ = laplace(_density(chosen(own), workers), guess, model.prior)
+    crps = {each.smoothness: float(each.scores.mean()) for each in (best, *others) if chooses}
+    return Pilot(chosen(model), guess, dict(sorted(crps.items())))
+
+
+def _compare(trial: Callable[[float], _Trial]) -> list[_Trial]:
+    """The trials made, the best first.
+
+    Likelihood alone favours a smooth field with a short range, which fills wide gaps badly. So a
+    smoother field must also predict better the pixels that are withheld like the day's gaps.
+    """
+    rough, middle = trial(0.5), trial(1.5)
+    wins_both = middle.height > rough.height and middle.scores.mean() < rough.scores.mean()
+    if not (wins_both or middle.clearly_betters(rough)):
+        return [rough, middle]
+    smooth = trial(2.5)
+    return [smooth, middle, rough] if smooth.clearly_betters(middle) else [middle, smooth, rough]
 
 
 def _density(model: Model, workers: Workers) -> Callable[[np.ndarray], float]:
@@ -89,11 +119,14 @@ def _withheld(model: Model, day: int, rng: np.random.Generator) -> np.ndarray:
     return withheld if withheld.any() else np.arange(len(index)) % 4 == 0
 
 
-def _score(model: Model, parameters: np.ndarray, withheld: np.ndarray, workers: Workers) -> float:
+def _scores(
+    model: Model, parameters: np.ndarray, withheld: np.ndarray, workers: Workers
+) -> np.ndarray:
     test, covariance = model.observed.take(withheld), model.covariance(parameters)
     columns = test.columns * (np.arange(test.columns.shape[1]) > 0)
     targets = Places(test.index, test.position, columns, test.weight)
     training = replace(model, observed=model.observed.take(~withheld))
     mean, variance = training.approximate(workers, targets=targets).predict(covariance)
     sd = np.sqrt(variance + covariance.noise_sd**2 / test.weight)
-    return gaussian_scores(test.columns[:, 0], mean, sd)["crps"]
+    groups = np.array_split(KDTree(test.position, 1).indices, min(_GROUPS, len(test)))
+    return np.array([gaussian_scores(test.columns[g, 0], mean[g], sd[g])["crps"] for g in groups])

@@ -104,10 +104,11 @@ class _Grower:
         return int(np.argmax(sides)) if sides.any() else None
 
     def _split_point(self, values: np.ndarray) -> int:
-        """The last index of the lower half. Neither half is empty."""
+        """The last index of the lower half. Neither half is empty, and they share a gap evenly."""
         share = 0.5 + self.shift * self.placer.rng.uniform(-1, 1)
         rank = int(share * (values.size - 1))
-        return int(min(np.partition(values, rank)[rank], values.max() - 1))
+        above = values > min(np.partition(values, rank)[rank], values.max() - 1)
+        return int(values[~above].max() + values[above].min() - 1) // 2
 
     def _divide(self, kind: int, run: range, axis: int, last: int) -> tuple[range, range]:
         members = self.orders[kind][run.start : run.stop]

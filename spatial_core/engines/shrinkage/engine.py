@@ -29,6 +29,8 @@ _CYCLES = {"quick": 50, "standard": 80, "thorough": 240}
 # Latent values move slowly, so binary data need more sweeps between the draws that are kept.
 _SWEEPS_PER_CYCLE = {"gaussian": 4, "probit": 16}
 _SAMPLES = 800
+# Of all the chains together, since each cycle is kept. A longer run has longer cycles.
+_MOST_CYCLES = 2000
 _MOST_BINARY_PIXELS = 2_000_000
 # The width is chosen on as many resolutions as keep within this many kernels, and these points.
 _TRIAL_KERNELS, _TRIAL_POINTS = 2500, 30_000
@@ -135,7 +137,8 @@ def _schedule(options: FitOptions, settings: Settings) -> Schedule:
     chains, between = settings.chains or 2, _SWEEPS_PER_CYCLE[options.likelihood]
     cycles = _CYCLES[options.effort]
     if settings.sweeps:
-        cycles = max(settings.sweeps // (between + 1), 4)
+        cycles = int(np.clip(settings.sweeps // (between + 1), 4, _MOST_CYCLES // chains))
+        between = max(settings.sweeps // cycles - 1, between)
     each = -(-max(_SAMPLES, options.draws) // (chains * cycles))
     return Schedule(chains, cycles, cycles // 4, between, each)
 

@@ -14,7 +14,7 @@ from spatial_core.geometry.grid import EARTH_RADIUS_KM
 
 # Roots along the map's longer side, at least. With more, wide gaps fall back to the trend.
 _FEWEST_ROOTS = 3
-_POINTS_PER_KERNEL, _NEIGHBOURS = 2, 32
+_POINTS_PER_KERNEL, _NEIGHBOURS = 2, (3, 32)
 # Squares of the finest resolution that hold data. They set the cost of a joint draw.
 MOST_SQUARES = {"quick": 5000, "standard": 20_000, "thorough": 40_000}
 _MOST_KERNELS, _MOST_RESOLUTIONS = 2_000_000, 10
@@ -54,7 +54,13 @@ def choose_layout(design: Design, on_earth: bool, settings: Settings, most_squar
     resolutions = settings.resolutions or min(int(halvings) + 1, _MOST_RESOLUTIONS)
     spacing = widest if settings.roots else min(finest * 2 ** (resolutions - 1), widest)
     area = len(cells) * design.cell_size**2
-    if (count := area / (spacing / 2 ** (resolutions - 1)) ** 2) > _MOST_KERNELS:
+    finest = spacing / 2 ** (resolutions - 1)
+    if (settings.roots or settings.resolutions) and finest < design.cell_size / 4:
+        raise InputError(
+            "The model settings 'roots' and 'resolutions' put kernels less than a quarter of a "
+            "cell apart. Lower either, or use a finer resolution."
+        )
+    if (count := area / finest**2) > _MOST_KERNELS:
         raise InputError(
             f"The model settings 'roots' and 'resolutions' ask for {count:,.0f} kernels, and the "
             f"limit is {_MOST_KERNELS:,}. Lower either, or map a smaller region."
@@ -88,7 +94,9 @@ def _flattened(points: np.ndarray, cells: np.ndarray, on_earth: bool) -> tuple[n
 
 
 def _finest_spacing(points: np.ndarray, most_squares: int) -> float:
-    count = min(_NEIGHBOURS, len(points) - 1)
-    reach = KDTree(points).query(points[:: len(points) // 2000 + 1], [count + 1])[0]
-    area_each = np.pi * np.median(reach) ** 2 / max(count, 1)
-    return float(np.sqrt(area_each * max(_POINTS_PER_KERNEL, len(points) / most_squares)))
+    """Along a track points are far closer than a wide disc's count implies, so a small one rules."""
+    counts = np.clip(_NEIGHBOURS, 1, max(len(points) - 1, 1))
+    reach = KDTree(points).query(points[:: len(points) // 2000 + 1], counts + 1)[0]
+    near, wide = np.pi * np.median(reach, axis=0) ** 2 / counts
+    wanted = _POINTS_PER_KERNEL * min(near, wide)
+    return float(np.sqrt(max(wanted, wide * len(points) / most_squares)))

@@ -17,6 +17,8 @@ from spatial_core.engines.shrinkage.sums import dense_tiles, nearby_runs
 _CELLS_IN_A_TASK = 16_384
 # A resolution is in use where it moves the mean by this share of the noise SD.
 _NOTICEABLE = 0.25
+# Draws cannot show less, and no probability is known exactly.
+_LEAST_CHANCE_SD = 1e-6
 
 
 class Mapped(NamedTuple):
@@ -127,4 +129,4 @@ def _probability(latent: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, np
     square = chance**2
     square[dark] = chance[dark] - 2 * owens_t(shrunk[dark], 1 / np.sqrt(1 + 2 * unseen[dark, None]))
     mean = chance.mean(axis=1)
-    return mean, np.maximum(square.mean(axis=1) - mean**2, 0)
+    return mean, np.maximum(square.mean(axis=1) - mean**2, _LEAST_CHANCE_SD**2)

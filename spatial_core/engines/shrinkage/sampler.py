@@ -14,6 +14,9 @@ from spatial_core.engines.shrinkage.subtrees import Colour, colour_subtrees, sub
 from spatial_core.engines.shrinkage.sums import Data, Sums
 from spatial_core.linalg.cholesky import Factor, analyse
 
+# Values that are all alike leave no residual, which would put the latent ones far out.
+_LEAST_STARTING_VARIANCE = 0.02
+
 
 class NoisePrior(NamedTuple):
     """Inverse gamma, for the variance. The default is weak for values of unit SD."""
@@ -56,7 +59,7 @@ class Sampler:
         """From a fit that took the values for Gaussian."""
         if not self.binary:
             return gaussian
-        scale = 1 / np.sqrt(gaussian.noise_variance)
+        scale = 1 / np.sqrt(max(gaussian.noise_variance, _LEAST_STARTING_VARIANCE))
         centred = gaussian.coefficients.copy()
         centred[self.kernels] -= 0.5 / self.binary.columns[0, 0]
         return State(scale * centred, gaussian.precision / scale**2, 1.0)

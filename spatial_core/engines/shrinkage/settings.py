@@ -14,7 +14,7 @@ class Settings(BaseModel):
     roots: int | None = Field(None, ge=1, le=100)
     kernel_width: int | None = Field(None, ge=1, le=WIDEST_KERNEL)
     shrinkage: Literal["tree", "normal", "pareto"] = "tree"
-    tree_shape: float = Field(16, gt=2, le=100)
+    tree_shape: float = Field(30, gt=2, le=100)
     tree_rate: float | None = Field(None, gt=0, le=100)
 
     chains: int | None = Field(None, ge=1, le=16)

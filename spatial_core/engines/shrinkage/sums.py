@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.shrinkage.basis import Basis
 
-_POINTS_IN_A_TASK, _POINTS_IN_A_TILE = 16_384, 512
+_POINTS_IN_A_TASK, _POINTS_IN_A_TILE, _KERNELS_IN_A_TILE = 16_384, 512, 2000
 
 
 class Data(NamedTuple):
@@ -67,10 +67,14 @@ def dense_tiles(
     rows: sp.csr_matrix, points: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Nearby points share most of their kernels: their numbers, those columns, and the entries."""
-    for run in nearby_runs(points, _POINTS_IN_A_TILE):
-        tile = rows[run]
+    pending = list(nearby_runs(points, _POINTS_IN_A_TILE))
+    while pending:
+        tile = rows[run := pending.pop()]
         used = np.flatnonzero(tile.getnnz(axis=0))
-        yield run, used, tile[:, used].toarray()
+        if used.size > _KERNELS_IN_A_TILE and run.size > 1:
+            pending += np.array_split(run, 2)
+        else:
+            yield run, used, tile[:, used].toarray()
 
 
 def _products(basis: Basis, data: Data) -> tuple[sp.csr_matrix, np.ndarray]:
