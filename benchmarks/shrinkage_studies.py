@@ -23,13 +23,16 @@ from spatial_core.engines.shrinkage.width import choose_width, fit_levels
 from spatial_core.linalg.backend import one_thread
 
 PAPERS_TREE = {"tree_shape": 3, "tree_rate": 1}
+_PRIORS = {
+    "tree": PAPERS_TREE,
+    "normal": {"shrinkage": "normal"},
+    "Pareto": {"shrinkage": "pareto"},
+}
 MODELS: dict[str, dict[str, Any]] = {
-    "tree, R = 1": PAPERS_TREE | {"resolutions": 1},
-    "tree, R = 2": PAPERS_TREE | {"resolutions": 2},
-    "tree, R = 3": PAPERS_TREE | {"resolutions": 3},
-    "default tree": {"resolutions": 3},
-    "normal": {"resolutions": 3, "shrinkage": "normal"},
-    "double Pareto": {"resolutions": 3, "shrinkage": "pareto"},
+    f"{name}, R = {count}": prior | {"resolutions": count}
+    for count in (1, 2, 3, 4)
+    for name, prior in _PRIORS.items()
+    if count > 2 or name == "tree"
 }
 
 
@@ -65,9 +68,9 @@ def line_errors(count: int, noise_sd: float, rng: np.random.Generator) -> dict[s
 
 def line() -> None:
     """The paper does not give its noise, so there are several."""
-    for noise_sd in (0.3, 1, 3):
+    for noise_sd in (1, 2, 5):
         rows = pd.DataFrame(
-            [line_errors(20_000, noise_sd, np.random.default_rng(k)) for k in range(10)]
+            [line_errors(20_000, noise_sd, np.random.default_rng(k)) for k in range(20)]
         )
         lead = rows.sub(rows["tree, R = 3"], axis=0)
         figures = {

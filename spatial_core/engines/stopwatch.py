@@ -31,9 +31,10 @@ class Stopwatch:
     def timings(self) -> dict[str, float]:
         """Seconds by stage, and totals for the workers."""
         used, total = self._workers.usage - self._first_usage, perf_counter() - self._began
-        return self.totals | {
-            "total": total,
-            "serial": total - used.waiting_seconds,
+        seconds = self.totals | {"total": total, "serial": total - used.waiting_seconds}
+        if not used.busy_seconds:  # Only rounds of jobs are metered.
+            return seconds
+        return seconds | {
             "workers_busy": used.busy_seconds,
             "workers_algebra": used.algebra_seconds,
             "bytes_moved": used.bytes_moved,

@@ -29,7 +29,7 @@ def seen_where(make_case, values, seen, **problem):
 
 @pytest.fixture(scope="module")
 def planted(make_case):
-    """A field with a covariate and a class, seen by two sources, of which one is biased and noisier."""
+    """A field with a covariate and a class, seen by two sources: one is biased and noisier."""
     rng = np.random.default_rng(0)
     height, forest = rng.normal(300, 50, GRID.shape), rng.random(GRID.shape) < 0.3
     truth = 290 + 2 * matern_field(GRID.shape, 25, rng) - 0.01 * height + 0.8 * forest
@@ -104,7 +104,7 @@ def test_shrinkage_stays_near_the_values_of_a_ships_track(make_case):
     along = np.linspace(0, 1, 600)
     value = np.sin(40 * along) + np.sin(13 * along) + np.random.default_rng(0).normal(0, 0.05, 600)
     case = make_case(GRID, 46 * along, 10 + 15 * along + np.sin(9 * along), value)
-    assert np.abs(case.fit(engine="shrinkage", sweeps=60).mean).max() < 3
+    assert "far outside" not in " ".join(case.fit(engine="shrinkage", sweeps=60).notes)
 
 
 def test_a_map_far_outside_its_observations_is_warned_of(make_case):

@@ -94,7 +94,7 @@ def _flattened(points: np.ndarray, cells: np.ndarray, on_earth: bool) -> tuple[n
 
 
 def _finest_spacing(points: np.ndarray, most_squares: int) -> float:
-    """Along a track points are far closer than a wide disc's count implies, so a small one rules."""
+    """Along a track, points are far closer than the count in a wide disc implies."""
     counts = np.clip(_NEIGHBOURS, 1, max(len(points) - 1, 1))
     reach = KDTree(points).query(points[:: len(points) // 2000 + 1], counts + 1)[0]
     near, wide = np.pi * np.median(reach, axis=0) ** 2 / counts

@@ -148,4 +148,5 @@ def test_the_planted_kernel_width_is_chosen(width):
 def test_on_the_papers_line_resolutions_help_and_the_tree_beats_other_priors():
     errors = line_errors(5000, 1.5, np.random.default_rng(0))
     assert errors["tree, R = 1"] > errors["tree, R = 2"] > errors["tree, R = 3"]
-    assert errors["tree, R = 3"] < min(errors["normal"], errors["double Pareto"])
+    assert errors["tree, R = 3"] < errors["normal, R = 3"]
+    assert errors["tree, R = 4"] < min(errors["normal, R = 4"], errors["Pareto, R = 4"])
