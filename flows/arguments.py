@@ -41,6 +41,14 @@ def model_settings(pairs: Sequence[str]) -> dict[str, Any]:
     }
 
 
+def uncertainties(pairs: Sequence[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in _split(pairs, "--uncertainty", "[SOURCE.]KEY=VALUE").items():
+        source, _, key = name.rpartition(".")
+        (found.setdefault(source, {}) if source else found)[key.lower()] = value
+    return found
+
+
 def _split(pairs: Sequence[str], option: str, form: str) -> dict[str, str]:
     found = {}
     for pair in pairs:

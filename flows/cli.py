@@ -13,7 +13,7 @@ import typer
 from spatial_core import InputError, __version__
 from spatial_core.errors import Unavailable
 
-from .arguments import model_settings, named_files, reading_options, spread_inputs
+from .arguments import model_settings, named_files, reading_options, spread_inputs, uncertainties
 from .terminal import plain_warnings, say, tell
 
 app = typer.Typer(
@@ -53,7 +53,7 @@ Missing = Annotated[
 ]
 Column = Annotated[
     list[str] | None,
-    _option("ROLE=NAME", "The column for lon, lat, x, y, time or error. Repeatable."),
+    _option("ROLE=NAME", "The column for lon, lat, x, y, time, error or station. Repeatable."),
 ]
 DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "For such dates as 03/04/2024.")]
 Decimal = Annotated[str | None, _option("point|comma", "For such numbers as 1,234.")]
@@ -117,17 +117,41 @@ def fill(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    minimum: Annotated[
+        str | None, _option("NAME", "With --maximum: map the daily mean and range from extremes.")
+    ] = None,
+    maximum: Annotated[str | None, _option("NAME", "The variable of daily maxima.")] = None,
+    reference: Annotated[
+        str | None, _option("SOURCE", "Whose bias is zero. Default: that with the most pixels.")
+    ] = None,
+    uncertainty: Annotated[
+        list[str] | None,
+        _option(
+            "[SOURCE.]KEY=VALUE",
+            "The SD of independent, correlated or systematic errors, or the range in km of the "
+            "correlated. Repeatable.",
+        ),
+    ] = None,
+    breaks: Annotated[
+        str | None, _option("FILE", "A table of the dates on which stations changed.")
+    ] = None,
     engine: Annotated[
         str | None,
         _option(
             "NAME",
-            "multiscale, spacetime, mra, local or shrinkage. Default: multiscale for one day, "
-            "spacetime for several.",
+            "multiscale, spacetime, mra, local, shrinkage or diurnal. Default: multiscale for one "
+            "day, spacetime for several.",
         ),
     ] = None,
     likelihood: Annotated[
         str, _option("gaussian|probit", "probit maps a probability from 0s and 1s.")
     ] = "gaussian",
+    errors: Annotated[
+        str, _option("gaussian|robust", "robust finds outliers, such as cloud leaks.")
+    ] = "gaussian",
+    transform: Annotated[
+        str, _option("none|log|sqrt|poq", "For a skewed field. Maps keep the input's units.")
+    ] = "none",
     effort: Annotated[
         str, _option("quick|standard|thorough", "How hard to work. Default: standard.")
     ] = "standard",
@@ -164,8 +188,15 @@ def fill(
         mask=mask,
         covariates=named_files(covariate or [], "--covariate"),
         categories=named_files(category or [], "--category"),
+        minimum=minimum,
+        maximum=maximum,
+        reference=reference,
+        uncertainty=uncertainties(uncertainty or []),
+        breaks=breaks,
         engine=engine,
         likelihood=likelihood,
+        errors=errors,
+        transform=transform,
         effort=effort,
         seed=seed,
         draws=draws,

@@ -1,17 +1,28 @@
 """The keys of a recipe: what a product is made from, when, and how."""
 
 import re
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
 from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Likelihood
-from spatial_core.engines.registry import default_engine, implied_engine
+from spatial_core.engines.interface import (
+    DEFAULT_SEED,
+    Effort,
+    Errors,
+    FitOptions,
+    Likelihood,
+    Measures,
+    Transform,
+)
+from spatial_core.engines.registry import default_engine, with_implied_engine
 from spatial_core.ingest.discovery.cmr import Collection
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.screens import Screen
+from spatial_core.ingest.tables.breaks import read_breaks
+from spatial_core.ingest.traits import Stated, Uncertainty
 
 RECIPE_VERSION = 1
 
@@ -96,6 +107,14 @@ class Source(_Section):
     inputs: Texts = []
     cmr: Annotated[list[Collection], BeforeValidator(_as_list)] = []
     exclude: Texts = []
+    measures: Measures = "value"
+    uncertainty: Uncertainty = Uncertainty()
+    breaks: Text | None = None
+
+    @property
+    def stated(self) -> Stated:
+        breaks = () if self.breaks is None else read_breaks(self.breaks, self.hints)
+        return Stated(self.measures, self.uncertainty, breaks)
 
     def takes(self, granule_source: str) -> bool:
         return any(fnmatchcase(granule_source.upper(), name.upper()) for name in self.accepts)
@@ -150,6 +169,8 @@ class OperationSection(_Section):
 class FitSection(_Section):
     engine: Text | None = None
     likelihood: Likelihood = "gaussian"
+    errors: Errors = "gaussian"
+    transform: Transform = "none"
     effort: Effort = "standard"
     seed: int = DEFAULT_SEED
     draws: int = 0
@@ -187,11 +208,9 @@ class Recipe(_Section):
 
     @property
     def options(self) -> FitOptions:
-        fit = self.fit
-        engine = implied_engine(fit.engine, fit.likelihood) or default_engine(
-            self.window is not None
-        )
-        return FitOptions(engine, fit.effort, fit.seed, fit.model, fit.draws, fit.likelihood)
+        needs = frozenset(need for source in self.sources for need in source.stated.needs)
+        options = with_implied_engine(FitOptions(**dict(self.fit), needs=needs))
+        return replace(options, engine=options.engine or default_engine(self.window is not None))
 
     def label(self, source: SourceEntry, sensor: str) -> str:
         """What has its own bias and noise: each sensor of each source."""

@@ -15,6 +15,7 @@ from .recipe_keys import Recipe, Source, SourceEntry, SourceFile, WindowSection
 from .shipped import shipped_file, shipped_names
 
 _MASK_WORDS = ("land", "sea", "none")
+_MERGED_BY_KEY = ("screen", "hints", "uncertainty")
 
 
 def load_recipe(reference: str) -> Recipe:
@@ -24,6 +25,7 @@ def load_recipe(reference: str) -> Recipe:
         raise InputError(_not_found(reference, "products"))
     document = Document.read(path)
     recipe = document.validate(Recipe)
+    recipe = recipe.model_copy(update={"sources": _sources(recipe, path.parent, document)})
     _check_fit(recipe.options, document)
     windowed = joins_days(recipe.options.engine)
     if recipe.window is not None and not windowed:
@@ -47,7 +49,6 @@ def load_recipe(reference: str) -> Recipe:
         grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
     resolved = {
         "name": recipe.name or re.sub(r"[^\w.-]+", "-", path.stem).strip(".-") or "product",
-        "sources": _sources(recipe, path.parent, document),
         "grid": grid,
         "window": recipe.window or (WindowSection() if windowed else None),
         "covariates": rasters(recipe.covariates, "covariates"),
@@ -88,7 +89,7 @@ def _merge(entry: SourceEntry, folder: Path, document: Document, key: Key) -> So
         base = _given_keys(Document.read(path).validate(SourceFile), path.parent)
         if "inputs" in keys:  # Whoever has the files wants no search for them.
             base.pop("cmr", None)
-        sections = {name: base.get(name, {}) | keys.get(name, {}) for name in ("screen", "hints")}
+        sections = {name: base.get(name, {}) | keys.get(name, {}) for name in _MERGED_BY_KEY}
         keys = base | keys | sections
     return SourceEntry.model_validate(keys | {"use": entry.use})
 
@@ -97,6 +98,8 @@ def _given_keys(source: Source, folder: Path) -> dict[str, Any]:
     keys = source.model_dump(include=set(Source.model_fields), exclude_unset=True)
     if "inputs" in keys:
         keys["inputs"] = [_input_pattern(entry, folder) for entry in source.inputs]
+    if source.breaks:
+        keys["breaks"] = str(folder / Path(source.breaks).expanduser())
     return keys
 
 
@@ -114,6 +117,9 @@ def _check_fit(fit: FitOptions, document: Document) -> None:
     trials: list[tuple[Key, FitOptions]] = [
         (("fit", "engine"), FitOptions(engine)),
         (("fit", "likelihood"), FitOptions(engine, likelihood=fit.likelihood)),
+        (("fit", "errors"), FitOptions(engine, errors=fit.errors)),
+        (("fit", "transform"), FitOptions(engine, transform=fit.transform)),
+        (("sources",), FitOptions(engine, needs=fit.needs)),
         (("fit", "seed"), FitOptions(engine, seed=fit.seed)),
         (("fit", "draws"), FitOptions(engine, draws=fit.draws)),
     ]

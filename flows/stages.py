@@ -16,6 +16,7 @@ from spatial_core.errors import InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.planning import Plan, plan
 from spatial_core.ingest.record import Bounds
 from spatial_core.ingest.resampling import rasters_sha256
+from spatial_core.ingest.traits import Stated
 from spatial_core.location import Location
 from spatial_core.pipeline import fit_product
 from spatial_core.products.assembly import Product
@@ -141,10 +142,24 @@ class Day:
             digest(label, read.sha256, read.variable, read.screen, read.units, read.pixels_sha256)
             for label, read in ((label, taken.granule) for label, taken in self.inputs)
         )
+        # A break that is listed later changes only the days that it reaches.
+        last = max(self._surroundings.hauls, default=self.date)
+        said = {
+            label: [
+                each.uncertainty.model_dump(),
+                [str(b) for b in each.breaks if b.day <= max(last, self.date)],
+            ]
+            for label, each in self._stated.items()
+        }
         fit, attributes = self.recipe.fit, self.recipe.product_attributes
         return digest(
-            self._model, fit.effort, fit.seed, fit.draws, self._window, attributes, contents
+            self._model, fit.effort, fit.seed, fit.draws, self._window, attributes, contents, said
         )
+
+    @cached_property
+    def _stated(self) -> dict[str, Stated]:
+        by_source = {source.name: source.stated for source in self.recipe.sources}
+        return {label: by_source[taken.source.name] for label, taken in self.inputs}
 
     @property
     def _window(self) -> dict[str, Any]:
@@ -213,6 +228,7 @@ class Day:
                 covariates=recipe.covariates,
                 categories=recipe.categories,
                 references=list(dict.fromkeys(label for label, _ in self.inputs)),
+                stated=self._stated,
                 units=self._units_so_far(),
                 reach=(window.before, window.after) if window else None,
                 beyond_input=True,
@@ -246,6 +262,7 @@ class Day:
         """Whether a window offers nothing but this day, which a later window will hold too."""
         fit = self.recipe.fit
         free = fit.engine is None and not fit.model and self._first not in (None, self.date)
+        free &= not any(traits.needs for traits in planned.traits.values())
         return free and planned.days == (self.date,) and self._inheritance.carrier is None
 
     def _units_so_far(self) -> str:
@@ -265,9 +282,11 @@ class Day:
             {name: rasters_sha256(file, name) for name, file in files.items()}
             for files in (recipe.covariates, recipe.categories)
         ]
-        sources = [(source.name, source.variable) for source in recipe.sources]
+        sources = [(source.name, source.variable, source.measures) for source in recipe.sources]
         fit = recipe.options
-        return digest(grid, rasters, sources, fit.engine, fit.likelihood, fit.model)
+        return digest(
+            grid, rasters, sources, fit.engine, fit.likelihood, fit.errors, fit.transform, fit.model
+        )
 
     @cached_property
     def _inheritance(self) -> Inheritance:

@@ -5,22 +5,24 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from spatial_core.cluster.connect import open_workers
-from spatial_core.engines.interface import DEFAULT_SEED, Effort, FitOptions, Likelihood, Progress
-from spatial_core.engines.registry import check_options, implied_engine, joins_days
+from spatial_core.engines.interface import DEFAULT_SEED, FitOptions, Progress
+from spatial_core.engines.registry import check_options, joins_days, with_implied_engine
 from spatial_core.errors import Crashed, InputError, warn
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.planning import plan
 from spatial_core.ingest.reading import read_granule
 from spatial_core.ingest.record import Bounds, Granule
 from spatial_core.ingest.request import Hints
+from spatial_core.ingest.source_options import SourceOptions
 from spatial_core.location import Location
 from spatial_core.pipeline import fit_product, parse_date
 from spatial_core.products.publishing import check_destination, publish
@@ -53,8 +55,15 @@ def fill(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    minimum: str | None = None,
+    maximum: str | None = None,
+    reference: str | None = None,
+    uncertainty: Mapping[str, Any] | None = None,
+    breaks: str | Path | pd.DataFrame | None = None,
     engine: str | None = None,
     likelihood: str = "gaussian",
+    errors: str = "gaussian",
+    transform: str = "none",
     effort: str = "standard",
     seed: int | None = None,
     draws: int = 0,
@@ -83,13 +92,22 @@ def fill(
         categories: Rasters of classes for the trend, by name.
         units: Those of the values, in place of what the inputs say.
         missing: The numbers or words that mark a gap, in place of the usual ones.
-        columns: A table's columns for "lon", "lat", "x", "y", "time" or "error".
+        columns: A table's columns for "lon", "lat", "x", "y", "time", "error" or "station".
         date_order: "dmy", "mdy" or "ymd", for such dates as 03/04/2024.
         decimal: "point" or "comma", for such numbers as 1,234.
         encoding: A text table's, such as "cp1250".
-        engine: "multiscale", "spacetime", "mra", "local" or "shrinkage". By default the first
-            for one day and the second for several.
+        minimum: With `maximum`, the variables of stations' daily extremes, from which the daily
+            mean and range are mapped.
+        maximum: See `minimum`.
+        reference: The source whose bias is zero. By default that with the most pixels.
+        uncertainty: The SDs of the "independent", "correlated" and "systematic" errors, and the
+            "range" of the second in km: for every satellite, or by source.
+        breaks: A table of `station` and `date`, from which that station has an unknown step.
+        engine: "multiscale", "spacetime", "mra", "local", "shrinkage" or "diurnal". By default
+            the first for one day and the second for several.
         likelihood: "gaussian", or "probit" to map the probability of a 1 from values of 0 and 1.
+        errors: "gaussian", or "robust" to find outliers such as cloud leaks and leave them out.
+        transform: "none", "log", "sqrt" or "poq", for a skewed field. Maps keep the input's units.
         effort: "quick", "standard" or "thorough".
         seed: Fixed by default. A seed gives the same bits on any number of workers.
         draws: How many joint posterior draws to add, for error bars on such things as area means.
@@ -109,8 +127,6 @@ def fill(
     Warns:
         SpatialCoreWarning: The fit has not converged, or something was done to the input.
     """
-    options = _fit_options(engine, likelihood, effort, seed, draws, model)
-    joined = joins_days(options.engine)
     day, box = parse_date(date), _box(bbox)
     hints = Hints.given(
         units=units,
@@ -120,7 +136,12 @@ def fill(
         decimal=decimal,
         encoding=encoding,
     )
-    rasters = [
+    about = SourceOptions.given(variable, (minimum, maximum), uncertainty, breaks, reference, hints)
+    choices = {"effort": effort, "likelihood": likelihood, "errors": errors, "transform": transform}
+    options = _fit_options(engine, seed, draws, model=model or {}, needs=about.needs, **choices)
+    joined = joins_days(options.engine)
+    apart = [
+        *([breaks] if isinstance(breaks, str | Path) else []),
         *(covariates or {}).values(),
         *(categories or {}).values(),
         *([] if mask in (None, "land", "sea", "none") else [str(mask)]),
@@ -139,7 +160,12 @@ def fill(
             "day": day,
             "days_around": _LARGE_REACH * joined,
         }
-        granules, set_aside = _read(inputs, variable, rasters, report, **request)
+        given, read = _listed(inputs), {}
+        for measures, name in about.variables.items():
+            own, set_aside = _read(given, name, apart, report, **request)
+            suffix = "" if measures == "value" else f"/{measures}"
+            read[measures] = [replace(each, source=each.source + suffix) for each in own]
+        granules = [granule for own in read.values() for granule in own]
         planned = plan(
             granules,
             date=day,
@@ -149,6 +175,8 @@ def fill(
             mask=mask,
             covariates=covariates,
             categories=categories,
+            references=about.references(granules),
+            stated=about.stated(read),
             reach=(_REACH, _REACH) if joined else None,
         )
     timings = {"ingest": time.perf_counter() - started}
@@ -160,27 +188,13 @@ def fill(
     return product.dataset if product.draws is None else product.dataset.assign(product.draws)
 
 
-def _fit_options(
-    engine: str | None,
-    likelihood: str,
-    effort: str,
-    seed: object,
-    draws: object,
-    model: Mapping[str, Any] | None,
-) -> FitOptions:
+def _fit_options(engine: str | None, seed: object, draws: object, **others: Any) -> FitOptions:
     seed = DEFAULT_SEED if seed is None else seed
     if not isinstance(seed, Integral):
         raise InputError(f"The seed is {seed!r}. Give a whole number.")
     if not isinstance(draws, Integral) or isinstance(draws, bool):
         raise InputError(f"draws is {draws!r}. Give a whole number.")
-    options = FitOptions(
-        implied_engine(engine, likelihood),
-        cast(Effort, effort),
-        int(seed),
-        model or {},
-        int(draws),
-        cast(Likelihood, likelihood),
-    )
+    options = with_implied_engine(FitOptions(engine, seed=int(seed), draws=int(draws), **others))
     check_options(options)
     return options
 
@@ -204,22 +218,25 @@ def _around(box: Bounds, resolution: float | None) -> Bounds:
     return west - margin, south - margin, east + 360 * (east < west) + margin, north + margin
 
 
+def _listed(inputs: Input | Iterable[Input]) -> list[Any]:
+    single = isinstance(
+        inputs, str | xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series
+    )
+    return list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
+
+
 def _read(
-    inputs: Input | Iterable[Input],
+    given: list[Any],
     variable: str | None,
-    rasters: Iterable[str | Path],
+    apart: Iterable[str | Path],
     report: Progress,
     **request: Any,
 ) -> tuple[list[Granule], list[dict[str, str]]]:
     """The granules, and the files that were set aside since their library crashed on them."""
-    single = isinstance(
-        inputs, str | xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series
-    )
-    given: list[Any] = list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
     paths = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
     sources = [item for item in given if not isinstance(item, str | os.PathLike)]
     if paths or not sources:
-        sources += expand_inputs(paths, variable, apart=rasters)
+        sources += expand_inputs(paths, variable, apart=apart)
     granules, crashes = [], {}
     for index, source in enumerate(sources):
         report("reading", index / len(sources))

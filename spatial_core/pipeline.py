@@ -38,8 +38,7 @@ def fit_product(
     """
     started = time.perf_counter()
     period = replace(plan.period(), leaving=leaving)
-    engine = options.engine or registry.default_engine(len(period.problems) > 1)
-    options = replace(options, engine=engine)
+    options = replace(options, engine=_engine_for(plan, options, len(period.problems) > 1))
     registry.check_options(options)
     _require_room_for_draws(plan, options.draws, workers)
     # An engine sees only pixels, so it cannot name the files.
@@ -71,6 +70,19 @@ def fit_product(
         provenance=provenance,
         attributes=attributes,
     )
+
+
+def _engine_for(plan: Plan, options: FitOptions, several_days: bool) -> str:
+    """Correlated errors that only the files state choose the engine if nothing else does."""
+    stating = [source for source, traits in plan.traits.items() if traits.correlated_sd]
+    joined = several_days or (bool(stating) and not options.model)
+    engine = options.engine or registry.default_engine(joined)
+    if stating and not registry.honours(engine, "correlated errors"):
+        warn(
+            f"The files of {', '.join(stating)} state correlated errors, which the engine {engine} "
+            "leaves out of the SD. The engine spacetime includes them."
+        )
+    return engine
 
 
 def parse_date(value: str | datetime.date | np.datetime64 | None) -> datetime.date | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,11 @@ from spatial_core.geometry.grid import Grid
 
 Effort = Literal["quick", "standard", "thorough"]
 Likelihood = Literal["gaussian", "probit"]
+Errors = Literal["gaussian", "robust"]
+Transform = Literal["none", "log", "sqrt", "poq"]
+Measures = Literal["value", "minimum", "maximum"]
+# What a source may ask of an engine, in the words of a refusal.
+Need = Literal["correlated errors", "station breaks", "minima and maxima"]
 
 # Called with a stage's name and the share of the whole fit that is done, from 0 to 1.
 Progress = Callable[[str, float], None]
@@ -27,6 +32,10 @@ class Pixels:
     y: np.ndarray
     value: np.ndarray
     error: np.ndarray  # The producer's SD, NaN where none is stated.
+    station: np.ndarray | None = None  # A number for each station's name, or 0 for none.
+
+    def select(self, index: np.ndarray) -> "Pixels":
+        return Pixels(**{name: c[index] for name, c in vars(self).items() if c is not None})
 
 
 # Loads up to a few million pixels. It is pickled and called on a worker.
@@ -42,6 +51,35 @@ class Covariate:
     categorical: bool = False
 
 
+class Break(NamedTuple):
+    """From this day on, a station reads higher or lower by an unknown step."""
+
+    station: int  # As in `Pixels`.
+    name: str
+    day: date
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known of a source beside its pixels. SDs are in the product's units."""
+
+    measures: Measures = "value"
+    errors_are_independent: bool = False  # If so, its stated errors count in full as noise.
+    correlated_sd: float = 0.0  # Of errors that are correlated within one overpass,
+    correlated_range: float = 0.0  # over this distance.
+    systematic_sd: float = 0.0  # Of the error that all its pixels share.
+    breaks: tuple[Break, ...] = ()
+
+    @property
+    def needs(self) -> set[Need]:
+        asked: dict[Need, object] = {
+            "correlated errors": self.correlated_sd,
+            "station breaks": self.breaks,
+            "minima and maxima": self.measures != "value",
+        }
+        return {need for need, given in asked.items() if given}
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One day to fill. Pixels outside the grid or the mask are ignored."""
@@ -55,6 +93,11 @@ class Problem:
     batch_sources: Sequence[str] = ()
     # Biases are measured against the first of these that has pixels.
     references: Sequence[str] = ()
+    batch_overpasses: Sequence[str] = ()  # Each batch's, or none if a source has one a day.
+    traits: Mapping[str, Traits] = field(default_factory=dict)  # By source.
+
+    def traits_of(self, source: str) -> Traits:
+        return self.traits.get(source, Traits())
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +137,9 @@ class FitOptions:
     model: Mapping[str, Any] = field(default_factory=dict)  # The engine's own settings.
     draws: int = 0  # Joint posterior draws to return.
     likelihood: Likelihood = "gaussian"  # With "probit", values are 0 or 1 and maps a probability.
+    errors: Errors = "gaussian"
+    transform: Transform = "none"
+    needs: frozenset[Need] = frozenset()  # Those that the user has stated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,3 +163,8 @@ class Estimate:
     parameters: dict[str, Any] = field(default_factory=dict)
     draws: np.ndarray | None = None  # Shape (draw, y, x). Days fitted together are drawn together.
     carried: xr.Dataset | None = None  # For `Continuity`. Its attribute `through` is its last day.
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)  # More maps, by product name.
+
+
+# An engine with its options and workers settled.
+Fit = Callable[[Period, Progress, Continuity], dict[date, Estimate]]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.interface import PixelBatch, Pixels, Problem
+from spatial_core.engines.interface import PixelBatch, Pixels, Problem, Traits
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.lattice import Lattice
@@ -25,7 +25,7 @@ _FEWEST_PIXELS, _FEW_CELLS = 10, 100
 _WILD = 10
 # Overlapping footprints make a swath look noiseless. A fit that believes so chases the smoothest
 # detail and underrates the gaps, so this share of the producer's SD always counts as noise.
-LEAST_SHARE_OF_STATED = 0.2
+_LEAST_SHARE_OF_STATED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class Observed:
     sums: SourceSums
     sources: list[str]  # Those with pixels, starting with the reference.
     stated_errors: np.ndarray  # Each source's typical one, or zero if it states none.
+    least_noise: np.ndarray  # By source.
     n_obs: np.ndarray
     sd: float
     notes: list[str]
@@ -123,7 +124,13 @@ def reduce_day(problem: Problem, lattice: Lattice, workers: Workers) -> Observed
     variances = [found[n].variance / t.count.sum() for n, t in zip(names, totals, strict=True)]
     stated = np.array([found[name].first_error or 0.0 for name in names]) * np.sqrt(variances)
     sums = SourceSums.stack([t.reweighted(v) for t, v in zip(totals, variances, strict=True)])
-    return Observed(sums, names, stated, n_obs.reshape(problem.mask.shape), sd, notes)
+    least = stated * [least_share(problem.traits_of(name)) for name in names]
+    return Observed(sums, names, stated, least, n_obs.reshape(problem.mask.shape), sd, notes)
+
+
+def least_share(traits: Traits) -> float:
+    """Of a source's stated errors, the share that always counts as noise."""
+    return 1.0 if traits.errors_are_independent else _LEAST_SHARE_OF_STATED
 
 
 def in_order_of_reference(present: Collection[str], references: Sequence[str]) -> list[str]:
@@ -137,8 +144,7 @@ def usable_pixels(
     pixels = batch()
     cell = grid.cell(pixels.x, pixels.y)
     used = (cell >= 0) & np.unpackbits(packed_mask).view(bool)[cell] & np.isfinite(pixels.value)
-    kept = Pixels(pixels.x[used], pixels.y[used], pixels.value[used], pixels.error[used])
-    return kept, cell[used]
+    return pixels.select(used), cell[used]
 
 
 def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:

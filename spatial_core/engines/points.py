@@ -14,6 +14,7 @@ from spatial_core.engines.interface import PixelBatch, Problem
 from spatial_core.engines.observed import (
     in_order_of_reference,
     judge_pixels,
+    least_share,
     note_wild_value,
     usable_pixels,
 )
@@ -79,7 +80,7 @@ class _Batch(NamedTuple):
 
 class _Day(NamedTuple):
     sources: list[str]
-    stated_errors: np.ndarray
+    least_noise: np.ndarray
 
 
 def gather(
@@ -119,7 +120,7 @@ def gather(
     notes += next((batch.notes for *_, batch in parts if batch.notes), [])
     if first.barrier and not first.mask.all():
         notes.append(_NO_BARRIER)
-    sensors = survey_sensors(_days(parts), first.references, known, scale, with_biases=True)
+    sensors = survey_sensors(_days(parts, first), first.references, known, scale, with_biases=True)
     if not binary:
         value = (points.value - centre - sensors.bias_mean[points.source]) / scale
         points = replace(points, value=value, scatter=points.scatter / scale**2)
@@ -193,8 +194,9 @@ def _reweighted(points: Points, relative_noise: np.ndarray) -> tuple[Points, np.
     return points, relative_noise * ratios
 
 
-def _days(parts: list[tuple[int, str, _Batch]]) -> list[_Day]:
+def _days(parts: list[tuple[int, str, _Batch]], problem: Problem) -> list[_Day]:
     errors: dict[int, dict[str, float]] = {}
     for day, source, batch in parts:
-        errors.setdefault(day, {}).setdefault(source, batch.typical_error or 0.0)
+        least = least_share(problem.traits_of(source)) * (batch.typical_error or 0.0)
+        errors.setdefault(day, {}).setdefault(source, least)
     return [_Day(list(own), np.array(list(own.values()))) for own in errors.values()]

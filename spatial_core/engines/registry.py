@@ -1,6 +1,6 @@
 """The engines by name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date
@@ -13,20 +13,28 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from spatial_core.cluster.workers import Workers
+from spatial_core.engines.diurnal.settings import Settings as DiurnalSettings
 from spatial_core.engines.interface import (
     Continuity,
     Effort,
+    Errors,
     Estimate,
+    Fit,
     FitOptions,
     Likelihood,
+    Need,
     Period,
     Progress,
+    Transform,
 )
 from spatial_core.engines.local.settings import Settings as LocalSettings
 from spatial_core.engines.mra.settings import Settings as MraSettings
 from spatial_core.engines.multiscale.settings import Settings as MultiscaleSettings
+from spatial_core.engines.robust.layer import with_robust_errors
 from spatial_core.engines.shrinkage.settings import Settings as ShrinkageSettings
 from spatial_core.engines.spacetime.settings import Settings as SpacetimeSettings
+from spatial_core.engines.systematic import with_systematic_errors
+from spatial_core.engines.transforms.layer import with_transform
 from spatial_core.errors import InputError, prefixing, warn
 from spatial_core.linalg.backend import FALLBACK_ADVICE, one_thread
 
@@ -35,17 +43,23 @@ MOST_DRAWS = 1000
 
 class _Engine(NamedTuple):
     settings: type[BaseModel]
+    honours: frozenset[str]  # As `_asked` names them.
     joins_days: bool = False  # Whether its `fit` takes a `Period` in place of a `Problem`.
-    gives_draws: bool = True
-    likelihoods: tuple[Likelihood, ...] = ("gaussian",)
 
 
+_DRAWS, _PROBIT, _ROBUST = "the option draws", "the likelihood probit", "robust errors"
+_TRANSFORM = "a transform"
 _ENGINES = {
-    "multiscale": _Engine(MultiscaleSettings),
-    "spacetime": _Engine(SpacetimeSettings, joins_days=True),
-    "mra": _Engine(MraSettings, joins_days=True, gives_draws=False),
-    "local": _Engine(LocalSettings, gives_draws=False),
-    "shrinkage": _Engine(ShrinkageSettings, likelihoods=("gaussian", "probit")),
+    "multiscale": _Engine(MultiscaleSettings, frozenset({_DRAWS, _TRANSFORM, _ROBUST})),
+    "spacetime": _Engine(
+        SpacetimeSettings,
+        frozenset({_DRAWS, _TRANSFORM, _ROBUST, "correlated errors", "station breaks"}),
+        joins_days=True,
+    ),
+    "mra": _Engine(MraSettings, frozenset({_TRANSFORM}), joins_days=True),
+    "local": _Engine(LocalSettings, frozenset({_TRANSFORM})),
+    "shrinkage": _Engine(ShrinkageSettings, frozenset({_DRAWS, _TRANSFORM, _PROBIT})),
+    "diurnal": _Engine(DiurnalSettings, frozenset({"minima and maxima"}), joins_days=True),
 }
 
 
@@ -53,10 +67,28 @@ def default_engine(several_days: bool) -> str:
     return "spacetime" if several_days else "multiscale"
 
 
-def implied_engine(engine: str | None, likelihood: str) -> str | None:
-    """The one that is named, or else the only one that has this likelihood."""
-    able = [name for name, each in _ENGINES.items() if likelihood in each.likelihoods]
-    return engine or (able[0] if len(able) == 1 else None)
+def with_implied_engine(options: FitOptions) -> FitOptions:
+    """If none is named and only one can do something that is asked, that one."""
+    only = [able[0] for able in map(_able, _asked(options)) if len(able) == 1]
+    return replace(options, engine=options.engine or next(iter(only), None))
+
+
+def honours(engine: str, need: Need) -> bool:
+    return need in _ENGINES[engine].honours
+
+
+def _asked(options: FitOptions) -> list[str]:
+    asked = {
+        _PROBIT: options.likelihood == "probit",
+        _ROBUST: options.errors == "robust",
+        _TRANSFORM: options.transform != "none",
+        _DRAWS: options.draws > 0,
+    }
+    return [*sorted(options.needs), *(option for option, given in asked.items() if given)]
+
+
+def _able(option: str) -> list[str]:
+    return [name for name, each in _ENGINES.items() if option in each.honours]
 
 
 def joins_days(engine: str | None) -> bool:
@@ -70,6 +102,8 @@ def check_options(options: FitOptions) -> None:
         ("engine", options.engine or default_engine(False), _ENGINES),
         ("effort", options.effort, get_args(Effort)),
         ("likelihood", options.likelihood, get_args(Likelihood)),
+        ("error model", options.errors, get_args(Errors)),
+        ("transform", options.transform, get_args(Transform)),
     ):
         if choice not in known:
             raise InputError(f"There is no {kind} '{choice}'. Choose from: {', '.join(known)}.")
@@ -78,11 +112,7 @@ def check_options(options: FitOptions) -> None:
     if not 0 <= options.draws <= MOST_DRAWS:
         raise InputError(f"draws is {options.draws}. Give a whole number from 0 to {MOST_DRAWS}.")
     if options.engine is not None:
-        likelihood = options.likelihood
-        _require(
-            options.engine, f"the likelihood {likelihood}", lambda e: likelihood in e.likelihoods
-        )
-        _require(options.engine, "the option draws", lambda e: e.gives_draws or not options.draws)
+        _require_able(options.engine, options)
 
     def unknown_keys(engine: str) -> int:
         return len(options.model.keys() - _ENGINES[engine].settings.model_fields)
@@ -90,10 +120,13 @@ def check_options(options: FitOptions) -> None:
     _settings(options.engine or min(map(default_engine, (False, True)), key=unknown_keys), options)
 
 
-def _require(engine: str, option: str, is_able: Callable[[_Engine], bool]) -> None:
-    if not is_able(_ENGINES[engine]):
-        able = " or ".join(name for name, each in _ENGINES.items() if is_able(each))
-        raise InputError(f"The engine {engine} cannot honour {option}. Remove it, or use {able}.")
+def _require_able(engine: str, options: FitOptions) -> None:
+    for option in _asked(options):
+        if engine not in (able := _able(option)):
+            remedy = f"Remove it, or use {' or '.join(able)}."
+            raise InputError(f"The engine {engine} cannot honour {option}. {remedy}")
+    if options.likelihood == "probit" and options.transform != "none":
+        raise InputError("The likelihood probit cannot honour a transform. Remove one of them.")
 
 
 def fit(
@@ -105,11 +138,26 @@ def fit(
 ) -> dict[date, Estimate]:
     """Map each of the wanted days."""
     name = options.engine or default_engine(len(period.problems) > 1)
-    settings, report = _settings(name, options), progress or (lambda stage, done: None)
+    options = replace(options, engine=name)
+    run: Fit = partial(_fit_engine, name, options, workers)
+    for layer in (with_robust_errors, with_systematic_errors, with_transform):
+        run = layer(run, options, workers)
+    return run(period, progress or (lambda stage, done: None), continuity or Continuity())
+
+
+def _fit_engine(
+    name: str,
+    options: FitOptions,
+    workers: Workers,
+    period: Period,
+    report: Progress,
+    continuity: Continuity,
+) -> dict[date, Estimate]:
+    settings = _settings(name, options)
     # Imported late, since compiled code is slow to load.
     module = import_module(f"spatial_core.engines.{name}.engine")
     run = partial(module.fit, options=options, settings=settings)
-    run = partial(run, workers=workers, continuity=continuity or Continuity())
+    run = partial(run, workers=workers, continuity=continuity)
     if workers.backends() != {"cholmod"}:
         warn(FALLBACK_ADVICE)
     if _ENGINES[name].joins_days:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from spatial_core.engines.coefficients import described
-from spatial_core.engines.observed import LEAST_SHARE_OF_STATED, in_order_of_reference
+from spatial_core.engines.observed import in_order_of_reference
 
 # The SD of a bias that is held fixed, as a share of the data's.
 HELD = 1e-4
@@ -22,7 +22,7 @@ class SeenDay(Protocol):
     def sources(self) -> list[str]: ...
 
     @property
-    def stated_errors(self) -> np.ndarray: ...
+    def least_noise(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +101,10 @@ def survey_sensors(
         for first in np.unique(anchor)[1:]
         if with_biases and names[first] not in known
     ]
-    stated = [
-        np.median(
-            [day.stated_errors[day.sources.index(name)] for day in days if name in day.sources]
-        )
-        for name in names
-    ]
-    least_noise = LEAST_SHARE_OF_STATED * np.array(stated)
+    least_noise = np.array(
+        [
+            np.median([d.least_noise[d.sources.index(name)] for d in days if name in d.sources])
+            for name in names
+        ]
+    )
     return Sensors(names, means, np.where(measured, sd, sds), measured, least_noise, notes)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from pyproj import CRS
 
 from spatial_core.engines.interface import Pixels
@@ -19,6 +20,8 @@ class Batch:
     grid: Grid
     offset: float  # Added to the values, between kelvin and Celsius.
     source: str
+    overpass: str = ""
+    error: float | None = None  # In place of the pixels' own.
 
     def __call__(self) -> Pixels:
         pixels, grid = self.chunk.load(), self.grid
@@ -26,7 +29,9 @@ class Batch:
         inside = grid.cell(x, y) >= 0
         x = grid.wrapped(x[inside])
         value = pixels.value[inside].astype(float) + self.offset
-        return Pixels(x, y[inside], value, pixels.error[inside].astype(float))
+        error = np.full(x.size, self.error) if self.error else pixels.error[inside].astype(float)
+        station = None if pixels.station is None else pixels.station[inside]
+        return Pixels(x, y[inside], value, error, station)
 
     def may_touch_grid(self) -> bool:
         """False only if the chunk's bounds show, without loading it, that it lies elsewhere."""

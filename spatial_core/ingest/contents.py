@@ -67,6 +67,7 @@ class Contents:
     path: Path | None = None
     file_bytes: int | None = None
     lattice: Grid | None = None  # The cells that a table's rows lie on.
+    stations: Array | None = None  # A table's, as `station_numbers` gives them.
     closing: ExitStack = field(default_factory=ExitStack)  # Closed with the input.
 
     def label(self, *keys: str) -> str:

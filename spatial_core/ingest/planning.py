@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spatial_core.engines.interface import Covariate, Period, Problem
+from spatial_core.engines.interface import Covariate, Period, Problem, Traits
 from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.batches import Batch
@@ -21,8 +21,10 @@ from spatial_core.ingest.record import Bounds, Granule, Quantity
 from spatial_core.ingest.resampling import resample
 from spatial_core.ingest.selection import Input, names_of, require_kept_pixels, select_inputs
 from spatial_core.ingest.stored import StoredGranule
+from spatial_core.ingest.traits import Stated, describe_traits, overpasses_of, traits_of
 
 _INPUT_KEYS = ("name", "sha256", "reader", "source", "n_valid", "n_kept", "dropped")
+_DAILY_MEAN = "daily mean temperature"  # What minima and maxima make.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Plan:
     batches: Mapping[datetime.date, Sequence[Batch]]
     references: Sequence[str]  # The sources, in order of their claim to be the reference.
     wanted: tuple[datetime.date, ...]  # The days to map.
+    traits: Mapping[str, Traits]
 
     @property
     def days(self) -> tuple[datetime.date, ...]:
@@ -47,9 +50,16 @@ class Plan:
 
     def problem(self, day: datetime.date) -> Problem:
         batches = self.batches.get(day, [])
-        sources = [batch.source for batch in batches]
         return Problem(
-            self.grid, self.mask, batches, self.barrier, self.covariates, sources, self.references
+            self.grid,
+            self.mask,
+            batches,
+            self.barrier,
+            self.covariates,
+            [batch.source for batch in batches],
+            self.references,
+            [batch.overpass for batch in batches],
+            self.traits,
         )
 
     def period(self) -> Period:
@@ -68,6 +78,7 @@ def plan(
     covariates: Mapping[str, str | Path] | None = None,
     categories: Mapping[str, str | Path] | None = None,
     references: Sequence[str] = (),
+    stated: Mapping[str, Stated] | None = None,
     units: str = "",
     reach: tuple[int, int] | None = None,
     beyond_input: bool = False,
@@ -75,12 +86,15 @@ def plan(
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
-    Without `references`, biases are measured against the source with the most pixels. Values
-    are converted to `units` if they can be. With a `reach`, cloudy days are mapped too, and
-    so many days before and after `date` lend it their pixels. It must lie among them, unless
-    `beyond_input`, and one of them must have a pixel, unless `may_be_empty`.
+    `stated` is by source. Without `references`, biases are measured against the
+    source with the most pixels. Values are converted to `units` if they can be. With a `reach`,
+    cloudy days are mapped too, and so many days before and after `date` lend it their pixels. It
+    must lie among them, unless `beyond_input`, and one must have a pixel, unless `may_be_empty`.
     """
     output_crs = None if crs is None else parse_crs(crs)
+    stated = stated or {}
+    extremes = {source for source, each in stated.items() if each.measures != "value"}
+    granules = [replace(g, variable=_DAILY_MEAN) if g.source in extremes else g for g in granules]
     inputs = select_inputs(granules, date, output_crs, reach or (0, 0), beyond_input)
     # Without pixels, only a box or the inputs' own cells can give a grid.
     may_be_empty &= bool(bbox and resolution) or all(entry.grid is not None for entry in inputs)
@@ -95,7 +109,8 @@ def plan(
         own if any(e.chunks_wanted for e in own) else inputs, bbox, resolution, output_crs
     )
     choice = choose_mask(inputs, grid, mask, day)
-    cells, batches = _survey(inputs, grid, choice, units, may_be_empty)
+    traits = traits_of(inputs, stated)
+    cells, batches = _survey(inputs, grid, choice, units, stated, may_be_empty)
     rasters, raster_settings = _covariates(covariates or {}, categories or {}, grid, cells, day)
     barrier = first.quantity == "sst" or choice.kind == "sea"
     return Plan(
@@ -113,12 +128,14 @@ def plan(
             "mask": choice.settings() | {"cells": int(cells.sum()), "barrier": barrier},
             "covariates": raster_settings,
             "screens": _screen_settings(inputs),
+            "sources": {source: describe_traits(each) for source, each in traits.items()},
         },
         barrier=barrier,
         covariates=rasters,
         batches=batches,
         references=references or _by_pixels(inputs),
         wanted=_days_to_map(inputs, sorted(batches), reach is not None),
+        traits=traits,
     )
 
 
@@ -145,18 +162,24 @@ def _by_pixels(inputs: Sequence[Input]) -> list[str]:
 
 
 def _survey(
-    inputs: Sequence[Input], grid: Grid, choice: MaskChoice, units: str, may_be_empty: bool
+    inputs: Sequence[Input],
+    grid: Grid,
+    choice: MaskChoice,
+    units: str,
+    stated: Mapping[str, Stated],
+    may_be_empty: bool,
 ) -> tuple[np.ndarray, dict[datetime.date, list[Batch]]]:
     """The final mask, and each day's batches that reach it. Holds one chunk at a time."""
     possible = on_globe(grid).ravel()
     mask = choice.cells.ravel() & possible
     batches: dict[datetime.date, list[Batch]] = {}
-    on_grid = 0
+    on_grid, overpasses = 0, overpasses_of(inputs)
     for entry in inputs:
-        offset = unit_offset(entry.granule.units, units)
+        offset, source = unit_offset(entry.granule.units, units), entry.granule.source
+        error = stated.get(source, Stated()).uncertainty.independent
         # A granule's other days shape a default mask too, so --date does not move the coast.
         for chunk in entry.chunks if choice.is_default else entry.chunks_wanted:
-            batch = Batch(chunk, entry.crs, grid, offset, entry.granule.source)
+            batch = Batch(chunk, entry.crs, grid, offset, source, overpasses[entry], error)
             if not batch.may_touch_grid():
                 continue
             pixels = batch()

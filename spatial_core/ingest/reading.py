@@ -59,8 +59,8 @@ def count_pixels(path: Path, request: Request) -> GranuleHeader:
 
 def _extended(columns: list[np.ndarray], part: Observations) -> list[np.ndarray]:
     """Growing in place keeps the peak at one copy of the pixels."""
-    columns = columns or [np.empty(0, column.dtype) for column in vars(part).values()]
-    for column, more in zip(columns, vars(part).values(), strict=True):
+    columns = columns or [np.empty(0, column.dtype) for column in part.columns.values()]
+    for column, more in zip(columns, part.columns.values(), strict=True):
         start = column.size
         column.resize(start + more.size, refcheck=False)
         column[start:] = more

@@ -26,9 +26,14 @@ class Observations:
     time: np.ndarray  # UTC, datetime64[s].
     value: np.ndarray
     error: np.ndarray  # The producer's SD, NaN where none is stated.
+    station: np.ndarray | None = None  # If a table names them: as `station_numbers` gives.
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {name: column for name, column in vars(self).items() if column is not None}
 
     def select(self, index: np.ndarray | slice) -> "Observations":
-        return Observations(**{name: column[index] for name, column in vars(self).items()})
+        return Observations(**{name: column[index] for name, column in self.columns.items()})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,6 +66,9 @@ class GranuleHeader(Description):
     time_end: str | None = None
     days: tuple[datetime.date, ...] = ()  # The days it covers, wholly cloudy ones included.
     pixels_sha256: str = ""  # Of the kept pixels: the same for a copy that was saved anew.
+    # What its own layers state, by the keys of `Uncertainty`. SDs are the kept pixels' RMS.
+    uncertainty: dict[str, float] = field(default_factory=dict)
+    has_stations: bool = False
 
     @property
     def n_kept(self) -> int:

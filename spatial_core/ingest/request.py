@@ -11,7 +11,7 @@ from spatial_core.errors import InputError
 from spatial_core.ingest.record import Bounds
 from spatial_core.ingest.screens import Screen
 
-Role = Literal["lon", "lat", "x", "y", "time", "error"]
+Role = Literal["lon", "lat", "x", "y", "time", "error", "station"]
 
 
 def _encoding(name: str) -> str:

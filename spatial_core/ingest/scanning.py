@@ -1,12 +1,14 @@
 """The pass over an input that all readers share: unpack, place, screen and count each block."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from spatial_core.errors import warn
 from spatial_core.ingest import readers
 from spatial_core.ingest.blocks import Block, blocks_of
+from spatial_core.ingest.cf.components import stated_range
 from spatial_core.ingest.cf.quality import completed
 from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.file_names import folder_name
@@ -50,9 +52,14 @@ def scan(
         if placement.geographic and len(placement.x.dims) == 2 and x.shape == y.shape:
             spacings.append(swath_spacing(*(a.reshape(-1, block.shape[-1]) for a in (x, y))))
         error = np.full(value.size, np.nan) if verdict.error is None else verdict.error
-        valid = Observations(block.at_valid(x), block.at_valid(y), timing.of(block), value, error)
+        station = (
+            None if contents.stations is None else block.at_valid(block.stored(contents.stations))
+        )
+        valid = Observations(
+            block.at_valid(x), block.at_valid(y), timing.of(block), value, error, station
+        )
         unwanted = _unwanted(valid, scene, request, timing.dated)
-        kept = tally.add(valid, verdict.rejected | unwanted, verdict.bias)
+        kept = tally.add(valid, replace(verdict, rejected=verdict.rejected | unwanted))
         if with_pixels:
             require_keepable(scene.name, tally.n_kept, contents.file_bytes)
             yield kept
@@ -74,7 +81,7 @@ def scan(
         period=scene.period,
         screen=quality.applied,
     )
-    yield tally.granule(description, timing, domain)
+    yield tally.granule(description, timing, domain, stated_range(scene))
 
 
 def _positions(block: Block, axis: Array, geographic: bool) -> np.ndarray:

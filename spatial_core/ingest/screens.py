@@ -47,6 +47,7 @@ class Verdict:
     error: np.ndarray | None = None
     bias: np.ndarray | None = None
     domain: np.ndarray | None = None  # Of the whole block: the cells retrieved or cloudy.
+    components: dict[str, np.ndarray] = field(default_factory=dict)  # SDs, as `Uncertainty`'s.
 
 
 @dataclass(frozen=True, eq=False)

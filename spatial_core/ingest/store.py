@@ -79,6 +79,7 @@ class ObservationStore:
             if attributes["head"] != key:
                 return self.open(attributes["head"])
             source, _, leaf = key.split("/")
+            header = header_from_json(attributes["granule"])
             chunks = tuple(
                 StoredChunk(
                     day=datetime.date.fromisoformat(chunk["day"]),
@@ -86,11 +87,12 @@ class ObservationStore:
                     url=f"{self.root}/{source}/{chunk['day']}/{leaf}",
                     start=chunk["start"],
                     stop=chunk["stop"],
+                    has_stations=header.has_stations,
                 )
                 for chunk in attributes["chunks"]
             )
             return StoredGranule(
-                **vars(header_from_json(attributes["granule"])),
+                **vars(header),
                 root=self.root,
                 key=key,
                 chunks=chunks,
@@ -135,7 +137,7 @@ class ObservationStore:
             for number, chunk in enumerate(split_day(day, order, granule.observations)):
                 start = number * CHUNK_PIXELS
                 stop = start + chunk.observations.value.size
-                for name, values in vars(chunk.observations).items():
+                for name, values in chunk.observations.columns.items():
                     if not number:
                         columns[name] = _NewArray.for_pixels(values.dtype, order.size)
                     stored = values.view(np.int64) if name == "time" else values
@@ -207,7 +209,7 @@ class _NewArray:
         if dtype.kind == "M":
             units = "seconds since 1970-01-01"
             return cls((size,), np.dtype(np.int64), ("pixel",), chunks, -(2**63), units=units)
-        return cls((size,), dtype, ("pixel",), chunks, np.nan)
+        return cls((size,), dtype, ("pixel",), chunks, np.nan if dtype.kind == "f" else -1)
 
     def fill(self, start: int, values: np.ndarray) -> dict[str, bytes]:
         """The objects that are new with these whole chunks."""

@@ -28,16 +28,15 @@ class StoredChunk:
     url: str  # Of the day's Zarr group.
     start: int
     stop: int
+    has_stations: bool
 
     def load(self) -> Observations:
         part = slice(self.start, self.stop)
-        columns = {
-            column.name: _read(self.url, column.name, part) for column in fields(Observations)
-        }
+        names = [c.name for c in fields(Observations) if c.name != "station" or self.has_stations]
+        columns = {name: _read(self.url, name, part) for name in names}
         # Zarr reads a lost chunk as fill, which no stored pixel holds.
-        if (columns["time"] == np.iinfo(np.int64).min).any() or any(
-            np.isnan(columns[key]).any() for key in ("x", "y", "value")
-        ):
+        lost = (columns["time"] == np.iinfo(np.int64).min) | (columns.get("station", 0) < 0)
+        if lost.any() or any(np.isnan(columns[key]).any() for key in ("x", "y", "value")):
             raise Damaged(self.url, "a chunk is missing")
         return Observations(**columns | {"time": columns["time"].astype("datetime64[s]")})
 

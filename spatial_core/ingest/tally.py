@@ -1,9 +1,9 @@
 """Counting an input's pixels, block by block, into the header of its granule."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import fields
+from collections import Counter, defaultdict
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -12,6 +12,7 @@ from spatial_core.ingest.cf.times import Timing
 from spatial_core.ingest.limits import require_few_days
 from spatial_core.ingest.places import LONLAT, convert, extent, joint_extent
 from spatial_core.ingest.record import UNDATED, Bounds, Description, Granule, Observations
+from spatial_core.ingest.screens import Verdict
 
 
 class Tally:
@@ -22,44 +23,52 @@ class Tally:
         self._boxes: list[Bounds] = []
         self._edges: list[np.datetime64] = []
         self._days = np.array([], "M8[D]")
-        self._digests = [hashlib.sha256() for _ in fields(Observations)]
+        self._digests: dict[str, Any] = defaultdict(hashlib.sha256)
+        self._squares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
 
     @property
     def n_kept(self) -> int:
         return self._n_valid - self._dropped.total()
 
-    def add(
-        self, valid: Observations, rejected: Mapping[str, np.ndarray], bias: np.ndarray | None
-    ) -> Observations:
+    def add(self, valid: Observations, verdict: Verdict) -> Observations:
         """Count valid pixels, and return those that are kept, less their bias."""
         self._n_valid += valid.value.size
         self._total += float(valid.value.sum(dtype=float))
         keep = np.ones(valid.value.size, bool)
         faults = {"no_position": ~self._located(valid), "no_time": ~self._timed(valid.time)}
-        for reason, failed in {**faults, **rejected}.items():
+        for reason, failed in {**faults, **verdict.rejected}.items():
             self._dropped[reason] += int(np.count_nonzero(keep & failed))
             keep &= ~failed
 
+        for component, sds in verdict.components.items():
+            stated = sds[keep & (sds >= 0)].astype(float)
+            self._squares[component] += stated @ stated, stated.size
+
+        bias = verdict.bias
         value = valid.value if bias is None else valid.value - np.where(np.isnan(bias), 0, bias)
         with np.errstate(over="ignore"):
             value, error = value.astype(np.float32), valid.error.astype(np.float32)
         error[~(np.isfinite(error) & (error > 0))] = np.nan  # No measurement is exact.
-        kept = Observations(valid.x, valid.y, valid.time, value, error)
+        kept = replace(valid, value=value, error=error)
         kept = kept if keep.all() else kept.select(keep)
-        for digest, column in zip(self._digests, vars(kept).values(), strict=True):
-            digest.update(np.ascontiguousarray(column).view(np.uint8).data)
+        for name, column in kept.columns.items():
+            self._digests[name].update(np.ascontiguousarray(column).view(np.uint8).data)
         return kept
 
     def granule(
-        self, description: Description, timing: Timing, domain: np.ndarray | None
+        self,
+        description: Description,
+        timing: Timing,
+        domain: np.ndarray | None,
+        reach: dict[str, float],
     ) -> Granule:
-        """All that was counted, with no pixels."""
+        """All that was counted, with no pixels. `reach` holds any range stated for errors."""
         stated = timing.stated[~np.isnat(timing.stated)]
         times = np.array(self._edges or stated, "M8[s]")
         days = np.union1d(self._days, stated.astype("M8[D]"))
         require_few_days(self._name, days.size)
         dated = timing.dated and times.size > 0
-        digests = b"".join(digest.digest() for digest in self._digests)
+        digests = b"".join(digest.digest() for digest in self._digests.values())
         nothing = np.empty(0, np.float32)
         return Granule(
             **vars(description),
@@ -72,6 +81,9 @@ class Tally:
             time_end=f"{times.max()}Z" if dated else None,
             days=tuple(days.tolist()) or (UNDATED.item().date(),),
             pixels_sha256=hashlib.sha256(digests).hexdigest(),
+            uncertainty=reach
+            | {k: float(np.sqrt(s / n)) for k, (s, n) in self._squares.items() if n},
+            has_stations="station" in self._digests,
             domain=domain,
         )
 

@@ -47,6 +47,8 @@ def describe_run(
         "settings": {
             **settings,
             "likelihood": options.likelihood,
+            "errors": options.errors,
+            "transform": options.transform,
             "effort": options.effort,
             "draws": options.draws,
             "model": dict(options.model),

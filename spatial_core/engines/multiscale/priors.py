@@ -7,7 +7,6 @@ import numpy as np
 
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import Settings
-from spatial_core.engines.observed import LEAST_SHARE_OF_STATED
 from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import LOG_RANGE
@@ -62,7 +61,7 @@ def source_priors(
     return SourcePriors(
         Prior(means, sds * is_free),
         Prior(log_ratios, is_free),
-        stated * (0.0 if settings.noise_prior else LEAST_SHARE_OF_STATED),
+        observed.least_noise * (settings.noise_prior is None),
     )
 
 

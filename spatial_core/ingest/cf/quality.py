@@ -6,6 +6,7 @@ import numpy as np
 
 from spatial_core.errors import InputError, warn
 from spatial_core.ingest.blocks import Block
+from spatial_core.ingest.cf.components import component_layers
 from spatial_core.ingest.contents import Array
 from spatial_core.ingest.quantities import canonical_units, is_quality_layer, units_may_match
 from spatial_core.ingest.request import Request
@@ -18,7 +19,11 @@ def completed(known: Quality | None, scene: Scene, request: Request) -> Quality:
     """A product's own screen, if there is one, with the user's and any layer of errors."""
     keep = {_layer(scene, name): values for name, values in request.screen.keep.items()}
     chosen = request.hints.columns.get("error")
-    errors = _layer(scene, chosen) if chosen else _error_layer(scene)
+    components = component_layers(scene)
+    if chosen:
+        components.pop("independent", None)
+    preferred = _layer(scene, chosen) if chosen else components.get("independent")
+    errors = preferred or _error_layer(scene)
     if not (keep or (known is not None and known.screens) or scene.quantity == "classes"):
         _warn_unscreened(scene)
 
@@ -28,12 +33,13 @@ def completed(known: Quality | None, scene: Scene, request: Request) -> Quality:
             layer.name: ~np.isin(block.at_valid(block.stored(layer)), values)
             for layer, values in keep.items()
         }
-        if errors is not None and (chosen or verdict.error is None):
+        if errors is not None and (preferred or verdict.error is None):
             error = block.decoded(errors)
             if _is_percent(errors) and not _is_percent(scene.values):
                 error *= np.abs(block.decoded(scene.values)) / 100
             verdict = replace(verdict, error=error)
-        return replace(verdict, rejected=verdict.rejected | rejected)
+        sds = {component: block.decoded(layer) for component, layer in components.items()}
+        return replace(verdict, rejected=verdict.rejected | rejected, components=sds)
 
     applied = {} if known is None else known.applied
     return Quality(judge, applied | (request.screen.subset("keep") if keep else {}))

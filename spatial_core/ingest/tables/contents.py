@@ -22,6 +22,7 @@ from spatial_core.ingest.tables.cells import grid_under
 from spatial_core.ingest.tables.dates import columns_of_dates, times_of
 from spatial_core.ingest.tables.figures import Figures, is_missing
 from spatial_core.ingest.tables.headings import position_roles, roles_of
+from spatial_core.ingest.tables.stations import station_column, station_numbers
 from spatial_core.ingest.tables.table import Table
 from spatial_core.ingest.variables import error_of, plain_name
 
@@ -73,7 +74,10 @@ def from_table(table: Table, hints: Hints) -> Contents:
         raise InputError(f"{table.name} has no column of numbers to map ({listing}). Add one.")
     named = {array.name: array for array in (*measured, *arrays)}
     attributes = {"crs": "" if crs is None else crs.to_wkt()}
-    return Contents(table.name, "table", named, attributes, lattice=grid_under(x, y, crs))
+    key = roles.get("station") or station_column(table.columns)
+    stations = None if key is None else Array.of(key, _ROW, station_numbers(table.columns[key]))
+    lattice = grid_under(x, y, crs)
+    return Contents(table.name, "table", named, attributes, lattice=lattice, stations=stations)
 
 
 def _is_expected(key: str) -> bool:

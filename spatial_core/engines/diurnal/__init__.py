@@ -1,0 +1,1 @@
+"""The daily mean and range from stations' minima and maxima."""

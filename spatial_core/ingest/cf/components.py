@@ -1,0 +1,29 @@
+"""Layers that split a pixel's uncertainty into three parts, as SST CCI names them."""
+
+import re
+
+from spatial_core.ingest.contents import Array
+from spatial_core.ingest.scene import Scene
+
+_NAMES = {
+    "independent": ("uncertainty_random", "uncorrelated_uncertainty"),
+    "correlated": ("uncertainty_correlated", "synoptically_correlated_uncertainty"),
+    "systematic": ("uncertainty_systematic", "large_scale_correlated_uncertainty"),
+}
+# A length scale is where the correlation is 1/e, and a range where it is 0.14.
+_RANGE_PER_LENGTH_SCALE = 1.7
+
+
+def component_layers(scene: Scene) -> dict[str, Array]:
+    """None for a variable that is not what they describe, such as the wind beside an SST."""
+    if scene.quantity == "other" and scene.layer("sea_surface_temperature"):
+        return {}
+    return {part: layer for part, names in _NAMES.items() if (layer := scene.layer(*names))}
+
+
+def stated_range(scene: Scene) -> dict[str, float]:
+    """In km, as the key `range`, if the correlated layer states a length scale."""
+    layer = component_layers(scene).get("correlated")
+    stated = "" if layer is None else layer.label("correlation_length_scale")
+    found = re.fullmatch(r"(\d+\.?\d*) ?km", stated.lower())
+    return {"range": _RANGE_PER_LENGTH_SCALE * float(found[1])} if found and float(found[1]) else {}

@@ -1,0 +1,96 @@
+"""A table of the days on which stations changed."""
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from spatial_core.engines.interface import Break
+from spatial_core.errors import InputError
+from spatial_core.ingest.request import Hints
+from spatial_core.ingest.tables.dates import columns_of_dates, times_of
+from spatial_core.ingest.tables.figures import Figures
+from spatial_core.ingest.tables.stations import station_column, station_numbers
+from spatial_core.ingest.tables.table import Table, distinct_names
+from spatial_core.ingest.variables import plain_name
+from spatial_core.text_encoding import encoding_of
+
+_MOST_BYTES = 1 << 24
+_DELIMITERS = ",;\t| "
+_DATE_HEADINGS = ("break_date", "break", "date", "time")
+
+
+def read_breaks(given: str | Path | pd.DataFrame, hints: Hints) -> tuple[Break, ...]:
+    """`hints` are those of the stations' own table."""
+    if isinstance(given, pd.DataFrame):
+        table = Table.of_frame(given, {}, "The DataFrame of breaks")
+    else:
+        table = _read_text(Path(given).expanduser(), hints)
+    station = _station_key(list(table.columns), hints)
+    headings = {plain_name(key): key for key in table.columns}
+    named = [headings[name] for name in _DATE_HEADINGS if name in headings]
+    dates = named[:1] or columns_of_dates(table, set(table.columns) - {station})
+    if station is None or len(dates) != 1:
+        raise _shapeless(table.name)
+    times = times_of(table, {"date": dates[0]}, hints, Figures(table, hints, []).read)
+    assert times is not None
+    numbers, names = station_numbers(table.columns[station]), table.columns[station]
+    for key, blank in ((station, numbers == 0), (dates[0], np.isnat(times))):
+        if blank.any():
+            raise table.fault(
+                key, names.index[blank][0], "is blank. Fill it in, or remove the row."
+            )
+    rows = zip(numbers.tolist(), times.astype("M8[D]").tolist(), names, strict=True)
+    distinct = {(number, day): str(name).strip() for number, day, name in rows}
+    return tuple(Break(number, name, day) for (number, day), name in sorted(distinct.items()))
+
+
+def _station_key(headings: list[str], hints: Hints) -> str | None:
+    chosen = plain_name(hints.columns.get("station", "station"))
+    return next((h for h in headings if plain_name(h) == chosen), station_column(headings))
+
+
+def _read_text(path: Path, hints: Hints) -> Table:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+    if len(content) > _MOST_BYTES:
+        raise InputError(f"{path} is over {_MOST_BYTES >> 20} MiB. List only the breaks in it.")
+    text = content.decode(encoding_of([content]), "replace").lstrip("\ufeff")
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error:
+            continue
+        rows = {line: row for line, row in lines if any(row)}
+        for line, header in rows.items():
+            if sum(map(bool, header)) > 1 and _station_key(header, hints):
+                below = {n: row for n, row in rows.items() if n > line and row != header}
+                return _table(path.name, header, below)
+    raise _shapeless(path.name)
+
+
+def _table(name: str, header: list[str], rows: dict[int, list[str]]) -> Table:
+    rows = {line: row for line, row in rows.items() if not row[0].startswith("#")}
+    for line, row in rows.items():
+        if any(row[len(header) :]):
+            raise InputError(
+                f"{name}, line {line}: {len(row)} cells under {len(header)} headings. Give each "
+                "column a heading."
+            )
+    cells = [(row + [""] * len(header))[: len(header)] for row in rows.values()]
+    frame = pd.DataFrame(cells, list(rows), distinct_names(name, header), dtype="string")
+    return Table(name, dict(frame.items()), dict.fromkeys(frame.columns, ""), "line")
+
+
+def _shapeless(name: str) -> InputError:
+    return InputError(
+        f"{name} is no table of breaks. Save it as CSV with the columns station and date."
+    )
