@@ -52,13 +52,15 @@ def assemble(
         "n_obs": n_obs,
         "mask": status.astype(np.int8),
     }
+    for name in sorted({name for e in daily for name in e.extras}, key=schema.EXTRAS.index):
+        values[name] = _masked([estimate.extras.get(name, np.nan) for estimate in daily], mask)
     described = schema.variable_attributes(quantity, variable, units)
     # As an attribute, not an encoding: only then does a plain open keep the CRS as a coordinate.
     mapping = {} if grid.crs is None else {"grid_mapping": schema.GRID_MAPPING}
     dims = ("time", *dimensions(grid))
     time = _time_axis(days)
     dataset = xr.Dataset(
-        {name: (dims, values[name], described[name] | mapping) for name in schema.VARIABLES},
+        {name: (dims, values[name], described[name] | mapping) for name in values},
         coords={"time": time, **coordinates(grid)},
         attrs={
             **_description(schema.subject(quantity, variable), days, provenance),
@@ -98,7 +100,7 @@ def time_coverage(first: date, last: date) -> dict[str, str]:
     }
 
 
-def _masked(maps: Sequence[np.ndarray], mask: np.ndarray) -> np.ndarray:
+def _masked(maps: Sequence[np.ndarray | float], mask: np.ndarray) -> np.ndarray:
     return np.stack([np.where(mask, values, np.nan).astype(np.float32) for values in maps])
 
 

@@ -25,7 +25,7 @@ from spatial_core.products.root import (
     products_folder,
     published_stores,
 )
-from spatial_core.products.schema import FINAL, GRID_MAPPING, STAGE, check_format
+from spatial_core.products.schema import EXTRAS, FINAL, GRID_MAPPING, STAGE, check_format
 
 # In cells. The same tile's edges differ by about a millimetre between products.
 _ALIGNMENT = 1e-3
@@ -115,8 +115,12 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
         grid = Grid(x.round(10), y.round(10), CRS(latest.crs) if latest.crs else None)
         axes, attributes = axes | coordinates(grid), attributes | extent_attributes(grid)
 
+    examples = dict(template.data_vars)
+    for day in reversed(described):
+        if absent := [key for key in EXTRAS if key in day.arrays and key not in examples]:
+            examples |= open_store(day.store)[absent].data_vars
     variables = {}
-    for key, like in template.data_vars.items():
+    for key, like in examples.items():
         stores = [day.store if key in day.arrays else None for day in described]
         stack = _Stack(str(key), (len(days), rows, columns), like.dtype, stores, boxes - corner)
         meta = np.empty((0, 0, 0), like.dtype)

@@ -18,6 +18,7 @@ from spatial_core.products.writing import check_store, write_store
 
 _OUR_ENTRIES = {
     *schema.VARIABLES,
+    *schema.EXTRAS,
     *("time", "lat", "lon", "y", "x"),
     schema.GRID_MAPPING,
     *schema.GROUPS,

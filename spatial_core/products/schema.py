@@ -10,6 +10,23 @@ FORMAT_VERSION = 1
 
 MAPS = ("posterior_mean", "posterior_sd", "noise_sd")
 VARIABLES = (*MAPS, "n_obs", "mask")
+# The maps that only some options make.
+QUANTILES = {
+    "posterior_median": 0.5,
+    "posterior_q025": 0.025,
+    "posterior_q25": 0.25,
+    "posterior_q75": 0.75,
+    "posterior_q975": 0.975,
+}
+_RANGE = {
+    "range_mean": "posterior mean of the",
+    "range_sd": "posterior standard deviation of the",
+    "range_noise_sd": "standard deviation of a typical new observation's error in the",
+    "range_median": "posterior median of the",
+    "range_q025": "posterior 2.5% quantile of the",
+    "range_q975": "posterior 97.5% quantile of the",
+}
+EXTRAS = (*QUANTILES, "outlier_probability", *_RANGE)
 GRID_MAPPING = "spatial_ref"
 DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
 
@@ -72,7 +89,33 @@ def variable_attributes(quantity: str, variable: str, units: str) -> dict[str, d
             "flag_meanings": "outside_domain observed filled",
             "coverage_content_type": "qualityInformation",
         },
+        **_extra_attributes(name, mean, noise),
     }
+
+
+def _extra_attributes(
+    name: str, mean: Mapping[str, Any], noise: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
+    level = {key: text for key, text in mean.items() if key != "ancillary_variables"}
+    difference = {key: text for key, text in noise.items() if key.startswith("units")}
+    described = {
+        "outlier_probability": {
+            "long_name": "probability of an outlier",
+            "comment": "The largest among the cell's observations, or 0 if it has none.",
+            "units": "1",
+            "coverage_content_type": "qualityInformation",
+        }
+    }
+    for key, share in QUANTILES.items():
+        which = "median" if share == 0.5 else f"{100 * share:g}% quantile"
+        described[key] = level | {"long_name": f"posterior {which} of {name}"}
+    for key, words in _RANGE.items():
+        described[key] = difference | {
+            "long_name": f"{words} diurnal range",
+            "comment": "The range is the day's maximum less its minimum.",
+            "coverage_content_type": "qualityInformation" if key.endswith("sd") else "modelResult",
+        }
+    return described
 
 
 def check_format(attributes: Mapping[str, Any], location: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.errors import InputError
-from spatial_core.products.schema import GRID_MAPPING, VARIABLES
+from spatial_core.products.schema import EXTRAS, GRID_MAPPING, VARIABLES
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
@@ -17,10 +17,11 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     y, x = dataset["mask"].dims[1:]
     day = dataset.squeeze("time").sortby(x).sortby(y, ascending=False)
     (left, dx), (top, dy) = (_edge_and_step(day[axis].to_numpy()) for axis in (x, y))
+    names = [name for name in (*VARIABLES, *EXTRAS) if name in day]
     profile = {
         "width": day.sizes[x],
         "height": day.sizes[y],
-        "count": len(VARIABLES),
+        "count": len(names),
         "dtype": "float32",
         "nodata": np.nan,
         "crs": day[GRID_MAPPING].attrs["crs_wkt"],
@@ -29,7 +30,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     # Counts and flags share the file, and must not be averaged in its overviews.
     options = {"compress": "deflate", "predictor": "yes", "overview_resampling": "nearest"}
     with rasterio.open(path, "w", driver="COG", **profile, **options) as file:
-        for band, name in enumerate(VARIABLES, 1):
+        for band, name in enumerate(names, 1):
             file.write(day[name].to_numpy().astype(np.float32), band)
             file.set_band_description(band, name)
             file.set_band_unit(band, day[name].attrs.get("units", ""))
