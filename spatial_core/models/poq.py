@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import minimize
 from scipy.special import expit, exprel, ndtr, ndtri
 
 REACH = 4.0
@@ -93,6 +92,8 @@ def _climb(
     values: np.ndarray, design: np.ndarray, prior_sd: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """Quasi-Newton steps, in coordinates that the Fisher information at the start makes round."""
+    from scipy.optimize import minimize  # Slow to load, and every command imports this module.
+
     typical = _score(start[0], ndtri((np.arange(200) + 0.5) / 200))[1]
     information = np.kron(design.T @ design, typical.T @ typical / len(typical))
     root = cholesky(information + np.diag(prior_sd.ravel() ** -2.0))

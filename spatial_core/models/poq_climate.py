@@ -41,7 +41,8 @@ class PoqClimate:
         else:
             terms = np.c_[np.ones(len(places)), _kernel(places, self.knots, self.length)]
             theta = np.einsum("nsp,ns->np", np.tensordot(terms, self.coefficients, 1), season)
-        return Poq.limited(np.broadcast_to(theta, (len(places), 5)), self.positive)
+        limited = Poq.limited(theta).theta
+        return Poq(np.broadcast_to(limited, (len(places), 5)), self.positive)
 
     def record(self) -> dict[str, Any]:
         """JSON-ready."""

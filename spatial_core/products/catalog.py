@@ -48,7 +48,7 @@ def list_day(store: Location, root: Location, name: str, day: date) -> None:
         up = {"root": f"../{CATALOG_FILE}"}
         up |= dict.fromkeys(("parent", "collection"), f"./{COLLECTION_FILE}")
         item.add_links([pystac.Link(relation, href, _JSON) for relation, href in up.items()])
-        picture.write(thumbnail(dataset.posterior_mean[0]))
+        picture.write(thumbnail(dataset.isel(time=0)))
         (folder / f"{day}.json").write(_serialised(item))
     _settle(folder / COLLECTION_FILE, lambda: _collection(root, name))
     _settle(stac_folder(root) / CATALOG_FILE, lambda: _catalog(root))

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage, imsave
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from spatial_core.products.assembly import Product
 from spatial_core.products.schema import OUTSIDE
@@ -18,21 +19,29 @@ from spatial_core.products.schema import OUTSIDE
 _MAKER = "spatial-core quick look"
 _MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
 _PANEL_INCHES = 4.6
+# A transformed field whose values span this ratio is coloured by its logarithm.
+_WIDE_RATIO = 4
 
 
 def is_quicklook(content: bytes) -> bool:
     return content.startswith(b"\x89PNG") and _MAKER.encode() in content[:1024]
 
 
-def thumbnail(mean: xr.DataArray) -> bytes:
-    """A small PNG of one map, north up and clear outside the mask."""
+def thumbnail(day: xr.Dataset) -> bytes:
+    """A small PNG of one day's mean, north up and clear outside the mask."""
+    mean = day.posterior_mean
     stride = -(-max(mean.shape) // _THUMBNAIL_SIDE)
     values = mean.sortby(list(mean.dims))[::stride, ::stride].to_numpy()
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    colours = colormaps["plasma"](_colour_scale(values, day)(np.ma.masked_invalid(values)))
     picture = io.BytesIO()
-    imsave(picture, values, low, high, "plasma", format="png", origin="lower")
+    imsave(picture, colours, format="png", origin="lower")
     return picture.getvalue()
+
+
+def _colour_scale(values: np.ndarray | xr.DataArray, day: xr.Dataset) -> Normalize:
+    low, high = np.nanpercentile(values, [0.5, 99.5]) if np.isfinite(values).any() else (0, 1)
+    is_wide = "posterior_median" in day and 0 < _WIDE_RATIO * low < high
+    return LogNorm(max(low, high / 1e4), high) if is_wide else Normalize(low, high)
 
 
 def draw_quicklook(product: Product, path: Path) -> None:
@@ -50,17 +59,17 @@ def draw_quicklook(product: Product, path: Path) -> None:
     panels = figure.subplots(1, 3, sharex=True, sharey=True)
     outside = np.where(day["mask"] == OUTSIDE, 1.0, np.nan)
 
-    def draw(panel: Axes, name: str, title: str, colours: str, limits: np.ndarray) -> AxesImage:
+    def draw(panel: Axes, name: str, title: str, colours: str, norm: Normalize) -> AxesImage:
         place: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": aspect}
         panel.imshow(outside, cmap=ListedColormap(["0.8"]), interpolation="nearest", **place)
         panel.set(title=title, xlabel=labels[0])
         panel.ticklabel_format(useOffset=False)
         panel.locator_params(nbins=5)
-        low, high = limits
-        return panel.imshow(day[name], cmap=colormaps[colours], vmin=low, vmax=high, **place)
+        return panel.imshow(day[name], cmap=colormaps[colours], norm=norm, **place)
 
-    span = np.nanpercentile(day.posterior_mean, [0.5, 99.5])
-    sd_span = np.nanpercentile(day.posterior_sd, 99.5) * np.array([0, 1])
+    span, sd_span = (_colour_scale(day[name], day) for name in ("posterior_mean", "posterior_sd"))
+    if not isinstance(span, LogNorm) or not isinstance(sd_span, LogNorm):
+        sd_span = Normalize(0, sd_span.vmax)
     draw(panels[0], "observed", "Observations (gaps white, outside grey)", "plasma", span)
     mean = draw(panels[1], "posterior_mean", "Posterior mean", "plasma", span)
     sd = draw(panels[2], "posterior_sd", "Posterior SD", "viridis", sd_span)
@@ -73,7 +82,11 @@ def draw_quicklook(product: Product, path: Path) -> None:
         bar = figure.colorbar(
             image, ax=under, location="bottom", shrink=0.8, aspect=width, extend=clipped
         )
-        bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
+        if isinstance(image.norm, LogNorm):
+            bar.locator, bar.formatter = LogLocator(subs=(1, 3)), StrMethodFormatter("{x:g}")
+            bar.minorformatter = NullFormatter()
+        else:
+            bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
         bar.set_label(units, parse_math=False)
     date = np.datetime_as_string(day.time.to_numpy(), "D")
     count = product.dataset.sizes["time"]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from spatial_core.engines.transforms.restoring import QUANTILES
 from spatial_core.errors import InputError
 
 # Raise it only for a change that an older reader would misread; additions do not count.
@@ -10,14 +11,6 @@ FORMAT_VERSION = 1
 
 MAPS = ("posterior_mean", "posterior_sd", "noise_sd")
 VARIABLES = (*MAPS, "n_obs", "mask")
-# The maps that only some options make.
-QUANTILES = {
-    "posterior_median": 0.5,
-    "posterior_q025": 0.025,
-    "posterior_q25": 0.25,
-    "posterior_q75": 0.75,
-    "posterior_q975": 0.975,
-}
 _RANGE = {
     "range_mean": "posterior mean of the",
     "range_sd": "posterior standard deviation of the",
@@ -26,6 +19,7 @@ _RANGE = {
     "range_q025": "posterior 2.5% quantile of the",
     "range_q975": "posterior 97.5% quantile of the",
 }
+# The maps that only some options make.
 EXTRAS = (*QUANTILES, "outlier_probability", *_RANGE)
 GRID_MAPPING = "spatial_ref"
 DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
@@ -36,14 +30,26 @@ NEAR_REAL_TIME, FINAL = "near-real-time", "final"
 
 OUTSIDE, OBSERVED, FILLED = 0, 1, 2
 
-_STANDARD_NAMES = {"sst": "sea_surface_temperature", "lst": "surface_temperature"}
-_SUBJECTS = {"sst": "sea surface temperature", "lst": "land surface temperature"}
+_STANDARD_NAMES = {
+    "sst": "sea_surface_temperature",
+    "lst": "surface_temperature",
+    "chlor_a": "mass_concentration_of_chlorophyll_a_in_sea_water",
+}
+_SUBJECTS = {
+    "sst": "sea surface temperature",
+    "lst": "land surface temperature",
+    "chlor_a": "chlorophyll-a concentration",
+}
 _TEMPERATURE_UNITS = {"k", "kelvin", "degc", "degree_c", "degrees_c", "celsius", "degree_celsius"}
 
 
 def subject(quantity: str, variable: str) -> str:
     """What the product maps, in words."""
-    return _SUBJECTS.get(quantity, variable)
+    return _SUBJECTS.get(_known_as(quantity, variable), variable)
+
+
+def _known_as(quantity: str, variable: str) -> str:
+    return variable if variable == "chlor_a" else quantity
 
 
 def variable_attributes(quantity: str, variable: str, units: str) -> dict[str, dict[str, Any]]:
@@ -66,6 +72,7 @@ def variable_attributes(quantity: str, variable: str, units: str) -> dict[str, d
     }
     if units:
         mean["units"] = sd["units"] = noise["units"] = units
+    quantity = _known_as(quantity, variable)
     if quantity in _STANDARD_NAMES:
         mean["standard_name"] = _STANDARD_NAMES[quantity]
         sd["standard_name"] = f"{_STANDARD_NAMES[quantity]} standard_error"

@@ -16,7 +16,7 @@ from spatial_core.products.provenance import describe_run
 LONLAT = Grid(10.05 + 0.1 * np.arange(7), 50.45 - 0.1 * np.arange(5), CRS.from_epsg(4326))
 
 
-def _estimate(shape, level, sweeps):
+def _estimate(shape, level, sweeps, extras):
     n_obs = np.zeros(shape, int)
     n_obs[1, 3] = 4
     names = [f"sd_{k}" for k in range(sweeps // 10)]
@@ -37,6 +37,7 @@ def _estimate(shape, level, sweeps):
         settings={"sweeps": np.int64(sweeps)},
         timings={"total": 1.0},
         backend="cholmod",
+        extras={name: np.full(shape, value) for name, value in extras.items()},
     )
 
 
@@ -52,10 +53,12 @@ def root(request, tmp_path):
 def make_product():
     """Cell (0, 0) is outside the mask, (1, 3) is observed, and day n has 10 n sweeps."""
 
-    def make(grid=LONLAT, days=(date(2024, 6, 1),), level=280.0, settings=None):
+    def make(grid=LONLAT, days=(date(2024, 6, 1),), level=280.0, settings=None, extras=None):
         mask = np.ones(grid.shape, bool)
         mask[0, 0] = False
-        estimates = {day: _estimate(grid.shape, level, 10 * n) for n, day in enumerate(days, 1)}
+        estimates = {
+            day: _estimate(grid.shape, level, 10 * n, extras or {}) for n, day in enumerate(days, 1)
+        }
         provenance = describe_run(
             inputs=[{"name": "a.nc", "sha256": "0" * 64, "source": "SIMULATED"}],
             settings=settings or {},

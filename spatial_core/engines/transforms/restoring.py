@@ -1,0 +1,54 @@
+"""An estimate on a transformed scale, taken back to the values' own units."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from spatial_core.engines.interface import Estimate
+from spatial_core.engines.transforms.scales import LocalScale
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import on_grid
+
+QUANTILES = {
+    "posterior_median": 0.5,
+    "posterior_q025": 0.025,
+    "posterior_q25": 0.25,
+    "posterior_q75": 0.75,
+    "posterior_q975": 0.975,
+}
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def restored(estimate: Estimate, scale: LocalScale, mask: np.ndarray) -> Estimate:
+    """`scale` is at the mask's cells, in each of which the posterior is taken as normal."""
+    z, sd, noise = (m[mask].astype(float) for m in (estimate.mean, estimate.sd, estimate.noise_sd))
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, variance = scale.moments(z, sd)
+        _, predictive = scale.moments(z, np.hypot(sd, noise))
+    if not np.all(np.sqrt(predictive) < _LARGEST):
+        raise InputError(
+            "The values span so many powers of ten that the map overflows in their own units. "
+            "Check them for fill values, or use the transform sqrt."
+        )
+    quantiles = {name: scale.back(z + ndtri(share) * sd) for name, share in QUANTILES.items()}
+    notes = []
+    if ruled := np.count_nonzero(mean > quantiles["posterior_q75"] + 1e-6 * np.abs(mean)):
+        notes.append(
+            f"In {ruled} cells the posterior is so skewed that its mean exceeds its upper "
+            "quartile. There posterior_median is the typical value."
+        )
+    draws = estimate.draws
+    if draws is not None:
+        draws = np.stack(
+            [on_grid(mask, scale.back(d[mask].astype(float))).astype(d.dtype) for d in draws]
+        )
+    return replace(
+        estimate,
+        mean=on_grid(mask, mean),
+        sd=on_grid(mask, np.sqrt(variance)),
+        noise_sd=on_grid(mask, np.sqrt(np.maximum(predictive - variance, 0))),
+        draws=draws,
+        extras={**estimate.extras, **{name: on_grid(mask, q) for name, q in quantiles.items()}},
+        notes=(*estimate.notes, *notes),
+    )
