@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spatial_core.models.sums import (
     TriangleSums,
     merged,
     relative_errors,
+    stacked,
     sum_by_triangle,
 )
 
@@ -28,6 +30,14 @@ _WILD = 10
 _LEAST_SHARE_OF_STATED = 0.2
 
 
+class Group(NamedTuple):
+    """Pixels whose errors have something in common."""
+
+    source: str
+    overpass: str = ""  # If the source has correlated errors.
+    station: int = 0  # If it has breaks.
+
+
 @dataclass(frozen=True, eq=False)
 class Observed:
     """Sums about the pixels' mean. In each source, weights make error variances average 1."""
@@ -36,6 +46,8 @@ class Observed:
     sources: list[str]  # Those with pixels, starting with the reference.
     stated_errors: np.ndarray  # Each source's typical one, or zero if it states none.
     least_noise: np.ndarray  # By source.
+    groups: list[Group]
+    group: np.ndarray  # Of each row of the sums.
     n_obs: np.ndarray
     sd: float
     notes: list[str]
@@ -43,7 +55,7 @@ class Observed:
 
 @dataclass(frozen=True, eq=False)
 class _Reduced:
-    sums: TriangleSums
+    sums: dict[int, TriangleSums]  # By station with breaks, and under 0 for the rest.
     cells: np.ndarray
     counts: np.ndarray
     typical_error: float | None
@@ -55,18 +67,22 @@ class _Reduced:
 class _Source:
     """One source's sums so far."""
 
-    parts: list[TriangleSums] = field(default_factory=list)
+    parts: dict[Group, list[TriangleSums]] = field(default_factory=dict)
     first_error: float | None = None
     variance: float = 0.0
+    count: int = 0
 
-    def add(self, part: _Reduced) -> None:
+    def add(self, part: _Reduced, group: Group) -> None:
         first = self.first_error = self.first_error or part.typical_error
         ratio = (part.typical_error / first) ** 2 if part.typical_error and first else 1.0
-        self.parts.append(part.sums.reweighted(1 / ratio))
-        # Merging when the new rows outnumber the old bounds both the memory and the work.
-        if sum(each.count.size for each in self.parts[1:]) > self.parts[0].count.size:
-            self.parts = [merged(self.parts)]
+        for station, sums in part.sums.items():
+            own = self.parts.setdefault(group._replace(station=station), [])
+            own.append(sums.reweighted(1 / ratio))
+            # Merging when the new rows outnumber the old bounds both the memory and the work.
+            if sum(each.count.size for each in own[1:]) > own[0].count.size:
+                own[:] = [merged(own)]
         self.variance += ratio * part.relative_variance
+        self.count += int(part.counts.sum())
 
 
 def reduce_pixels(problem: Problem, lattice: Lattice, workers: Workers) -> Observed:
@@ -101,31 +117,44 @@ def judge_pixels(n_obs: np.ndarray, mask: np.ndarray, centre: float, spread: flo
     return []
 
 
-def reduce_day(problem: Problem, lattice: Lattice, workers: Workers) -> Observed | None:
+def reduce_day(
+    problem: Problem, lattice: Lattice, workers: Workers, by_group: bool = False
+) -> Observed | None:
+    """Unless `by_group`, each source is one group."""
     n_obs = np.zeros(problem.mask.size, np.int32)
     found: dict[str, _Source] = {}
     notes: list[str] = []
+    labels, overpasses = (
+        each or [""] * len(problem.batches)
+        for each in (problem.batch_sources, problem.batch_overpasses)
+    )
+    traits = [problem.traits_of(label) if by_group else Traits() for label in labels]
+    stations = [[each.station for each in own.breaks] for own in traits]
     task = partial(_reduce, lattice, np.packbits(problem.mask))
-    labels = problem.batch_sources or [""] * len(problem.batches)
-    for label, part in zip(labels, workers.map(task, problem.batches), strict=True):
+    parts = workers.map(task, zip(problem.batches, stations, strict=True))
+    for label, overpass, own, part in zip(labels, overpasses, traits, parts, strict=True):
         if part is None:
             continue
-        found.setdefault(label, _Source()).add(part)
+        group = Group(label, overpass if own.correlated_sd else "")
+        found.setdefault(label, _Source()).add(part, group)
         notes = notes or part.notes
         n_obs[part.cells] += part.counts
     if not found:
         return None
     names = in_order_of_reference(found, problem.references)
-    totals = [merged(found[name].parts) for name in names]
+    groups = [group for name in names for group in found[name].parts]
+    totals = [merged(found[group.source].parts[group]) for group in groups]
     weight, first = sum(total.gram.sum() for total in totals), totals[0].centre
     centre = first + sum(total.centred(first).linear.sum() for total in totals) / weight
     totals = [total.centred(centre) for total in totals]
     sd = float(np.sqrt(max(sum(total.square.sum() for total in totals), 0) / weight))
-    variances = [found[n].variance / t.count.sum() for n, t in zip(names, totals, strict=True)]
+    variances = np.array([found[name].variance / found[name].count for name in names])
     stated = np.array([found[name].first_error or 0.0 for name in names]) * np.sqrt(variances)
-    sums = SourceSums.stack([t.reweighted(v) for t, v in zip(totals, variances, strict=True)])
     least = stated * [least_share(problem.traits_of(name)) for name in names]
-    return Observed(sums, names, stated, least, n_obs.reshape(problem.mask.shape), sd, notes)
+    source = np.array([names.index(group.source) for group in groups], np.int16)
+    rows, number = stacked(list(map(TriangleSums.reweighted, totals, variances[source])))
+    sums, n_obs = SourceSums(rows, source[number]), n_obs.reshape(problem.mask.shape)
+    return Observed(sums, names, stated, least, groups, number, n_obs, sd, notes)
 
 
 def least_share(traits: Traits) -> float:
@@ -147,12 +176,24 @@ def usable_pixels(
     return pixels.select(used), cell[used]
 
 
-def _reduce(lattice: Lattice, packed_mask: np.ndarray, batch: PixelBatch) -> _Reduced | None:
+def _reduce(
+    lattice: Lattice, packed_mask: np.ndarray, task: tuple[PixelBatch, list[int]]
+) -> _Reduced | None:
+    batch, apart = task
     pixels, cell = usable_pixels(lattice.grid, packed_mask, batch)
     if not cell.size:
         return None
     relative, typical = relative_errors(pixels.error)
-    sums = sum_by_triangle(lattice, pixels.x, pixels.y, pixels.value, relative**-2)
+    members: dict[int, np.ndarray | slice] = {0: slice(None)}
+    if apart and pixels.station is not None:
+        station = pixels.station * np.isin(pixels.station, apart)
+        members = {number: station == number for number in np.unique(station).tolist()}
+    sums = {
+        number: sum_by_triangle(
+            lattice, pixels.x[k], pixels.y[k], pixels.value[k], relative[k] ** -2
+        )
+        for number, k in members.items()
+    }
     cells, counts = np.unique(cell, return_counts=True)
     variance = float(np.sum(relative**2))
     return _Reduced(sums, cells, counts, typical, variance, note_wild_value(pixels.value))

@@ -61,17 +61,6 @@ class SourceSums:
     rows: TriangleSums
     source: np.ndarray
 
-    @classmethod
-    def stack(cls, by_source: Sequence[TriangleSums]) -> "SourceSums":
-        """From sums about one centre."""
-        sizes = [part.count.size for part in by_source]
-        source = np.repeat(np.arange(len(sizes), dtype=np.int16), sizes)
-        if len(by_source) == 1:
-            return cls(by_source[0], source)
-        names = ("triangle", "count", "gram", "linear", "square")
-        columns = {n: np.concatenate([getattr(part, n) for part in by_source]) for n in names}
-        return cls(TriangleSums(**columns, centre=by_source[0].centre), source)
-
     def take(self, rows: np.ndarray, triangle: np.ndarray) -> "SourceSums":
         return SourceSums(self.rows.take(rows, triangle), self.source[rows])
 
@@ -89,6 +78,16 @@ class SourceSums:
             return fitted, np.ones(fitted.size)
         total = 0.5 * np.log(np.exp(2 * fitted) + errors.floor[self.source] ** 2)
         return total, np.exp(2 * (fitted - total))
+
+
+def stacked(parts: Sequence[TriangleSums]) -> tuple[TriangleSums, np.ndarray]:
+    """The rows of sums about one centre, and the number of the part that each is from."""
+    number = np.repeat(np.arange(len(parts), dtype=np.int32), [part.count.size for part in parts])
+    if len(parts) == 1:
+        return parts[0], number
+    names = ("triangle", "count", "gram", "linear", "square")
+    columns = {n: np.concatenate([getattr(part, n) for part in parts]) for n in names}
+    return TriangleSums(**columns, centre=parts[0].centre), number
 
 
 def merged(parts: Sequence[TriangleSums]) -> TriangleSums:

@@ -167,3 +167,30 @@ def test_the_demo_recovers_its_simulated_truth_quietly(tmp_path):
     assert float(rmse) < 0.35
     assert 85 < float(coverage) < 99.5
     assert "SIMULATED" in open_product(tmp_path, "simulated-sst").title
+
+
+def test_a_recipe_states_its_sources_errors_and_breaks(server, command, recipe, product, tmp_path):
+    rows = [
+        f"B{k},{-62.3 + 0.1 * k:.1f},38.5,2024-06-0{day},{293 + k / 9:.2f}"
+        for k in range(6)
+        for day in (1, 2)
+    ]
+    (tmp_path / "buoys.csv").write_text("\n".join(["buoy,lon,lat,date,sst (K)", *rows]))
+    (tmp_path / "breaks.csv").write_text("station,date\nB2,2024-06-02\n")
+    sources = "[granules]\n    uncertainty: {correlated: 0.2, range: 60}\n"
+    sources += "  - {name: buoys, inputs: [buoys.csv], breaks: breaks.csv}"
+    text = BRIEF_RECIPE.replace("[granules]", sources)
+    recipe.write_text(text.replace("model: {sweeps: 12}", "engine: multiscale"))
+    arguments = "run", recipe, "--root", tmp_path / "root", "--date", "2024-06-02", "--workers", 0
+    assert "multiscale cannot honour correlated errors" in command(*arguments).err
+    recipe.write_text(text.replace(", model: {sweeps: 12}", ""))
+    result = command(*arguments)
+    assert result.status == 0, result.err
+    day, provenance = product(tmp_path / "root", 2)
+    (step,) = provenance["days"]["2024-06-02"]["parameters"]["steps"]
+    assert (step["source"], step["station"], provenance["engine"]) == (
+        "buoys/table",
+        "B2",
+        "spacetime",
+    )
+    assert day.noise_sd.min() > 0.2

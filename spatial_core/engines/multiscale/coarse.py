@@ -1,21 +1,25 @@
 """The coarse field and the trend, drawn together, and their parameters with both integrated out."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
+from scipy.special import expit
 
 from spatial_core.linalg.cholesky import Factor, factorise
+from spatial_core.models.oscillation import oscillating_precision
 from spatial_core.models.priors import Prior, shortened
 from spatial_core.models.spde import FIELD_PARAMETERS, Spde
 
+OSCILLATION = 2  # Its place among the parameters.
 _DIFFERENCE_STEP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class CoarsePrior:
-    """The coarse field's precision at one log SD and log range."""
+    """The coarse field's precision at one log SD, log range and, if it oscillates, logit θ."""
 
     values: np.ndarray
     precision: sp.csr_matrix
@@ -23,6 +27,11 @@ class CoarsePrior:
 
     @classmethod
     def at(cls, spde: Spde, values: np.ndarray) -> "CoarsePrior":
+        if values.size > OSCILLATION:
+            sd, reach = np.exp(values[:OSCILLATION])
+            entries = oscillating_precision(spde, sd, reach, expit(values[OSCILLATION]))
+            log_determinant = factorise(spde.stencil.lower(entries)).log_determinant
+            return cls(values, spde.stencil.wide(entries), log_determinant)
         parameters = np.zeros((spde.elements.size, FIELD_PARAMETERS))
         parameters[:, : values.size] = values
         precision = spde.stencil.wide(spde.precision(parameters))
@@ -132,9 +141,9 @@ class CoarseConditional:
 
         up, down = (np.array([rise(sign * move) for move in moves]) for sign in (1, -1))
         curvature = np.diag(-(up + down))
-        if free.size == 2:
-            both = moves.sum(axis=0)
-            curvature[0, 1] = curvature[1, 0] = ((up + down).sum() - rise(both) - rise(-both)) / 2
+        for i, j in combinations(range(free.size), 2):
+            both, apart = moves[i] + moves[j], (up + down)[[i, j]].sum()
+            curvature[i, j] = curvature[j, i] = (apart - rise(both) - rise(-both)) / 2
         sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE_STEP**2)
         covariance = np.linalg.inv(axes * np.abs(sizes) @ axes.T + prior.precision)
         step = covariance @ ((up - down) / (2 * _DIFFERENCE_STEP) + prior.gradient(current.values))

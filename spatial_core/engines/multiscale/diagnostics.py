@@ -5,17 +5,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import expit
 
 from spatial_core.engines.coefficients import coefficient_variables, described
 from spatial_core.engines.interface import Problem
+from spatial_core.engines.multiscale.coarse import OSCILLATION
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.sampling import Draws
+from spatial_core.models.oscillation import wavelength
 from spatial_core.models.spde import LOG_RANGE, LOG_SD, SHEAR, STRETCH
 from spatial_core.validation.convergence import ADEQUATE, Mixing
 
-PARAMETER_NAMES = ("sd", "range", "stretch", "shear", "noise_sd")
+_NODE_PARAMETERS = ("sd", "range", "stretch", "shear", "noise_sd")
 
 _ENOUGH_PARAMETER_ESS = 20
+
+
+def parameter_names(scale: int) -> tuple[str, ...]:
+    return _NODE_PARAMETERS if scale else (*_NODE_PARAMETERS[:OSCILLATION], "oscillation_odds")
 
 
 def diagnose(
@@ -57,6 +64,13 @@ def diagnose(
     variables |= coefficient_variables(
         terms, coefficients.mean(axis=(0, 1)), coefficients.std(axis=(0, 1), ddof=1)
     )
+    if draws.coarse.shape[-1] > OSCILLATION:
+        theta = expit(draws.coarse[..., OSCILLATION])
+        waves = wavelength(np.exp(draws.coarse[..., LOG_RANGE]), theta)
+        variables |= {
+            "oscillation_0": described(trace, theta, "oscillation of the coarse field, 0 to 1"),
+            "wavelength_0": described(trace, waves, "wavelength at its spectrum's peak", **length),
+        }
     if len(sources) > 1:
         variables |= {
             "source_name": described("source", np.array(sources), "source, the reference first"),
@@ -93,7 +107,7 @@ def _parameter_mixing(draws: Draws) -> tuple[list[str], Mixing]:
     for k, trace in traces.items():
         free = draws.priors[k].free
         parts.append(Mixing.of(trace[..., free].reshape(*trace.shape[:2], -1)))
-        names += [f"{PARAMETER_NAMES[which]}_{k}" for which in free] * trace.shape[2]
+        names += [f"{parameter_names(k)[which]}_{k}" for which in free] * trace.shape[2]
     rhat, ess = np.concatenate([[part.rhat, part.ess] for part in parts], axis=1)
     return names, Mixing(rhat, ess)
 

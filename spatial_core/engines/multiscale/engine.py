@@ -9,7 +9,7 @@ import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Problem, Progress
-from spatial_core.engines.multiscale.diagnostics import PARAMETER_NAMES, diagnose
+from spatial_core.engines.multiscale.diagnostics import diagnose, parameter_names
 from spatial_core.engines.multiscale.evidence import LOG_NOISE
 from spatial_core.engines.multiscale.hierarchy import Hierarchy, build_hierarchy
 from spatial_core.engines.multiscale.layout import Layout, choose_layout
@@ -133,9 +133,9 @@ def _describe(model: Hierarchy, scales: dict[int, Scale], priors: list[Prior]) -
     described = []
     for k, (mesh, prior) in enumerate(zip(model.meshes, priors, strict=True)):
         quantiles = {
-            name: (points if which in (STRETCH, SHEAR) else np.exp(points)).tolist()
+            name: (points if k and which in (STRETCH, SHEAR) else np.exp(points)).tolist()
             for which, (name, points) in enumerate(
-                zip(PARAMETER_NAMES, prior.quantiles, strict=False)
+                zip(parameter_names(k), prior.quantiles, strict=False)
             )
         }
         entry = {"vertices": mesh.size, "spacing": mesh.spacing, "prior_quantiles": quantiles}

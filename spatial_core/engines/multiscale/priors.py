@@ -17,6 +17,7 @@ from spatial_core.models.sums import SourceErrors
 _LONGEST_RANGE = 24
 _WIDEST_RANGE_SPREAD = 0.3
 # A fine field with this share of the data's SD adds nothing to a map.
+_OSCILLATION_ODDS = (1 / 4, 49)  # θ from 0.2 to 0.98.
 _NO_FIELD = 1e-4
 
 
@@ -85,6 +86,9 @@ def broad_priors(model: Hierarchy, settings: Settings) -> list[ScalePrior]:
             stated += [None if settings.anisotropy else (1.0, 1.0)] * 2
             if settings.coarse_only:
                 stated = [(_NO_FIELD * sd,) * 2, (spacing,) * 2, (1.0, 1.0), (1.0, 1.0)]
+        elif theta := settings.oscillation:
+            defaults.append(_OSCILLATION_ODDS)
+            stated.append(None if theta is True else (theta / (1 - theta),) * 2)
         if k == model.finest:
             defaults.append((0.01 * sd, sd))
             stated.append(settings.noise_prior)

@@ -8,6 +8,7 @@ from spatial_core.engines.lattices import MeshKind
 from spatial_core.models.priors import Quantiles
 
 Scale = Annotated[int, Field(ge=0)]
+_MOST_OSCILLATION = 0.99
 
 
 class Settings(BaseModel):
@@ -26,11 +27,19 @@ class Settings(BaseModel):
     anisotropy: bool = True
     stationary: bool = False
     coarse_only: bool = False
+    oscillation: bool | float = False
 
     interweave: bool = True
     chains: int | None = Field(None, ge=1, le=16)
     sweeps: int | None = Field(None, ge=12, le=1_000_000)
     sweeps_per_update: int | None = Field(None, ge=1)
+
+    @field_validator("oscillation")
+    @classmethod
+    def _is_short_of_a_pure_wave(cls, theta: bool | float) -> bool | float:
+        if theta is not True and not 0 <= theta <= _MOST_OSCILLATION:
+            raise ValueError(f"give true to fit it, or a number from 0 to {_MOST_OSCILLATION}")
+        return theta
 
     @field_validator("coarse_only")
     @classmethod

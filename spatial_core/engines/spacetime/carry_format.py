@@ -68,14 +68,17 @@ def belongs(dataset: xr.Dataset, lattice: Lattice, settings: Settings) -> bool:
     return bool(dataset.attrs["frame"] == _frame(lattice, settings))
 
 
-def history_of(dataset: xr.Dataset | None, sources: Mapping[str, Any]) -> History:
+def history_of(dataset: xr.Dataset | None, parameters: Mapping[str, Any]) -> History:
+    """`parameters` are an earlier `Estimate`'s."""
+    sources, steps = parameters.get("sources", {}), parameters.get("steps", [])
     if dataset is None:
-        return History(sources)
+        return History(sources, steps=steps)
     references, scale = (
         dataset.attrs["reference_classes"],
         (dataset.attrs["centre"], dataset.attrs["sd"]),
     )
-    return History(sources, dataset["seen"].values, json.loads(references), scale)
+    through = date.fromisoformat(dataset.attrs["through"])
+    return History(sources, dataset["seen"].values, json.loads(references), scale, steps, through)
 
 
 def from_dataset(dataset: xr.Dataset, window: Window) -> Carried:

@@ -11,12 +11,19 @@ from spatial_core.engines.coefficients import (
     described,
     parameter_variables,
 )
+from spatial_core.engines.spacetime.effects import StepRecord
 from spatial_core.engines.spacetime.fields import Multipliers, velocity
 from spatial_core.engines.spacetime.fitting import Fit
 from spatial_core.engines.spacetime.parameters import natural
 from spatial_core.linalg.lanes import LANES
 
 _MAPPED = ("persistent", "daily_fine", "daily_coarse")
+_STEP_MEANINGS = {
+    "station": "station that has a break",
+    "date": "first day after the break",
+    "mean": "posterior mean of the step in its readings",
+    "sd": "posterior SD of the step",
+}
 
 
 def reported_parameters(fit: Fit) -> dict[str, dict[str, float]]:
@@ -39,6 +46,7 @@ def diagnose(
     parameters: dict[str, dict[str, float]],
     multipliers: Multipliers,
     noise_sds: np.ndarray,
+    steps: list[StepRecord],
 ) -> xr.Dataset:
     """For the wanted day `k`. `parameters` are as reported, and `noise_sds` by source."""
     window = fit.window
@@ -48,12 +56,15 @@ def diagnose(
     scales, count = np.array([term.scale for term in terms]), len(terms)
     variables = coefficient_variables(terms, mean[:count] / scales, sd[:count] / scales)
     variables |= parameter_variables(parameters, "posterior mode")
+    biases = slice(-noise_sds.size, None)
     iterations, errors, _ = np.array(fit.solves, float).T
     variables |= {
         "solve_iterations": described("solve", iterations, "conjugate-gradient iterations"),
         "solve_error": described("solve", errors, "estimated error of the solve, in posterior SDs"),
     }
-    variables |= window.model.sensors.variables(mean[count:], sd[count:], noise_sds)
+    variables |= window.model.sensors.variables(mean[biases], sd[biases], noise_sds)
+    for key, meaning in _STEP_MEANINGS.items() if steps else ():
+        variables[f"step_{key}"] = described("step", np.array([s[key] for s in steps]), meaning)
     for name in (name for name in _MAPPED if f"{name}_sd" in parameters):
         table = multipliers.get(name, np.zeros((1, window.model.fine.size)))
         logs = table[min(fit.wanted[k], len(table) - 1)]

@@ -10,6 +10,7 @@ from spatial_core.engines.lattices import choose_lattice
 from spatial_core.engines.observed import reduce_day
 from spatial_core.engines.spacetime import carry_format, layout
 from spatial_core.engines.spacetime.diagnostics import verdict
+from spatial_core.engines.spacetime.effects import count_overpasses
 from spatial_core.engines.spacetime.fitting import Fit, Supervision
 from spatial_core.engines.spacetime.model import build_window
 from spatial_core.engines.spacetime.parameters import unbounded, unknowns_of
@@ -29,6 +30,7 @@ def fit(
     continuity: Continuity,
 ) -> dict[date, Estimate]:
     """Checkpoints are kept only for a period with one wanted day, as a nightly window is."""
+    overpasses = sum(map(count_overpasses, period.problems.values()))
 
     def ratio_for(vertices: float, *_: float) -> int:
         if continuity.carried is not None:
@@ -38,6 +40,8 @@ def fit(
             days = min(days, layout.block_days(vertices, settings))
         # What is carried acts as one more day.
         days += days < len(period.problems) or period.leaving is not None
+        # An overpass's correlated errors cost about half as much as a day.
+        days += round(days * overpasses / len(period.problems) / 2)
         return layout.scale_ratio(vertices, days, settings)
 
     lattice, least, vertices = choose_lattice(
@@ -97,13 +101,16 @@ class _Run:
             self.vertices, len(block.problems) + (stored is not None), workers.memory()
         )
         report("meshing", 0.0)
-        observed = {day: reduce_day(p, self.lattice, workers) for day, p in block.problems.items()}
+        observed = {
+            day: reduce_day(p, self.lattice, workers, by_group=True)
+            for day, p in block.problems.items()
+        }
         watch.lap("reducing")
         notes = []
         if stored is not None and not carry_format.belongs(stored, self.lattice, self.settings):
             stored = None
             notes.append("The grid has changed, so nothing is carried from earlier nights.")
-        history = carry_format.history_of(stored, continuity.parameters.get("sources", {}))
+        history = carry_format.history_of(stored, continuity.parameters)
         problem = block.problems[block.wanted[0]]
         window = build_window(problem, observed, self.lattice, self.ratio, self.settings, history)
         del observed

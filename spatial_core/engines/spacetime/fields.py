@@ -132,6 +132,10 @@ def _effects(model: Model, values: Values) -> dict[str, Field]:
         fields["day_bias"] = Field(
             "sources", Root.of([{t: first} for t in range(len(each_day))]), each_day
         )
+    if model.effects.mean.size:
+        fields["effects"] = _constant(
+            model, "effects", model.effects.root, model.effects.mean[None]
+        )
     return fields
 
 

@@ -60,7 +60,7 @@ def lower_precision(system: System, basis: sp.csr_matrix | None = None) -> sp.cs
 
 
 def _of_readings(system: System, basis: sp.csr_matrix) -> sp.csr_matrix:
-    """Each day's precision on the four spaces side by side, shared out among the layers."""
+    """Each day's precision on all the spaces side by side, shared out among the layers."""
     model, fields = system.model, system.fields.values()
     sizes = dict(zip(SPACES, [basis.shape[1], *map(system.places, SPACES[1:])], strict=True))
     *starts, total = np.cumsum([0, *sizes.values()])
@@ -75,6 +75,9 @@ def _of_readings(system: System, basis: sp.csr_matrix) -> sp.csr_matrix:
     for t, day in enumerate(system.days):
         design = weighted(day.design, system.weights[t])
         sparse = design @ lifts
+        if day.effects is not None:
+            sparse = sp.hstack([sparse, weighted(day.effects, system.weights[t])], "csr")
+        sparse.resize(design.shape[0], lifts.shape[1] + sizes["effects"])
         dense = np.hstack([design @ model.columns, system.by_source[t].toarray()])
         across = sp.csr_matrix(sparse.T @ dense)
         grams.append(sp.bmat([[sparse.T @ sparse, across], [across.T, dense.T @ dense]], "csr"))

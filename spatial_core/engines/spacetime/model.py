@@ -12,6 +12,13 @@ import scipy.sparse as sp
 from spatial_core.engines.interface import Problem
 from spatial_core.engines.observed import Observed, judge_sufficiency
 from spatial_core.engines.sensors import Sensors, survey_sensors
+from spatial_core.engines.spacetime.effects import (
+    Effects,
+    GroupedDay,
+    StepRecord,
+    build_effects,
+    note_short_ranges,
+)
 from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.settings import Settings
 from spatial_core.errors import NoObservations
@@ -48,6 +55,7 @@ class Model:
     sensors: Sensors
     days: list[Readings]
     sd: float  # Of the values about their own day's mean.
+    effects: Effects
 
     @cached_property
     def spdes(self) -> dict[str, Spde]:
@@ -83,6 +91,8 @@ class History:
     seen: np.ndarray | bool = False  # The cells that earlier days observed.
     references: Mapping[str, float] = field(default_factory=dict)  # Each category's class.
     scale: tuple[float, float] | None = None  # The centre and SD of the values.
+    steps: Sequence[StepRecord] = ()
+    through: date | None = None  # The last day that is carried.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +107,7 @@ class Window:
     centre: float
     n_obs: list[np.ndarray]
     history: History  # With the reference classes of this window.
+    correlated_sd: float  # Of the reference's errors.
     notes: list[str]
 
     def on_grid(self, in_cells: np.ndarray) -> np.ndarray:
@@ -136,13 +147,21 @@ def build_window(
     terms = [replace(term, column=lift @ term.column) for term in polynomial_terms(coarse)]
     terms += covariates.terms
 
-    def readings(day: date, own: Observed | None) -> Readings:
+    def readings(day: date, own: Observed | None) -> GroupedDay:
         if own is None:
-            return Readings.none(day.toordinal(), fine.size)
+            return GroupedDay(Readings.none(day.toordinal(), fine.size), {})
         numbers = np.array([sensors.names.index(name) for name in own.sources], np.int16)
         sums = SourceSums(own.sums.rows.centred(centre), numbers[own.sums.source])
-        return Readings.from_sums(day.toordinal(), fine, sums)
+        found, owner = Readings.from_sums(day.toordinal(), fine, sums)
+        group = own.group[owner]
+        shared = {
+            k: each for k, each in enumerate(own.groups) if problem.traits_of(each.source).needs
+        }
+        return GroupedDay(found, {each: np.flatnonzero(group == k) for k, each in shared.items()})
 
+    grouped = [readings(*entry) for entry in observed.items()]
+    start = history.through or min(observed)
+    effects, days = build_effects(problem, grouped, coarse, lift, sd, history.steps, start)
     model = Model(
         settings,
         fine.elements,
@@ -152,10 +171,11 @@ def build_window(
         [term.name for term in covariates.terms],
         sd * np.array([term.prior_sd for term in terms]),
         sensors,
-        [readings(*entry) for entry in observed.items()],
+        days,
         sd,
+        effects,
     )
-    notes += sensors.notes + covariates.notes
+    notes += sensors.notes + covariates.notes + note_short_ranges(problem, coarse)
     meshes, to_cells = {"fine": fine, "coarse": coarse}, fine.interpolation(domain.cells)
     return Window(
         model,
@@ -166,6 +186,7 @@ def build_window(
         centre,
         n_obs,
         replace(history, references=covariates.references),
+        problem.traits_of(sensors.names[0]).correlated_sd,
         notes,
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.perturbation import Perturbation
 from spatial_core.engines.spacetime.solver import Solver
+from spatial_core.engines.spacetime.system import SPACES
 from spatial_core.linalg.conjugate_gradients import Solve
 from spatial_core.linalg.lanes import LANES
 
@@ -22,7 +23,7 @@ MEAN_TOLERANCE, DRAW_TOLERANCE = 2e-4, 5e-3
 
 @dataclass
 class Tally:
-    """By wanted day: the mask's cells, then the trend's coefficients, then the sources' biases."""
+    """By wanted day: the mask's cells, the trend's coefficients, the steps and the biases."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -31,7 +32,8 @@ class Tally:
     @classmethod
     def empty(cls, window: Window, days: int, draws: int) -> "Tally":
         cells = window.to_cells.shape[0]
-        size = cells + len(window.terms) + len(window.model.sensors.names)
+        model = window.model
+        size = cells + len(window.terms) + len(model.effects.steps) + len(model.sensors.names)
         mean, variance = np.zeros((2, days, size))
         return cls(mean, variance, np.zeros((draws, days, cells), np.float32))
 
@@ -86,4 +88,5 @@ class Posterior:
     def _outputs(self, t: int, x: np.ndarray) -> np.ndarray:
         system = self._solver.system
         cells = self._window.to_cells @ system.on_vertices(t, x)
-        return np.concatenate([cells, system.total("terms", t, x), system.total("sources", t, x)])
+        effects, terms, biases = (system.total(space, t, x) for space in SPACES[2:])
+        return np.concatenate([cells, terms, effects[: len(system.model.effects.steps)], biases])

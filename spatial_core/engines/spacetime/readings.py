@@ -14,7 +14,7 @@ _LEAST_PIVOT = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """values = design · (field + the source's bias) + noise, whose SD is that of a pixel."""
+    """values = design · (field + the source's bias) + shared errors + noise of a pixel's SD."""
 
     day: int  # As `date.toordinal` counts.
     design: sp.csr_matrix
@@ -24,6 +24,7 @@ class Readings:
     # degrees of freedom.
     spare_square: np.ndarray
     spare_count: np.ndarray
+    effects: sp.csr_matrix | None = None  # Each row's response to the model's `Effects`.
 
     @classmethod
     def none(cls, day: int, vertices: int) -> "Readings":
@@ -31,8 +32,8 @@ class Readings:
         return cls(day, sp.csr_matrix((0, vertices)), empty, np.zeros(0, np.int16), empty, empty)
 
     @classmethod
-    def from_sums(cls, day: int, mesh: Mesh, sums: SourceSums) -> "Readings":
-        """A triangle's rows are the pivoted Cholesky factor of its sums."""
+    def from_sums(cls, day: int, mesh: Mesh, sums: SourceSums) -> tuple["Readings", np.ndarray]:
+        """With each row's triangle, whose rows are the pivoted Cholesky factor of its sums."""
         rows = sums.rows
         gram, linear, left = rows.gram, rows.linear, np.arange(rows.count.size)
         least = _LEAST_PIVOT * np.einsum("tii->t", gram)
@@ -59,7 +60,7 @@ class Readings:
         design.eliminate_zeros()
         spare = np.zeros((2, owner.size), np.float32)
         spare[:, : count.size] = np.maximum(square, 0) * (count > 0), count
-        return cls(day, design.copy(), values, sums.source[owner], *spare)
+        return cls(day, design.copy(), values, sums.source[owner], *spare), owner
 
     @cached_property
     def level(self) -> np.ndarray:
@@ -76,4 +77,6 @@ class Readings:
         cut = self.design[:, vertices]
         whole = np.diff(cut.indptr) == np.diff(self.design.indptr)
         columns = self.values, self.source, self.spare_square, self.spare_count
-        return Readings(self.day, cut[whole], *(column[whole] for column in columns))
+        values, source, square, count = (column[whole] for column in columns)
+        effects = None if self.effects is None else self.effects[whole]
+        return Readings(self.day, cut[whole], values, source, square, count, effects)

@@ -27,14 +27,17 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
         biases = tally.mean[k, -len(noises) :], np.sqrt(tally.variance[k, -len(noises) :])
         known = window.history.sources
         sources = model.sensors.records(known, *biases, typical, model.days[t].source)
+        own = slice(cells + len(window.terms), -len(noises))
+        steps = model.effects.records(tally.mean[k, own], np.sqrt(tally.variance[k, own]))
+        noise = np.hypot(window.to_cells @ noises[0], window.correlated_sd)
         estimates.append(
             Estimate(
                 mean=window.on_grid(mean),
                 sd=window.on_grid(np.sqrt(tally.variance[k, :cells], dtype=np.float32)),
-                noise_sd=window.on_grid((window.to_cells @ noises[0]).astype(np.float32)),
+                noise_sd=window.on_grid(noise.astype(np.float32)),
                 n_obs=window.n_obs[t],
-                diagnostics=diagnose(fitted, k, parameters, multipliers, typical),
-                parameters={"spacetime": parameters, "sources": sources},
+                diagnostics=diagnose(fitted, k, parameters, multipliers, typical, steps),
+                parameters={"spacetime": parameters, "sources": sources, "steps": steps},
                 draws=window.on_grid(draws) if len(draws) else None,
                 **shared,
             )

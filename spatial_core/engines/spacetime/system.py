@@ -17,8 +17,8 @@ from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.linalg.products import add_product, add_transposed
 from spatial_core.linalg.roots import Root, weighted
 
-Space = Literal["fine", "coarse", "terms", "sources"]
-SPACES: tuple[Space, ...] = ("fine", "coarse", "terms", "sources")
+Space = Literal["fine", "coarse", "effects", "terms", "sources"]
+SPACES: tuple[Space, ...] = ("fine", "coarse", "effects", "terms", "sources")
 
 # A field's name and a layer, or `READINGS` and a day's number.
 Block = tuple[str, int]
@@ -82,6 +82,8 @@ class System:
         add_product(self.days[t].design, self.on_vertices(t, x), out, self.weights[t])
         if "bias" in self.fields:
             add_product(self.by_source[t], self.total("sources", t, x), out)
+        if (effects := self.days[t].effects) is not None:
+            add_product(effects, self.view(x, "effects")[0], out, self.weights[t])
         return out
 
     def add_transposed(self, block: Block, values: np.ndarray, out: np.ndarray) -> None:
@@ -97,6 +99,8 @@ class System:
         pulls["terms"] = model.columns.T @ pulls["fine"]
         if "bias" in self.fields:
             pulls["sources"] = self.by_source[t].T @ values
+        if (effects := self.days[t].effects) is not None:
+            add_transposed(effects, values, self.view(out, "effects")[0], self.weights[t])
         for space, pull in pulls.items():
             for layer, share in self._layers(space, t, out):
                 layer += pull if share == 1 else share * pull
@@ -115,8 +119,8 @@ class System:
 
     def places(self, space: Space) -> int:
         model = self.model
-        sizes = model.fine.size, model.coarse.size, model.term_sds.size, len(model.sensors.names)
-        return sizes[SPACES.index(space)]
+        sized = model.fine, model.coarse, model.effects.mean, model.term_sds, model.sensors.bias_sd
+        return sized[SPACES.index(space)].size
 
     def target(self, t: int) -> np.ndarray:
         """z for a day's readings. It is zero for the priors."""

@@ -1,16 +1,22 @@
 """The engine against the same model written as one dense covariance over the pixels."""
 
+from copy import copy
+from dataclasses import replace
+from datetime import timedelta
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from spatial_core.engines.interface import Covariate
+from spatial_core.engines.interface import Break, Covariate, Traits
+from spatial_core.engines.spacetime import effects
 from spatial_core.engines.spacetime.likelihood import Sample, weigh
 from spatial_core.engines.spacetime.parameters import natural, unknowns_of
 from spatial_core.engines.spacetime.slow import knots_for, slow_components
 from spatial_core.models.dynamics import heat
+from spatial_core.models.dynamics import matern as matern_root
 
 SHAPE, DAYS, RATIO = (13, 15), [0, 1, 3, 4, 24], 4
 TRUE = {
@@ -126,7 +132,7 @@ def covariance(window, p):
     return total + sum(daily(space) for space in ("fine", "coarse") if f"daily_{space}_sd" in p)
 
 
-def dense(days, window, p):
+def dense(days, window, p, shared_errors=0.0):
     fine, rows, labels = window.meshes["fine"], [], []
     for t, sources in enumerate(days.pixels.values()):
         for source, (x, y, value) in sources.items():
@@ -138,7 +144,7 @@ def dense(days, window, p):
             labels += [(t, source == "b", each - window.centre) for each in value]
     design, (day, second, values) = np.vstack(rows), np.array(labels).T
     field = covariance(window, p)
-    pixels = design @ field @ design.T + p["noise_sd"] ** 2 * np.eye(values.size)
+    pixels = design @ field @ design.T + p["noise_sd"] ** 2 * np.eye(values.size) + shared_errors
     if "day_bias_sd" in p:
         pixels += np.outer(second, second) * (
             window.model.sd**2 + p["day_bias_sd"] ** 2 * (day[:, None] == day)
@@ -185,6 +191,41 @@ def test_means_sds_and_draws_are_the_dense_posteriors(days, switches):
             of_area = np.repeat(weights, np.prod(SHAPE))
             z = (draws - exact.mean) @ of_area / np.sqrt(of_area @ exact.covariance @ of_area)
             assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.18)
+
+
+def test_overpass_errors_and_a_stations_step_give_the_dense_posterior(days, monkeypatch):
+    """Source a has one overpass a day. The first 8 pixels of source b are one station's."""
+    monkeypatch.setattr(effects, "_RINGS_AROUND_OVERPASS", 20)
+    settings, shifted = fixed(days), copy(days)
+    traits = {
+        "a": Traits(correlated_sd=0.5, correlated_range=9),
+        "b": Traits(breaks=(Break(7, "buoy", min(days.period().problems) + timedelta(2)),)),
+    }
+
+    def named(batch):
+        return lambda: replace(batch(), station=7 * (np.arange(batch().x.size) < 8))
+
+    shifted.problems = {
+        day: replace(problem, traits=traits, batches=list(map(named, problem.batches)))
+        for day, problem in days.problems.items()
+    }
+    window = days.window(RATIO, **settings)
+    fine, spde, blocks = window.meshes["fine"], window.model.spdes["coarse"], []
+    root = matern_root(spde, np.log([0.5, 9, 1, 1])).toarray()
+    for day, sources in days.pixels.items():
+        for source, (x, y, _) in sources.items():
+            lifted = fine.interpolation(fine.lattice.points(x, y)) @ window.model.lift
+            step = 3 * window.model.sd * (np.arange(x.size)[:, None] < 8) * (day >= 2)
+            blocks.append(lifted @ np.linalg.inv(root) if source == "a" else step)
+    errors = block_diag(*blocks)
+    p = {name: value for name, (value, _) in settings["priors"].items()}
+    exact = dense(days, window, p, errors @ errors.T)
+    found = shifted.fit(effort="standard", scale_ratio=RATIO, **settings)
+    mean, sd = (np.ravel([getattr(found[day], name) for day in DAYS]) for name in ("mean", "sd"))
+    exact_sd = np.sqrt(np.diag(exact.covariance))
+    assert np.abs((mean - exact.mean) / exact_sd).max() < 0.01
+    assert np.median(sd / exact_sd) == pytest.approx(1, abs=0.04)
+    assert np.median(exact_sd / np.sqrt(np.diag(dense(days, window, p).covariance))) > 1.1
 
 
 def test_the_likelihood_and_its_slope_are_the_dense_ones(days):

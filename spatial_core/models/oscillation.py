@@ -1,0 +1,25 @@
+"""The precision of a stationary field that oscillates: (κ² exp(iπθ) − Δ)(τx) = white noise.
+
+Its spectrum is 1 / (κ⁴ + 2 cos(πθ) κ² ω² + ω⁴). θ = 0 is the Matérn field, and above θ = ½ the
+spectrum peaks at ω = κ √(−cos πθ). As ever κ = √8 / range, and τ keeps the SD as it is given.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from spatial_core.models.spde import FIELD_PARAMETERS, Spde
+
+
+def oscillating_precision(spde: Spde, sd: float, reach: float, theta: float) -> np.ndarray:
+    """Values on the stencil's wide pattern. It differs from the Matérn's in the term in ω²."""
+    parameters, kappa_squared = np.log([sd, reach, 1, 1]), 8 / reach**2
+    matern = spde.precision(np.broadcast_to(parameters, (spde.mass.size, FIELD_PARAMETERS)))
+    stiffness = spde.stencil.widen(spde.operator(parameters) - sp.diags(kappa_squared * spde.mass))
+    less = (1 - np.cos(np.pi * theta)) / (2 * np.pi * sd**2)
+    return (matern - less * stiffness) / np.sinc(theta)
+
+
+def wavelength(reach: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """At the spectrum's peak; NaN if it has none."""
+    peak = -np.cos(np.pi * theta)
+    return 2 * np.pi * reach / np.sqrt(8 * np.where(peak > 0, peak, np.nan))
