@@ -1,5 +1,14 @@
-from pydantic import BaseModel, ConfigDict
+"""What a user may set. Whatever is left out is chosen from the data and the effort."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Family = Literal["poq", "gamma"]
 
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    range_distribution: Family = "poq"
+    harmonics: int = Field(2, ge=0, le=3)

@@ -1,0 +1,126 @@
+"""Withheld NOAA stations: the diurnal engine against inverse distances, and POQ against Gamma.
+
+    python -m benchmarks.diurnal [poq] [gamma] [--days N]
+
+Each fifth of the stations is withheld in turn, and predicted at its own positions.
+"""
+
+import argparse
+import itertools
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from benchmarks.measure import DATA, record
+from spatial_core.cluster.workers import InProcessWorkers
+from spatial_core.engines.diurnal.days import batches_of
+from spatial_core.engines.diurnal.engine import PATTERNS
+from spatial_core.engines.diurnal.kriging import krige
+from spatial_core.engines.diurnal.maps import predict, range_quantiles
+from spatial_core.engines.diurnal.model import build_model
+from spatial_core.engines.diurnal.places import Places, lay_out
+from spatial_core.engines.diurnal.readings import Readings, screened
+from spatial_core.engines.diurnal.settings import Settings
+from spatial_core.engines.diurnal.solver import solve
+from spatial_core.engines.interface import Problem
+from spatial_core.geometry.grid import Grid
+from spatial_core.linalg.backend import one_thread
+from spatial_core.validation.scores import gaussian_scores
+
+FOLDS = 5
+LEVELS = (np.arange(50) + 0.5) / 50
+TAILS = np.array([0.001, 0.01, 0.025, 0.975, 0.99, 0.999])
+
+
+def noaa(days: int | None) -> tuple[Readings, Places]:
+    table = pd.read_csv(DATA / "tables" / "noaa_tmin_tmax.csv.gz", parse_dates=["date"])
+    wide = table.pivot(index="date", columns="station")[:days]
+    values = np.stack([wide.tmin_f, wide.tmax_f], axis=1)
+    x, y = table.groupby("station")[["lon", "lat"]].first().to_numpy().T
+    ordinals = np.array([day.toordinal() for day in wide.index])
+    grid = Grid(np.arange(-100.0, -79), np.arange(32.0, 47), CRS.from_epsg(4326))
+    stations = lay_out(Problem(grid, np.ones(grid.shape, bool), []), x, y).stations
+    return screened(Readings(ordinals, x, y, values, np.nan * values, [])), stations
+
+
+def withheld(readings: Readings, stations: Places, out: np.ndarray, family: str) -> dict:
+    """The maps, and a new station's quantiles of the range, by day and withheld station."""
+    kept = replace(readings, values=readings.values[..., ~out], errors=readings.errors[..., ~out])
+    workers, days, targets = InProcessWorkers(), np.arange(kept.days.size), stations.take(out)
+    settings = Settings(range_distribution=family)
+    model = build_model(kept, stations.take(~out), settings, PATTERNS["standard"], workers)
+    posterior = solve(model, kept, workers, lambda share: None)
+    maps = predict(model, kept, posterior, days, targets, workers, lambda share: None)
+    scores = ndtri(np.r_[LEVELS, TAILS])
+    quantiles = np.empty((scores.size, days.size, len(targets)))
+    for batch in batches_of(model, kept, days):
+        shape = batch.season.shapes(targets.position)
+        for day, (_, pair) in zip(batch.numbers, krige(batch, posterior, targets), strict=True):
+            quantiles[:, day] = range_quantiles(pair.at_new_station(), shape, scores)
+    converged = posterior.converged & posterior.days_converged
+    return maps | {"quantiles": quantiles, "converged": np.tile(converged[:, None], len(targets))}
+
+
+def inverse_distance(values: np.ndarray, stations: Places, fold: np.ndarray) -> dict:
+    """With the power and neighbours that suit the withheld values best, which flatters it."""
+    distance = np.where(fold[:, None] == fold, np.inf, cdist(stations.position, stations.position))
+    rank, seen, errors = distance.argsort().argsort(), np.isfinite(values), {}
+    for power, count in itertools.product((0.5, 1, 1.5, 2, 2.5, 3, 4), (3, 4, 5, 6, 8, 12, 20, 99)):
+        weights = (distance**-power * (rank < count)).T
+        predicted = np.nan_to_num(values) @ weights / (seen @ weights + 1e-300)
+        errors[power, count] = np.sqrt(np.nanmean((predicted - values) ** 2))
+    power, count = min(errors, key=errors.get)
+    return {"rmse": round(errors[power, count], 3), "power": power, "neighbours": count}
+
+
+def quantile_scores(truth: np.ndarray, quantiles: np.ndarray) -> dict:
+    miss = truth - quantiles
+    levels = np.r_[LEVELS, TAILS][:, None]
+    losses = 2 * np.mean(miss * (levels - (miss < 0)), axis=1)
+    below = np.mean(miss[-TAILS.size :] < 0, axis=1)
+    return {
+        "crps": round(losses[: LEVELS.size].mean(), 4),
+        "tail_loss": round(losses[LEVELS.size :].mean(), 4),
+        "share_below": dict(zip(map(str, TAILS), below.round(4), strict=True)),
+    }
+
+
+def study(readings: Readings, stations: Places, fold: np.ndarray, family: str) -> dict:
+    began, order = time.process_time(), np.argsort(np.argsort(fold, kind="stable"))
+    folds = [withheld(readings, stations, fold == k, family) for k in range(FOLDS)]
+    seen = np.isfinite(readings.ranges)
+    maps = {n: np.concatenate([f[n] for f in folds], -1)[..., order][..., seen] for n in folds[0]}
+    row = {"n": int(seen.sum()), "converged": maps["converged"].mean().round(4)}
+    for prefix, truth in (("", readings.means[seen]), ("range_", readings.ranges[seen])):
+        sd = np.hypot(maps[f"{prefix}sd"], maps[f"{prefix}noise_sd"])
+        scores = gaussian_scores(truth, maps[f"{prefix}mean"], sd)
+        row |= {prefix + name: round(value, 3) for name, value in scores.items()}
+    return row | {
+        "least_range_q025": round(float(maps["range_q025"].min()), 2),
+        "range_quantiles": quantile_scores(readings.ranges[seen], maps["quantiles"]),
+        "cpu_seconds": round(time.process_time() - began),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=["poq", "gamma"])
+    parser.add_argument("--days", type=int, help="Use only the first so many.")
+    arguments = parser.parse_args()
+    readings, stations = noaa(arguments.days)
+    fold = np.random.default_rng(0).permutation(len(stations)) % FOLDS
+    case = {"case": "noaa-diurnal", "days": readings.days.size}
+    for name, values in (("mean", readings.means), ("range", readings.ranges)):
+        record(case | {"system": f"idw-{name}"} | inverse_distance(values, stations, fold))
+    with one_thread():
+        for family in arguments.families:
+            record(case | {"system": family} | study(readings, stations, fold, family))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""One day's fields at the stations, given the slow ones.
+
+    minimum, maximum = (slow + a) ∓ exp(u) G(v) / 2 + error
+
+Vectors hold the mean's field at every station and then the range's: (a, v), or (slow, u).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from spatial_core.engines.diurnal.model import Model, Season, Slow
+from spatial_core.engines.diurnal.places import Places
+from spatial_core.engines.diurnal.readings import Readings
+from spatial_core.engines.diurnal.shapes import Shape
+from spatial_core.models.linearisation import Linearised, Transformed, fisher_scoring, product
+
+_BATCH_DAYS = 64
+_TOLERANCE, _MOST_STEPS = 1e-3, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some days of one season, with all that a worker needs to solve them."""
+
+    numbers: np.ndarray  # Among the readings' days.
+    values: np.ndarray
+    errors: np.ndarray
+    basis: np.ndarray
+    stations: Places
+    slow: tuple[Slow, Slow]
+    season: Season
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    fields: Linearised  # At the mode of (a, v).
+    converged: bool
+    exchange: np.ndarray  # The change in each daily value that does what 1 in the slow one does.
+    gradient: np.ndarray  # Of the marginal cost, in the slow values.
+    from_spread: np.ndarray  # What the size of each station's v adds to the information on its u.
+
+    @property
+    def information(self) -> np.ndarray:
+        """On the slow values: this day's share of the Schur complement."""
+        matrix = self.exchange[:, None] * self.fields.information * self.exchange
+        matrix[np.diag_indices_from(matrix)] += self.from_spread
+        return matrix
+
+
+def batches_of(model: Model, readings: Readings, numbers: np.ndarray) -> list[Batch]:
+    batches = []
+    for index, season in enumerate(model.seasons):
+        members = numbers[model.season_of[numbers] == index]
+        for start in range(0, members.size, _BATCH_DAYS):
+            own = members[start : start + _BATCH_DAYS]
+            arrays = readings.values[own], readings.errors[own], model.basis[own]
+            batches.append(Batch(own, *arrays, model.stations, model.slow, season))
+    return batches
+
+
+def solve_days(batch: Batch, coefficients: np.ndarray, starts: np.ndarray) -> Iterator[Day]:
+    """`coefficients` are the slow fields' departures from their centres, and `starts` weights."""
+    stations, count = batch.stations, len(batch.stations)
+    covariance = block_diag(*(each.among(stations) for each in batch.season.daily))
+    shape = batch.season.shapes(stations.position)
+    centres = np.column_stack([each.centre for each in batch.slow]).repeat(count, axis=1)
+    slows = batch.basis @ (centres + coefficients)
+    for values, errors, slow, start in zip(batch.values, batch.errors, slows, starts, strict=True):
+        seen = np.isfinite(values)
+        h = partial(_extremes, slow, shape, *np.nonzero(seen))
+        point_at = partial(Linearised, h, values[seen], errors[seen] ** 2, covariance)
+        mode = fisher_scoring(point_at, start, _TOLERANCE, _MOST_STEPS)
+        yield _seen_from_slow(mode.point, mode.converged, shape, covariance[count:, count:])
+
+
+def _extremes(
+    slow: np.ndarray, shape: Shape, kind: np.ndarray, station: np.ndarray, daily: np.ndarray
+) -> tuple[np.ndarray, csr_array]:
+    count, half = slow.size // 2, kind - 0.5
+    median = np.exp(slow[count:])
+    ranges = product(Transformed(median, median), shape(daily[count:]))
+    slopes = np.column_stack([np.ones(station.size), half * ranges.by_v[station]]).ravel()
+    columns = np.column_stack([station, station + count]).ravel()
+    jacobian = csr_array(
+        (slopes, columns, np.arange(0, slopes.size + 1, 2)), (station.size, slow.size)
+    )
+    return (slow + daily)[station] + half * ranges.value[station], jacobian
+
+
+def _seen_from_slow(fields: Linearised, converged: bool, shape: Shape, of_v: np.ndarray) -> Day:
+    """The joint mode of a product would inflate exp(u), since that lets every day's v shrink.
+
+    So v is integrated out, and the gradient includes that of Laplace's log determinant.
+    """
+    count, information = len(of_v), fields.information
+    v = fields.x[count:]
+    g, bend = shape(v), shape.bend(v)
+    exchange = np.concatenate([np.ones(count), g.value / g.slope])
+    # The half log determinant rises by a station's leverage times the rise in log(exp(u) G′(v)).
+    leverage = np.sum(information[count:, count:] * of_v, axis=1)
+    through_v = information[:, count:] @ (of_v @ (leverage * bend))
+    gradient = -exchange * (fields.weights + fields.step.direction + through_v)
+    gradient[count:] += leverage
+    from_spread = np.concatenate([np.zeros(count), leverage * (1 - exchange[count:] * bend) ** 2])
+    return Day(fields, converged, exchange, gradient, from_spread)

@@ -1,0 +1,61 @@
+"""What the product says about a fit: its parameters, its trend and whether it converged."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.engines.coefficients import coefficient_variables, described
+from spatial_core.engines.diurnal.model import Model, Season
+from spatial_core.engines.diurnal.solver import Posterior
+from spatial_core.models.trend import Term
+
+
+def parameters_of(model: Model, season: Season) -> dict[str, float]:
+    fields = {"slow": [each.covariance for each in model.slow], "daily": season.daily}
+    return {
+        f"{quantity}_{scale}_{name}": value
+        for scale, covariances in fields.items()
+        for quantity, covariance in zip(("mean", "range"), covariances, strict=True)
+        for name, value in covariance._asdict().items()
+    }
+
+
+def season_diagnostics(
+    model: Model, posterior: Posterior, terms: Sequence[Term]
+) -> list[xr.Dataset]:
+    trend, found = _trend_variables(model, posterior, terms), []
+    for season in model.seasons:
+        names, values = zip(*parameters_of(model, season).items(), strict=True)
+        parameters = {
+            "parameter_name": described("parameter", np.array(names), "parameter"),
+            "parameter_value": described("parameter", list(values), "estimate of the parameter"),
+        }
+        found.append(xr.Dataset(trend | parameters))
+    return found
+
+
+def _trend_variables(model: Model, posterior: Posterior, terms: Sequence[Term]) -> dict[str, Any]:
+    """Those of the daily mean, averaged over the record."""
+    slow, stations, own = model.slow[0], model.stations, slice(len(model.stations))
+    prior = slow.covariance.trend_sd**2
+    shared = prior * stations.trend
+    weights = np.linalg.solve(slow.covariance.among(stations), shared).T
+    spread = posterior.covariance[0, own, 0, own]
+    variance = prior + np.diag(weights @ (spread @ weights.T - shared))
+    scales = np.array([term.scale for term in terms])
+    mean = weights @ posterior.coefficients[0, own] / scales
+    mean[0] += slow.centre[0]
+    return coefficient_variables(terms, mean, np.sqrt(variance) / scales)
+
+
+def verdict(posterior: Posterior, day: int) -> dict[str, Any]:
+    converged = posterior.converged and bool(posterior.days_converged[day])
+    summary = f"The map has converged ({posterior.steps} steps of Fisher scoring)."
+    if not converged:
+        summary = (
+            "Fisher scoring has NOT converged, so the map may be off. Look for wild minima or "
+            "maxima, and remove them."
+        )
+    return {"converged": converged, "summary": summary, "scoring_steps": posterior.steps}

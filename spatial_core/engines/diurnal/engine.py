@@ -1,0 +1,100 @@
+"""The diurnal engine, from stations' minima and maxima to maps of the daily mean and range."""
+
+from datetime import date
+from functools import partial
+
+import numpy as np
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.diurnal.diagnostics import parameters_of, season_diagnostics, verdict
+from spatial_core.engines.diurnal.maps import predict
+from spatial_core.engines.diurnal.model import FEWEST_DAYS_FOR_CLIMATE, build_model
+from spatial_core.engines.diurnal.places import lay_out
+from spatial_core.engines.diurnal.readings import Readings, gather
+from spatial_core.engines.diurnal.settings import Settings
+from spatial_core.engines.diurnal.solver import solve
+from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Period, Progress
+from spatial_core.engines.stopwatch import Stopwatch, stage_of
+from spatial_core.errors import InputError, NoObservations
+from spatial_core.geometry.grid import on_grid
+
+# How many patterns of gaps inform each season's covariances.
+PATTERNS = {"quick": 4, "standard": 12, "thorough": 48}
+# For each cell and day, in all the copies that exist while a product is written and checked.
+_CELL_BYTES = 200
+
+
+def fit(
+    period: Period,
+    options: FitOptions,
+    settings: Settings,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity,
+) -> dict[date, Estimate]:
+    stage, watch, days = partial(stage_of, progress), Stopwatch(workers), sorted(period.problems)
+    problem, wanted = period.problems[days[0]], np.flatnonzero(np.isin(days, period.wanted))
+    _require_room(problem.mask.size, wanted.size, workers)
+    progress("reducing", 0.0)
+    readings = gather(period, workers)
+    days_used = _days_used(readings, wanted)
+    layout = lay_out(problem, readings.x, readings.y)
+    watch.lap("reducing")
+    progress("starting", 0.05)
+    model = build_model(readings, layout.stations, settings, PATTERNS[options.effort], workers)
+    watch.lap("starting")
+    posterior = solve(model, readings, workers, stage("solving", 0.2, 0.7))
+    watch.lap("solving")
+    maps = predict(
+        model, readings, posterior, wanted, layout.cells, workers, stage("mapping", 0.7, 1)
+    )
+    watch.lap("mapping")
+
+    chosen = settings.model_dump() | {
+        "stations": len(layout.stations),
+        "days_with_pairs": days_used,
+        "seasons": len(model.seasons),
+        "seasonal_terms": model.basis.shape[1] - 1,
+        "error_sd": model.error_sd,
+        "barrier": False,
+    }
+    diagnostics, timings = season_diagnostics(model, posterior, layout.terms), watch.timings()
+    homes, mask, estimates = problem.grid.cell(readings.x, readings.y), problem.mask, {}
+    for row, day in enumerate(wanted):
+        own, season = {name: on_grid(mask, maps[name][row]) for name in maps}, model.season_of[day]
+        counts = np.bincount(homes, np.isfinite(readings.values[day]).sum(axis=0), mask.size)
+        estimates[days[day]] = Estimate(
+            mean=own.pop("mean"),
+            sd=own.pop("sd"),
+            noise_sd=own.pop("noise_sd"),
+            n_obs=counts.reshape(mask.shape).astype(np.int32),
+            diagnostics=diagnostics[season],
+            convergence=verdict(posterior, day),
+            settings=chosen,
+            timings=timings,
+            backend="lapack",
+            notes=(*readings.notes, *layout.notes),
+            parameters={"diurnal": parameters_of(model, model.seasons[season]), "sources": {}},
+            extras=own,
+        )
+    return estimates
+
+
+def _require_room(cells: int, days: int, workers: Workers) -> None:
+    if _CELL_BYTES * cells * days > workers.memory().driver:
+        raise InputError(
+            f"{days:,} days of {cells:,} cells would not fit in this machine's memory. Use a "
+            "coarser resolution, a smaller region or fewer days."
+        )
+
+
+def _days_used(readings: Readings, wanted: np.ndarray) -> int:
+    """A few days cannot tell climate from weather, so they say nothing sure of another day."""
+    paired = np.isfinite(readings.ranges).any(axis=1)
+    if paired.sum() < FEWEST_DAYS_FOR_CLIMATE and not paired[wanted].all():
+        day = date.fromordinal(readings.days[wanted][~paired[wanted]][0])
+        raise NoObservations(
+            f"No station has both a minimum and a maximum on {day}, and mapping it from other days "
+            f"needs at least {FEWEST_DAYS_FOR_CLIMATE} of them. Give more days, or another date."
+        )
+    return int(paired.sum())

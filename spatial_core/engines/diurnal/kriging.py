@@ -1,0 +1,75 @@
+"""The Gaussian approximation, carried from the stations to other places."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_core.engines.diurnal.covariance import Covariance
+from spatial_core.engines.diurnal.days import Batch, solve_days
+from spatial_core.engines.diurnal.model import Slow
+from spatial_core.engines.diurnal.places import Places
+from spatial_core.engines.diurnal.solver import Posterior
+
+
+class Pair(NamedTuple):
+    """A slow and a daily field on one day, which are jointly normal at each place."""
+
+    slow: np.ndarray
+    daily: np.ndarray
+    slow_variance: np.ndarray
+    daily_variance: np.ndarray
+    covariance: np.ndarray
+    slow_local_sd: float
+    daily_local_sd: float
+
+    def at_new_station(self) -> "Pair":
+        return self._replace(
+            slow_variance=self.slow_variance + self.slow_local_sd**2,
+            daily_variance=self.daily_variance + self.daily_local_sd**2,
+        )
+
+
+class _Kriging:
+    """What is the same on every day, for the mean or for the range."""
+
+    def __init__(self, slow: Slow, daily: Covariance, stations: Places, targets: Places) -> None:
+        shared = slow.covariance.between(targets, stations)
+        self.weights = np.linalg.solve(slow.covariance.among(stations), shared.T).T
+        self.unexplained = slow.covariance.variance(targets) - _row_dots(self.weights, shared)
+        self.shared, self.variance = daily.between(targets, stations), daily.variance(targets)
+
+
+def krige(batch: Batch, posterior: Posterior, targets: Places) -> Iterator[list[Pair]]:
+    """For each day, the mean's pair and the range's."""
+    stations, count = batch.stations, len(batch.stations)
+    parts = list(
+        zip(batch.slow, batch.season.daily, (slice(count), slice(count, None)), strict=True)
+    )
+    krigings = [_Kriging(slow, daily, stations, targets) for slow, daily, _ in parts]
+    days = solve_days(batch, posterior.coefficients, posterior.weights[batch.numbers])
+    for basis, day in zip(batch.basis, days, strict=True):
+        spread = basis @ np.tensordot(basis, posterior.covariance, 1)
+        # An error in the slow values moves the day's weights by minus this times it.
+        response = day.fields.information * day.exchange
+        pairs = []
+        for (slow, daily, own), to in zip(parts, krigings, strict=True):
+            moved = response[own] @ spread
+            change = moved @ response[own].T - day.fields.information[own, own]
+            size = float(np.linalg.norm(basis * slow.amplitude))
+            pairs.append(
+                Pair(
+                    basis @ slow.centre + to.weights @ (basis @ posterior.coefficients[:, own]),
+                    to.shared @ day.fields.weights[own],
+                    _row_dots(to.weights @ spread[own, own], to.weights) + size**2 * to.unexplained,
+                    _row_dots(to.shared @ change, to.shared) + to.variance,
+                    -_row_dots(to.shared @ moved[:, own], to.weights),
+                    size * slow.covariance.local_sd,
+                    daily.local_sd,
+                )
+            )
+        yield pairs
+
+
+def _row_dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", first, second)

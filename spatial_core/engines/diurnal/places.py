@@ -1,0 +1,45 @@
+"""Stations and cells: where they are, and their columns of the trend."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_core.engines.interface import Problem
+from spatial_core.engines.lattices import needs_sphere
+from spatial_core.models.covariates import Sites, covariate_terms
+from spatial_core.models.trend import Term, polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    position: np.ndarray  # Rows of (x, y, z).
+    trend: np.ndarray  # The first column is ones.
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: np.ndarray | slice) -> "Places":
+        return Places(self.position[rows], self.trend[rows])
+
+
+class Layout(NamedTuple):
+    stations: Places
+    cells: Places  # The mask's, in order.
+    terms: list[Term]
+    notes: list[str]
+
+
+def lay_out(problem: Problem, x: np.ndarray, y: np.ndarray) -> Layout:
+    """For stations at these coordinates, which take the covariates of their cells."""
+    grid, mask, count = problem.grid, problem.mask, x.size
+    cells, homes, on_globe = np.flatnonzero(mask), grid.cell(x, y), needs_sphere(problem)
+    centres = grid.coordinates(cells % grid.x.size, cells // grid.x.size)
+    x, y = np.concatenate([x, centres[0]]), np.concatenate([y, centres[1]])
+    seen = np.bincount(homes, minlength=mask.size).reshape(mask.shape) > 0
+    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
+    covariates = covariate_terms(Sites(np.r_[homes, cells], on_globe), mask, seen, rasters)
+    terms = polynomial(*(grid.to_lonlat(x, y) if on_globe else (x, y)), on_globe) + covariates.terms
+    places = Places(grid.positions(x, y), np.column_stack([term.column for term in terms]))
+    stations, targets = places.take(slice(count)), places.take(slice(count, None))
+    return Layout(stations, targets, terms, covariates.notes)

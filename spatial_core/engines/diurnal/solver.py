@@ -1,0 +1,112 @@
+"""The slow fields, by Fisher scoring on the Schur complement that the days leave."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.diurnal.days import Batch, batches_of, solve_days
+from spatial_core.engines.diurnal.model import Model
+from spatial_core.engines.diurnal.readings import Readings
+from spatial_core.linalg.dense import cholesky, inverse_factor
+from spatial_core.models.linearisation import Step, fisher_scoring
+
+# What may be left to gain for each unknown: a twentieth of a posterior SD.
+_TOLERANCE, _MOST_STEPS = 0.05**2 / 2, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    coefficients: np.ndarray  # Shape (k, 2 × station): the slow fields less their centres.
+    covariance: np.ndarray  # Of these, with their shape twice.
+    weights: np.ndarray  # Each day's at its mode.
+    days_converged: np.ndarray
+    converged: bool
+    steps: int
+
+
+class _Sums(NamedTuple):
+    cost: float
+    gradient: np.ndarray
+    information: np.ndarray  # Shape (k, k, 2 × station, 2 × station).
+    weights: np.ndarray
+    converged: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    coefficients: np.ndarray
+    cost: float
+    gradient: np.ndarray
+    precision: np.ndarray
+    weights: np.ndarray
+    converged: np.ndarray
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        return cholesky(self.precision)
+
+    @cached_property
+    def step(self) -> Step:
+        direction = -cho_solve((self.factor, True), self.gradient)
+        return Step(direction.reshape(self.coefficients.shape), -self.gradient @ direction / 2)
+
+
+def solve(
+    model: Model, readings: Readings, workers: Workers, report: Callable[[float], None]
+) -> Posterior:
+    batches = batches_of(model, readings, np.arange(readings.days.size))
+    start, prior = np.hstack([each.start for each in model.slow]), _prior_precision(model)
+    weights, passes = np.zeros((readings.days.size, start.shape[1])), 0
+
+    def point_at(coefficients: np.ndarray) -> _Point:
+        nonlocal passes
+        report(1 - 0.7**passes)
+        passes += 1
+        gradient, precision = prior @ coefficients.ravel(), prior.copy()
+        cost, converged = coefficients.ravel() @ gradient / 2, np.ones(len(weights), bool)
+        items = [(batch, weights[batch.numbers]) for batch in batches]
+        for batch, sums in zip(
+            batches, workers.map(partial(_sum, coefficients), items), strict=True
+        ):
+            cost, gradient = cost + sums.cost, gradient + sums.gradient.ravel()
+            precision += sums.information.swapaxes(1, 2).reshape(prior.shape)
+            weights[batch.numbers], converged[batch.numbers] = sums.weights, sums.converged
+        return _Point(coefficients, cost, gradient, precision, weights.copy(), converged)
+
+    mode = fisher_scoring(point_at, start, _TOLERANCE * start.size, _MOST_STEPS)
+    found, root = mode.point, inverse_factor(mode.point.factor)
+    covariance = (root.T @ root).reshape(*start.shape, *start.shape)
+    return Posterior(
+        found.coefficients, covariance, found.weights, found.converged, mode.converged, mode.steps
+    )
+
+
+def _prior_precision(model: Model) -> np.ndarray:
+    inverses = [np.linalg.inv(each.covariance.among(model.stations)) for each in model.slow]
+    return block_diag(
+        *(
+            inverse / each.amplitude[k] ** 2
+            for k in range(model.basis.shape[1])
+            for inverse, each in zip(inverses, model.slow, strict=True)
+        )
+    )
+
+
+def _sum(coefficients: np.ndarray, item: tuple[Batch, np.ndarray]) -> _Sums:
+    batch, starts = item
+    cost, size = 0.0, starts.shape[1]
+    information, rows = np.empty((len(starts), size, size)), []
+    for number, day in enumerate(solve_days(batch, coefficients, starts)):
+        cost += day.fields.marginal_cost
+        information[number] = day.information
+        rows.append((day.gradient, day.fields.weights, day.converged))
+    gradients, weights, converged = map(np.array, zip(*rows, strict=True))
+    pairs = np.einsum("tk,tl->klt", batch.basis, batch.basis)
+    return _Sums(
+        cost, batch.basis.T @ gradients, np.tensordot(pairs, information, 1), weights, converged
+    )
