@@ -1,0 +1,128 @@
+"""What a worker does with one batch of pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from spatial_core.engines.interface import Covariate, PixelBatch, Pixels, Problem
+from spatial_core.engines.robust.history import Usual
+from spatial_core.engines.robust.kriging import Sample, nearest, thinned
+from spatial_core.engines.robust.mixture import WIDE, can_be_judged, outlier_probability
+from spatial_core.engines.robust.overcast import cloud_probability
+from spatial_core.engines.robust.surroundings import departures
+from spatial_core.geometry.grid import Grid
+from spatial_core.linalg.backend import one_thread
+from spatial_core.models.sums import relative_errors
+
+# A sample is made of runs of so many pixels, which lie together in a batch.
+_RUN = 1000
+
+
+class Verdict(NamedTuple):
+    packed_kept: np.ndarray  # A bit for each of the batch's pixels.
+    cells: np.ndarray
+    probability: np.ndarray  # The largest in each of those cells.
+    counts: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    grid: Grid
+    packed_mask: np.ndarray
+    at_sea: bool
+    covariates: Sequence[Covariate]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Judge":
+        return cls(problem.grid, np.packbits(problem.mask), problem.barrier, problem.covariates)
+
+    def verdict(self, usual: Usual | None, batch: PixelBatch) -> Verdict:
+        pixels = batch()
+        sample, numbers, cells = self._usable(pixels)
+        probability, cloud = self._probability(sample, cells, usual)
+        kept = np.ones(pixels.value.size, bool)
+        kept[numbers] = probability < 0.5
+        distinct, which = np.unique(cells, return_inverse=True)
+        largest = np.zeros(distinct.size, np.float32)
+        np.maximum.at(largest, which, probability.astype(np.float32))
+        counts = {"pixels": cells.size, "left_out": int((~kept).sum()), "overcast": cloud}
+        return Verdict(np.packbits(kept), distinct, largest, counts)
+
+    def cell_departures(self, batch: PixelBatch) -> tuple[np.ndarray, np.ndarray]:
+        """Cells, and how far their pixels are from those around."""
+        sample, _, cells = self._usable(batch())
+        clear = self._cloud(sample) < 0.5
+        sample, cells = sample.select(clear), cells[clear]
+        if not can_be_judged(sample):
+            return cells[:0], np.zeros(0)
+        departure, _ = departures(sample, np.arange(cells.size), WIDE)
+        distinct, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        return distinct, np.bincount(which, departure) / counts
+
+    def sampled(self, most: int, batch: PixelBatch) -> np.ndarray:
+        """The probabilities of at most so many pixels."""
+        sample, _, cells = self._usable(batch(), most)
+        return self._probability(sample, cells, None)[0]
+
+    def _usable(
+        self, pixels: Pixels, most: int | None = None
+    ) -> tuple[Sample, np.ndarray, np.ndarray]:
+        """Those that an engine would use, with their numbers in the batch and their cells."""
+        cells = self.grid.cell(pixels.x, pixels.y)
+        in_mask = (cells >= 0) & np.unpackbits(self.packed_mask).view(bool)[cells]
+        numbers = np.flatnonzero(in_mask & np.isfinite(pixels.value))
+        if most is not None and numbers.size > most:
+            starts = np.linspace(0, numbers.size - _RUN, most // _RUN).astype(int)
+            numbers = numbers[(starts[:, None] + np.arange(_RUN)).ravel()]
+        positions = self.grid.positions(pixels.x[numbers], pixels.y[numbers])
+        on_globe = np.isfinite(positions).all(axis=1)
+        numbers = numbers[on_globe]
+        relative, values = relative_errors(pixels.error[numbers])[0], pixels.value[numbers]
+        sample = Sample(positions[on_globe], values.astype(float), relative**2, 0 * relative)
+        if self.covariates and can_be_judged(sample):
+            sample = _less_covariates(sample, self.covariates, cells[numbers])
+        return sample, numbers, cells[numbers]
+
+    def _cloud(self, sample: Sample) -> np.ndarray:
+        return cloud_probability(sample) if self.at_sea else np.zeros(sample.values.size)
+
+    def _probability(
+        self, sample: Sample, cells: np.ndarray, usual: Usual | None
+    ) -> tuple[np.ndarray, int]:
+        """Each pixel's, and how many are under overcast."""
+        probability = self._cloud(sample)
+        clear = probability < 0.5
+        sample, cells = sample.select(clear), cells[clear]
+        outlier = outlier_probability(sample)
+        if usual is not None:
+            change = sample.values - usual.departure[cells]
+            known = np.isfinite(change)
+            changes = replace(sample, values=change, added_variance=usual.variance[cells])
+            if can_be_judged(changes := changes.select(known)):
+                outlier[known] = outlier_probability(changes)
+        probability[clear] = np.maximum(probability[clear], outlier)
+        return probability, int((~clear).sum())
+
+
+def _less_covariates(sample: Sample, covariates: Sequence[Covariate], cells: np.ndarray) -> Sample:
+    """Their effects come from differences between pixels nearby, which the field hardly enters."""
+    everyone = np.arange(cells.size)
+    design = sp.hstack([_columns(each, cells) for each in covariates], format="csr")
+    partner = nearest(sample.positions, thinned(everyone, 16, 20), everyone, 1)[:, 0]
+    values = sample.values.clip(*np.quantile(sample.values, [0.002, 0.998], method="nearest"))
+    with one_thread():
+        effects = lsqr(design - design[partner], values - values[partner], damp=1.0)[0]
+    return replace(sample, values=sample.values - design @ effects)
+
+
+def _columns(covariate: Covariate, cells: np.ndarray) -> sp.csr_matrix:
+    values = covariate.values.flat[cells]
+    if covariate.categorical:
+        classes = np.unique(values, return_inverse=True)[1]
+        return sp.csr_matrix((np.ones(cells.size), (np.arange(cells.size), classes)))
+    standard = np.ma.masked_invalid(values.astype(float)).anom()
+    return sp.csr_matrix((standard / standard.std()).filled(0)[:, None])
