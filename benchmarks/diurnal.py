@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from benchmarks.measure import DATA, record
 from spatial_core.cluster.workers import InProcessWorkers

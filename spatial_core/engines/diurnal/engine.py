@@ -1,5 +1,6 @@
 """The diurnal engine, from stations' minima and maxima to maps of the daily mean and range."""
 
+from bisect import bisect_left
 from datetime import date
 from functools import partial
 
@@ -33,7 +34,8 @@ def fit(
     continuity: Continuity,
 ) -> dict[date, Estimate]:
     stage, watch, days = partial(stage_of, progress), Stopwatch(workers), sorted(period.problems)
-    problem, wanted = period.problems[days[0]], np.flatnonzero(np.isin(days, period.wanted))
+    problem = period.problems[days[0]]
+    wanted = np.array(sorted(bisect_left(days, day) for day in period.wanted))
     _require_room(problem.mask.size, wanted.size, workers)
     progress("reducing", 0.0)
     readings = gather(period, workers)
@@ -60,7 +62,7 @@ def fit(
     }
     diagnostics, timings = season_diagnostics(model, posterior, layout.terms), watch.timings()
     homes, mask, estimates = problem.grid.cell(readings.x, readings.y), problem.mask, {}
-    for row, day in enumerate(wanted):
+    for row, day in enumerate(wanted.tolist()):
         own, season = {name: on_grid(mask, maps[name][row]) for name in maps}, model.season_of[day]
         counts = np.bincount(homes, np.isfinite(readings.values[day]).sum(axis=0), mask.size)
         estimates[days[day]] = Estimate(

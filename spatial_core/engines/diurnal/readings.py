@@ -18,6 +18,8 @@ _KINDS = ("minimum", "maximum")
 # A thermometer's error where none is stated, as a share of the median range: about 0.2 K.
 _USUAL_ERROR = 0.02
 
+_Station = tuple[int, float, float]  # Its name's number, and its coordinates.
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -46,7 +48,7 @@ def gather(period: Period, workers: Workers) -> Readings:
     days = sorted(period.problems)
     first = period.problems[days[0]]
     task = partial(_read_day, first.grid, np.packbits(first.mask))
-    stations: dict[tuple[float, ...], int] = {}
+    stations: dict[_Station, int] = {}
     parts = [np.zeros((0, 5))]
     for day, found in enumerate(workers.map(task, [_labelled(period.problems[d]) for d in days])):
         for kind, keys, readings in found:
@@ -100,12 +102,14 @@ def _labelled(problem: Problem) -> list[tuple[int, PixelBatch]]:
             f"'{sources[kinds.index('value')]}' is neither. Give --minimum and --maximum, or each "
             "source's `measures` in a recipe, or use another engine."
         )
+    if any(problem.traits_of(source).systematic_sd for source in sources):
+        raise InputError("The engine diurnal cannot honour systematic errors. Set their SD to 0.")
     return list(zip(map(_KINDS.index, kinds), problem.batches, strict=True))
 
 
 def _read_day(
     grid: Grid, packed_mask: np.ndarray, batches: list[tuple[int, PixelBatch]]
-) -> list[tuple[int, list[tuple[float, ...]], np.ndarray]]:
+) -> list[tuple[int, list[_Station], np.ndarray]]:
     """For each batch: its kind, each row's station, and rows of a value and its error."""
     found = []
     for kind, batch in batches:
