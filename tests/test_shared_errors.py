@@ -77,6 +77,7 @@ def test_what_cannot_be_used_is_refused(overpasses, options, cause):
         spatial_core.fill(overpasses[1], **options, **QUICK)
 
 
+@pytest.mark.filterwarnings("ignore:.*station B2 has no reading")
 def test_buoys_set_the_level_of_a_biased_satellite_and_their_steps_are_found():
     (truth, seen), rng = cloudy_days((16, 16), 9, 0), np.random.default_rng(0)
     days, axis = pd.date_range("2024-06-01", periods=9), 0.05 * np.arange(16)
@@ -88,6 +89,7 @@ def test_buoys_set_the_level_of_a_biased_satellite_and_their_steps_are_found():
         for t, day in enumerate(days)
     ).set_axis(["buoy", "lon", "lat", "time", "sst"], axis=1)
     buoys["sst"] += rng.normal(0, 0.1, len(buoys))
+    buoys = buoys[(buoys.buoy != "B2") | ~buoys.time.between(days[2], days[6])]
     breaks = pd.DataFrame(
         {"station": ["b1", "B2", "B3"], "date": ["2024-06-03"] * 2 + ["2020-01-01"]}
     )
@@ -102,7 +104,8 @@ def test_buoys_set_the_level_of_a_biased_satellite_and_their_steps_are_found():
     ).sortby("lat")
     first, *_, last = (day["parameters"] for day in json.loads(ds.provenance)["days"].values())
     assert [step["station"] for step in last["steps"]] == ["B2", "b1"]
-    assert last["steps"] == first["steps"]
+    assert last["steps"][1] == first["steps"][1]
+    assert [day["steps"][0]["first_reading"] for day in (first, last)] == [None, "2024-06-08"]
     for step in last["steps"]:
         assert abs(step["mean"] - STEPS[step["station"].upper()]) < 3 * step["sd"] < 0.8
     assert last["sources"]["xarray"]["bias"] == pytest.approx(0.7, abs=0.15)

@@ -18,10 +18,13 @@ from spatial_core.models.spde import Spde
 
 _STEP_PRIOR_SD = 3.0  # In SDs of the data.
 _RINGS_AROUND_OVERPASS = 2
+_MOST_NOTES = 3
 _SHORTEST_RANGE = 2  # In coarse spacings.
 
-# `source`, `station`, `date`, and the step's `mean` and `sd`.
+# `source`, `station`, `date`, the day of the `first_reading` from then on, and `mean` and `sd`.
 StepRecord = Mapping[str, Any]
+# Each is a day's number, some of its rows, and their response to an effect's unknowns.
+_Responses = list[tuple[int, np.ndarray, sp.csr_matrix]]
 
 
 class GroupedDay(NamedTuple):
@@ -32,7 +35,7 @@ class GroupedDay(NamedTuple):
 class _Effect(NamedTuple):
     root: sp.csr_matrix  # Of its unknowns' prior precision.
     mean: np.ndarray
-    responses: list[tuple[int, np.ndarray, sp.csr_matrix]]  # A day's number, some rows and theirs.
+    responses: _Responses
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +45,22 @@ class Effects:
     root: sp.csr_matrix
     mean: np.ndarray
     steps: list[StepRecord]  # With their priors.
-    settled: list[StepRecord]  # All that earlier windows measured.
+    unchanged: list[StepRecord]  # Those that earlier windows measured, or that await a reading.
 
     def records(self, means: np.ndarray, sds: np.ndarray) -> list[StepRecord]:
         """From the posterior of the `steps`.
 
-        Once days after a break are carried, the lasting fields have taken in its step's error, and
-        would only confirm it. So its estimate stays that of the last window that held the break.
+        Once a reading after a break is carried, the lasting fields have taken in the step's error,
+        and would only confirm it. So it stays as the last window that held that reading found it.
         """
         found = {
             _key(step): {**step, "mean": float(mean), "sd": float(sd)}
             for step, mean, sd in zip(self.steps, means, sds, strict=True)
         }
-        records: dict[tuple[str, ...], StepRecord] = {**found, **{_key(s): s for s in self.settled}}
+        records: dict[tuple[str, ...], StepRecord] = {
+            **found,
+            **{_key(s): s for s in self.unchanged},
+        }
         return [records[key] for key in sorted(records)]
 
 
@@ -73,28 +79,44 @@ def build_effects(
     known: Sequence[StepRecord],
     start: date,
 ) -> tuple[Effects, list[Readings]]:
-    """A break up to `start` has its `known` step. With none, it lies before the record."""
-    earlier = {_key(step): step for step in known if step["date"] <= str(start)}
-    steps, parts = [], []
+    """A break up to `start` that is not `known` lies before the record."""
+    earlier, last = {_key(step): step for step in known}, date.fromordinal(days[-1].readings.day)
+    steps, unchanged, parts = [], [], []
     for source, traits in sorted(problem.traits.items()):
         for each in traits.breaks:
-            fresh = {"source": source, "station": each.name, "date": str(each.day)}
-            prior = earlier.get(_key(fresh), fresh | {"mean": 0.0, "sd": _STEP_PRIOR_SD * sd})
-            part = _step(prior, each, days)
-            if part.responses and (each.day > start or _key(fresh) in earlier):
+            prior: StepRecord = {"source": source, "station": each.name, "date": str(each.day)}
+            before = earlier.get(_key(prior))
+            if each.day > last or (each.day <= start and before is None):
+                continue
+            responses = _step_responses(source, each, days)
+            if before and before["first_reading"] and before["first_reading"] <= str(start):
+                unchanged.append(prior := before)
+            else:
+                seen = [str(date.fromordinal(days[t].readings.day)) for t, *_ in responses]
+                first = {"first_reading": min(seen, default=None)}
+                prior = {**prior, **first, "mean": 0.0, "sd": _STEP_PRIOR_SD * sd}
+                unchanged += [] if responses else [prior]
+            if responses:
                 steps.append(prior)
-                parts.append(part)
+                root = sp.csr_matrix([[1 / prior["sd"]]])
+                parts.append(_Effect(root, np.array([prior["mean"]]), responses))
     parts += _overpasses(problem, days, coarse, lift)
-    settled = list(earlier.values())
     if not parts:
-        return Effects(sp.csr_matrix((0, 0)), np.zeros(0), [], settled), [d.readings for d in days]
+        return Effects(sp.csr_matrix((0, 0)), np.zeros(0), [], unchanged), [
+            d.readings for d in days
+        ]
     root = sp.block_diag([part.root for part in parts], "csr")
-    effects = Effects(root, np.concatenate([part.mean for part in parts]), steps, settled)
+    effects = Effects(root, np.concatenate([part.mean for part in parts]), steps, unchanged)
     return effects, _with_responses(days, parts)
 
 
-def note_short_ranges(problem: Problem, coarse: Mesh) -> list[str]:
+def notes_on(effects: Effects, problem: Problem, coarse: Mesh, start: date) -> list[str]:
+    unread = [s for s in effects.unchanged if not s["first_reading"] and s["date"] > str(start)]
     return [
+        f"The station {step['station']} has no reading from its break on {step['date']}, so its "
+        "step is not yet known. If it should have, check its name."
+        for step in unread[:_MOST_NOTES]
+    ] + [
         f"The correlated errors of {source} have a range of {traits.correlated_range:g}, and the "
         f"coarse mesh shows none under {_SHORTEST_RANGE * coarse.spacing:.3g}, so the SD holds "
         "only a part of them. Lower the model setting scale_ratio."
@@ -107,15 +129,14 @@ def _key(step: StepRecord) -> tuple[str, ...]:
     return step["source"], step["station"], step["date"]
 
 
-def _step(prior: StepRecord, at: Break, days: Sequence[GroupedDay]) -> _Effect:
-    responses = [
+def _step_responses(source: str, at: Break, days: Sequence[GroupedDay]) -> _Responses:
+    return [
         (t, rows, sp.csr_matrix(day.readings.level[rows, None]))
         for t, day in enumerate(days)
         if day.readings.day >= at.day.toordinal()
         for group, rows in day.rows.items()
-        if (group.source, group.station) == (prior["source"], at.station)
+        if (group.source, group.station) == (source, at.station)
     ]
-    return _Effect(sp.csr_matrix([[1 / prior["sd"]]]), np.array([prior["mean"]]), responses)
 
 
 def _overpasses(

@@ -17,7 +17,7 @@ from spatial_core.engines.spacetime.effects import (
     GroupedDay,
     StepRecord,
     build_effects,
-    note_short_ranges,
+    notes_on,
 )
 from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.settings import Settings
@@ -175,7 +175,7 @@ def build_window(
         sd,
         effects,
     )
-    notes += sensors.notes + covariates.notes + note_short_ranges(problem, coarse)
+    notes += sensors.notes + covariates.notes + notes_on(effects, problem, coarse, start)
     meshes, to_cells = {"fine": fine, "coarse": coarse}, fine.interpolation(domain.cells)
     return Window(
         model,

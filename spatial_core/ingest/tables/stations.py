@@ -1,6 +1,7 @@
 """Stations' names, as numbers that are the same in every table."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -27,7 +28,7 @@ def station_numbers(column: pd.Series) -> np.ndarray:
 
 
 def _number(name: str) -> int:
-    name = " ".join(name.casefold().split())
+    name = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
     if found := re.fullmatch(r"0*(\d+)(\.0*)?", name):
         name = found[1]
     return 0 if is_missing(name) else int(digest(name)[:15], 16) + 1
