@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from spatial_core.engines.interface import Covariate, PixelBatch, Pixels, Problem
-from spatial_core.engines.robust.history import Usual
+from spatial_core.engines.robust.history import Usual, in_view_of_other_days
 from spatial_core.engines.robust.kriging import Sample, nearest, thinned
 from spatial_core.engines.robust.mixture import WIDE, can_be_judged, outlier_probability
 from spatial_core.engines.robust.overcast import cloud_probability
@@ -99,11 +99,7 @@ class Judge:
         sample, cells = sample.select(clear), cells[clear]
         outlier = outlier_probability(sample)
         if usual is not None:
-            change = sample.values - usual.departure[cells]
-            known = np.isfinite(change)
-            changes = replace(sample, values=change, added_variance=usual.variance[cells])
-            if can_be_judged(changes := changes.select(known)):
-                outlier[known] = outlier_probability(changes)
+            outlier = in_view_of_other_days(sample, usual.at(cells), outlier)
         probability[clear] = np.maximum(probability[clear], outlier)
         return probability, int((~clear).sum())
 

@@ -38,7 +38,8 @@ def outlier_probability(sample: Sample) -> np.ndarray:
     if not can_be_judged(sample):
         return np.zeros(everyone.size)
     adjacent = nearest(sample.positions, everyone, everyone, NEIGHBOURS)
-    variogram, least = fit_variogram(sample, everyone), sample.rounding_variance
+    variogram = fit_variogram(sample, everyone)
+    least = sample.rounding_variance + sample.added_variance
     trusted = ~_first_suspects(sample, adjacent)
     probability, changed = np.where(trusted, 0.0, 0.5), ~trusted
     neighbours, found = adjacent.copy(), np.array(predict(sample, variogram, everyone, adjacent))

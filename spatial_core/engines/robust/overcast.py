@@ -27,21 +27,21 @@ _SHARES = 0.01, 0.9
 
 def cloud_probability(sample: Sample) -> np.ndarray:
     """Zero throughout, unless many pixels are far more ragged than the rest, and colder."""
-    smooth = _smooth_water_under_overcast(sample)
+    nothing = np.zeros(sample.values.size)
+    if (smooth := _smooth_water_if_cloudy(sample, _LEAST_CLOUD)) is None:
+        return nothing
     # Scattered outliers make a sea ragged too, but not once they are taken out.
-    if (
-        smooth is None
-        or _smooth_water_under_overcast(sample.select(outlier_probability(sample) < 0.5)) is None
-    ):
-        return np.zeros(sample.values.size)
+    rest = sample.select(outlier_probability(sample) < 0.5)
+    if _smooth_water_if_cloudy(rest, _LEAST_CLOUD / 3) is None:
+        return nothing
     for extent in (256, 2048):  # The flat top of a cloud is smooth too.
         departure, spread = departures(sample.select(smooth), np.arange(smooth.size), extent)
         smooth = smooth[departure >= -3 * spread]
     return _against_clear_water(sample, smooth[outlier_probability(sample.select(smooth)) < 0.5])
 
 
-def _smooth_water_under_overcast(sample: Sample) -> np.ndarray | None:
-    """The numbers of the smooth pixels, or None if there is no overcast."""
+def _smooth_water_if_cloudy(sample: Sample, least_share: float) -> np.ndarray | None:
+    """The numbers of the smooth pixels, or None with less cloud than this."""
     if not can_be_judged(sample):
         return None
     everyone = np.arange(sample.values.size)
@@ -52,7 +52,7 @@ def _smooth_water_under_overcast(sample: Sample) -> np.ndarray | None:
     smooth = np.flatnonzero(roughness < _SMOOTH * smoothest)
     # A front is steep, but its pixels still predict one another.
     misfit = np.median((found.residual / found.sd)[adjacent] ** 2, axis=1)
-    ragged, least = np.flatnonzero(misfit > _RAGGED * smoothest), _LEAST_CLOUD * everyone.size
+    ragged, least = np.flatnonzero(misfit > _RAGGED * smoothest), least_share * everyone.size
     if smooth.size < FEWEST_PIXELS or ragged.size < least:
         return None
     neighbours = nearest(sample.positions, smooth, ragged, NEIGHBOURS)
@@ -77,5 +77,8 @@ def _against_clear_water(sample: Sample, clear: np.ndarray) -> np.ndarray:
         for _ in range(_SHARE_ROUNDS):
             share = probability[adjacent].mean(axis=1).clip(*_SHARES)
             probability[others] = share * cloud / (share * cloud + (1 - share) * water)
-        trusted = np.flatnonzero(probability < 0.5)
+        # Only the warmest of those that pass may speak for others, or thin cloud would creep in.
+        passed = np.flatnonzero(probability < 0.5)
+        departure, spread = departures(sample.select(passed), np.arange(passed.size), 256)
+        trusted = np.union1d(clear, passed[departure > spread])
     return probability
