@@ -20,7 +20,7 @@ _MAKER = "spatial-core quick look"
 _MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
 _PANEL_INCHES = 4.6
 # A transformed field whose values span this ratio is coloured by its logarithm.
-_WIDE_RATIO = 4
+_WIDE_RATIO, _WIDEST_SD_RATIO = 4, 3000
 
 
 def is_quicklook(content: bytes) -> bool:
@@ -29,19 +29,23 @@ def is_quicklook(content: bytes) -> bool:
 
 def thumbnail(day: xr.Dataset) -> bytes:
     """A small PNG of one day's mean, north up and clear outside the mask."""
-    mean = day.posterior_mean
-    stride = -(-max(mean.shape) // _THUMBNAIL_SIDE)
-    values = mean.sortby(list(mean.dims))[::stride, ::stride].to_numpy()
-    colours = colormaps["plasma"](_colour_scale(values, day)(np.ma.masked_invalid(values)))
+    dims, stride = day.posterior_mean.dims, -(-max(day.posterior_mean.shape) // _THUMBNAIL_SIDE)
+    day = day.sortby(list(dims)).isel(dict.fromkeys(dims, slice(None, None, stride)))
+    colours = colormaps["plasma"](_colour_scale(day)(np.ma.masked_invalid(day.posterior_mean)))
     picture = io.BytesIO()
     imsave(picture, colours, format="png", origin="lower")
     return picture.getvalue()
 
 
-def _colour_scale(values: np.ndarray | xr.DataArray, day: xr.Dataset) -> Normalize:
-    low, high = np.nanpercentile(values, [0.5, 99.5]) if np.isfinite(values).any() else (0, 1)
-    is_wide = "posterior_median" in day and 0 < _WIDE_RATIO * low < high
-    return LogNorm(max(low, high / 1e4), high) if is_wide else Normalize(low, high)
+def _colour_scale(day: xr.Dataset) -> Normalize:
+    """For the mean. A logarithmic one suits the observed cells, since far gaps would swamp them."""
+    mean = day.posterior_mean.to_numpy()
+    seen = mean[day["n_obs"].to_numpy() > 0] if "posterior_median" in day else np.empty(0)
+    known = mean[np.isfinite(mean)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    if seen.size and 0 < _WIDE_RATIO * seen.min() < seen.max():
+        return LogNorm(np.clip(low, seen.min() / 2, seen.min()), np.percentile(seen, 99.9))
+    return Normalize(low, high)
 
 
 def draw_quicklook(product: Product, path: Path) -> None:
@@ -67,9 +71,11 @@ def draw_quicklook(product: Product, path: Path) -> None:
         panel.locator_params(nbins=5)
         return panel.imshow(day[name], cmap=colormaps[colours], norm=norm, **place)
 
-    span, sd_span = (_colour_scale(day[name], day) for name in ("posterior_mean", "posterior_sd"))
-    if not isinstance(span, LogNorm) or not isinstance(sd_span, LogNorm):
-        sd_span = Normalize(0, sd_span.vmax)
+    span = _colour_scale(day)
+    low, high = np.nanpercentile(day.posterior_sd, [0.5, 99.5])
+    sd_span = Normalize(0, high)
+    if isinstance(span, LogNorm) and low > 0:
+        sd_span = LogNorm(low, min(high, _WIDEST_SD_RATIO * low))
     draw(panels[0], "observed", "Observations (gaps white, outside grey)", "plasma", span)
     mean = draw(panels[1], "posterior_mean", "Posterior mean", "plasma", span)
     sd = draw(panels[2], "posterior_sd", "Posterior SD", "viridis", sd_span)

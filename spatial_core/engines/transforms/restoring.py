@@ -17,6 +17,7 @@ QUANTILES = {
     "posterior_q75": 0.75,
     "posterior_q975": 0.975,
 }
+_FAR_ABOVE = 5
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -37,6 +38,12 @@ def restored(estimate: Estimate, scale: LocalScale, mask: np.ndarray) -> Estimat
         notes.append(
             f"In {ruled} cells the posterior is so skewed that its mean exceeds its upper "
             "quartile. There posterior_median is the typical value."
+        )
+    median, seen = quantiles["posterior_median"], estimate.n_obs[mask] > 0
+    if seen.any() and median[seen].min() >= 0 and median.max() > _FAR_ABOVE * median[seen].max():
+        notes.append(
+            f"The map rises to {median.max():.3g} in a gap, and only to {median[seen].max():.3g} "
+            "where it is observed. Trends run away far from the data, so give a smaller bbox."
         )
     draws = estimate.draws
     if draws is not None:

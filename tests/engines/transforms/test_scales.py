@@ -25,6 +25,7 @@ from spatial_core.engines.interface import (
 )
 from spatial_core.engines.transforms.layer import with_transform
 from spatial_core.engines.transforms.poq_scale import LocalPoq
+from spatial_core.engines.transforms.restoring import restored
 from spatial_core.engines.transforms.scales import Log, Sqrt
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
@@ -101,6 +102,16 @@ def test_log_maps_are_lognormal_and_the_two_sds_predict_a_pixel():
     assert "outlier_probability" in found.extras
 
 
+def test_a_map_that_runs_away_in_a_gap_is_remarked_on_or_refused():
+    estimate, mask = Engine().run("log", SKEWED), np.ones(GRID.shape, bool)
+    gap = np.arange(mask.size).reshape(mask.shape) < 2
+    estimate = replace(estimate, mean=2.0 * gap, sd=0.1 + 2 * gap, n_obs=1 * ~gap)
+    skewed, rising = restored(estimate, Log(), mask).notes
+    assert skewed.startswith("In 2 cells") and "rises to 7.39 in a gap, and only to 1 " in rising
+    with pytest.raises(InputError, match="overflows"):
+        restored(replace(estimate, sd=20 * estimate.sd), Log(), mask)
+
+
 def test_stated_errors_are_converted_and_unstated_ones_stay_so():
     engine = Engine()
     engine.run("log", SKEWED)
@@ -140,8 +151,8 @@ def test_values_that_a_transform_cannot_take_are_refused(transform, values, kind
 
 def test_poq_takes_the_season_out_of_a_long_record_and_puts_it_back():
     rng, engine = np.random.default_rng(1), Engine()
-    levels = {DAY + timedelta(n): np.cos(2 * np.pi * n / 365.25) for n in range(0, 730, 7)}
-    found = engine.run_days("poq", {d: rng.lognormal(m, 0.3, 20) for d, m in levels.items()})
+    levels = {DAY + timedelta(n): np.cos(2 * np.pi * n / 365.25) for n in range(0, 730, 14)}
+    found = engine.run_days("poq", {d: rng.lognormal(m, 0.3, 30) for d, m in levels.items()})
     daily = [problem.batches[0]().value for problem in engine.period.problems.values()]
     assert np.std(np.mean(daily, axis=1)) < 0.4 and np.std(daily) == pytest.approx(1, abs=0.05)
     medians = [np.log(each.extras["posterior_median"][1, 2]) for each in found.values()]
