@@ -15,6 +15,7 @@ from spatial_core.engines.robust.surroundings import departures
 FEWEST_PIXELS = 40
 WIDE = 768  # Pixels, of which a clump must be a small part.
 _ROUNDS = 12
+_REACH = 3  # Of the variogram, in typical distances to a pixel's last neighbour.
 # A good pixel's standardised residual is Student's t, since its SD comes from a few neighbours.
 _FREEDOM = 12
 # An outlier's is Cauchy with this scale, and mostly cold.
@@ -40,6 +41,7 @@ def outlier_probability(sample: Sample) -> np.ndarray:
     adjacent = nearest(sample.positions, everyone, everyone, NEIGHBOURS)
     variogram = fit_variogram(sample, everyone)
     least = sample.rounding_variance + sample.added_variance
+    reach = max(_REACH * np.median(_distances(sample, adjacent[:, -1])), 1e-9)
     trusted = ~_first_suspects(sample, adjacent)
     probability, changed = np.where(trusted, 0.0, 0.5), ~trusted
     neighbours, found = adjacent.copy(), np.array(predict(sample, variogram, everyone, adjacent))
@@ -52,6 +54,8 @@ def outlier_probability(sample: Sample) -> np.ndarray:
         found[:, again] = predict(sample, variogram, again, neighbours[again])
         residual, sd, roughness = found
         variance = sd**2 * (0.75 * roughness + 0.25 * np.median(roughness))
+        # Across a wide gap a gradient may outrun the variogram, and a clear patch is no clump.
+        variance *= np.maximum(_distances(sample, neighbours[:, 0]) / reach, 1) ** 2
         share = (probability[adjacent].mean(axis=1) + probability.mean()) / 2
         probability = _posterior(residual / np.sqrt(np.maximum(variance, least)), share)
         changed = trusted != (probability < 0.5)
@@ -59,6 +63,10 @@ def outlier_probability(sample: Sample) -> np.ndarray:
         if not changed.any():
             break
     return probability
+
+
+def _distances(sample: Sample, partners: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(sample.positions - sample.positions[partners], axis=1)
 
 
 def _first_suspects(sample: Sample, adjacent: np.ndarray) -> np.ndarray:

@@ -85,6 +85,12 @@ def test_a_front_a_large_lake_and_rounding_are_no_outliers():
     assert not suspects(np.round(field / 8)).any()
 
 
+def test_a_patch_beyond_a_wide_gap_may_differ_from_the_rest():
+    rng = np.random.default_rng(8)
+    sea = 0.1 * matern_field(SHAPE, 20, rng) + rng.normal(0, 0.05, SHAPE) - (X / 45) ** 4 / 3
+    assert not suspects(np.where((X < 25) | disc(66, 35, 3), sea, np.nan))[X > 25].any()
+
+
 def test_a_pixel_with_a_large_stated_error_is_allowed_it():
     rng = np.random.default_rng(3)
     stated = np.where(rng.random(SHAPE) < 0.05, 2.0, 0.5)
