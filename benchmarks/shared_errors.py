@@ -95,8 +95,8 @@ def planted_steps(first: str, last: str, count: int, **options: object) -> pd.Da
     return breaks.merge(pd.DataFrame(steps).astype({"station": int}), on=["station", "date"])
 
 
-def stations(_: int) -> None:
-    found = planted_steps("1992-01-01", "1992-06-30", 40, resolution=0.5)
+def stations(first: str, last: str) -> None:
+    found = planted_steps(first, last, 40, resolution=0.5, effort="quick")
     error = found["mean"] - found.planted
     figures = {
         "rmse": np.sqrt(np.mean(error**2)),
@@ -104,19 +104,21 @@ def stations(_: int) -> None:
         "coverage": np.mean(error.abs() < 1.96 * found.sd),
         "slope": found["mean"] @ found.planted / (found.planted @ found.planted),
     }
-    record({"case": "station-steps", "steps": len(found)} | pd.Series(figures).round(3).to_dict())
+    record({"case": "station-steps", "from": first} | pd.Series(figures).round(3).to_dict())
 
 
 def main() -> None:
-    studies = {"components": components, "stations": stations}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=list(studies))
+    parser.add_argument("studies", nargs="*", default=["components", "stations"])
     parser.add_argument("--sets", type=int, default=20)
     given = parser.parse_args()
     warnings.filterwarnings("ignore", ".*no quality field")
     with one_thread():
-        for name in given.studies:
-            studies[name](given.sets)
+        if "components" in given.studies:
+            components(given.sets)
+        if "stations" in given.studies:
+            stations("1992-01-01", "1992-04-30")
+            stations("1993-07-01", "1993-10-31")
 
 
 if __name__ == "__main__":

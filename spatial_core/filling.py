@@ -119,7 +119,8 @@ def fill(
 
     Returns:
         `posterior_mean`, `posterior_sd`, `noise_sd`, `n_obs` and `mask`, on (time, lat, lon) or
-        (time, y, x), in the input's units. With `draws`, also `posterior_draws`.
+        (time, y, x), in the input's units. With `draws`, also `posterior_draws`; with a transform,
+        robust errors or extremes, the further maps that those make.
 
     Raises:
         InputError: The input or a setting cannot be used. Nothing has been written.

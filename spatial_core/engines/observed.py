@@ -153,8 +153,8 @@ def reduce_day(
     least = stated * [least_share(problem.traits_of(name)) for name in names]
     source = np.array([names.index(group.source) for group in groups], np.int16)
     rows, number = stacked(list(map(TriangleSums.reweighted, totals, variances[source])))
-    sums, n_obs = SourceSums(rows, source[number]), n_obs.reshape(problem.mask.shape)
-    return Observed(sums, names, stated, least, groups, number, n_obs, sd, notes)
+    sums, counts = SourceSums(rows, source[number]), n_obs.reshape(problem.mask.shape)
+    return Observed(sums, names, stated, least, groups, number, counts, sd, notes)
 
 
 def least_share(traits: Traits) -> float:

@@ -122,7 +122,7 @@ def _description(
     sources = sorted({item["source"] for item in provenance["inputs"] if item.get("source")})
     name = provenance.get("recipe", {}).get("name", subject.replace(" ", "-"))
     return {
-        "title": f"Gap-free daily {subject}",
+        "title": f"Gap-free daily {subject.removeprefix('daily ')}",
         "summary": (
             f"Posterior mean and standard deviation of {subject} in every cell, observed or "
             "not, from a Bayesian spatial model of screened observations."

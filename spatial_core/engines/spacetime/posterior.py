@@ -12,6 +12,7 @@ import numpy as np
 
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.perturbation import Perturbation
+from spatial_core.engines.spacetime.placebos import step_inflations
 from spatial_core.engines.spacetime.solver import Solver
 from spatial_core.engines.spacetime.system import SPACES
 from spatial_core.linalg.conjugate_gradients import Solve
@@ -28,6 +29,7 @@ class Tally:
     mean: np.ndarray
     variance: np.ndarray
     draws: np.ndarray  # Of the cells alone, about the mean: (draw, day, cell).
+    step_inflations: np.ndarray
 
     @classmethod
     def empty(cls, window: Window, days: int, draws: int) -> "Tally":
@@ -35,7 +37,12 @@ class Tally:
         model = window.model
         size = cells + len(window.terms) + len(model.effects.steps) + len(model.sensors.names)
         mean, variance = np.zeros((2, days, size))
-        return cls(mean, variance, np.zeros((draws, days, cells), np.float32))
+        return cls(
+            mean,
+            variance,
+            np.zeros((draws, days, cells), np.float32),
+            np.ones(len(model.effects.steps)),
+        )
 
 
 class Posterior:
@@ -61,6 +68,7 @@ class Posterior:
             self._add_variance(x, slice(first, None), LANES * counted - 1)
         solver.coarse.add_expanded(coefficients, x)
         if first:
+            tally.step_inflations[:] = step_inflations(noise, x)
             x[:, :1] += solver.system.prior_mean()
         kept = tally.draws[max(LANES * number - 1, 0) : LANES * (number + 1) - 1]
         for k, t in enumerate(self._days if first or len(kept) else []):

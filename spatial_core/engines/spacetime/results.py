@@ -28,7 +28,8 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
         known = window.history.sources
         sources = model.sensors.records(known, *biases, typical, model.days[t].source)
         own = slice(cells + len(window.terms), -len(noises))
-        steps = model.effects.records(tally.mean[k, own], np.sqrt(tally.variance[k, own]))
+        step_sds = np.sqrt(tally.variance[k, own] * tally.step_inflations)
+        steps = model.effects.records(tally.mean[k, own], step_sds)
         noise = np.hypot(window.to_cells @ noises[0], window.correlated_sd)
         estimates.append(
             Estimate(

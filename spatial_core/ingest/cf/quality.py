@@ -24,7 +24,8 @@ def completed(known: Quality | None, scene: Scene, request: Request) -> Quality:
         components.pop("independent", None)
     preferred = _layer(scene, chosen) if chosen else components.get("independent")
     errors = preferred or _error_layer(scene)
-    if not (keep or (known is not None and known.screens) or scene.quantity == "classes"):
+    cloudless = scene.quantity == "classes" or scene.contents.stations is not None
+    if not (keep or (known is not None and known.screens) or cloudless):
         _warn_unscreened(scene)
 
     def judge(block: Block) -> Verdict:
