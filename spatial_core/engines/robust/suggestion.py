@@ -11,7 +11,7 @@ from spatial_core.engines.robust.judging import Judge
 
 _MOST_BATCHES, _MOST_PIXELS = 3, 12_000
 _SURE = 0.95
-# Lakes and peaks make up to half of this share in well-screened land temperatures.
+# Lakes and peaks seldom reach half of this share in well-screened land temperatures.
 _LEAST_SHARE, _FEWEST = 0.008, 5
 
 
