@@ -46,6 +46,7 @@ def all_bytes(planned):
         for day in planned.days
         for batch in planned.problem(day).batches
         for column in vars(pickle.loads(pickle.dumps(batch))()).values()
+        if column is not None
     ]
 
 

@@ -90,7 +90,8 @@ VARIANTS = {
     "two files joined": CLEAN.replace("Maó", f"\ufeff{HEADER}\nMaó"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "index": pd.read_csv(io.StringIO(CLEAN)).to_csv(),
-    "note over two lines": CLEAN.replace("Vigo", '"Vigo,\nthe ""outer"" buoy"'),
+    "note over two lines": f"{HEADER},note\n"
+    + BODY.replace("\n", ',"Moved,\nthe ""outer"" one"\n'),
     "typeset minus": CLEAN.replace(",-", ",−"),
     "compass": re.sub(r",-([\d.]+)", r",\1°W", CLEAN).replace("36.5", "36°30'N"),
     **{
@@ -129,7 +130,7 @@ VARIANTS = {
     "row names": pd.read_csv(io.StringIO(CLEAN))
     .rename(lambda n: n + 1)
     .to_csv(sep=" ", index_label=False, na_rep="NA"),
-    "statistic in the first column": re.sub(r"(?m)^\w+(?=,2024)", "mean", CLEAN),
+    "statistic in the first column": "kind," + re.sub(r"\n(?=\w)", "\nmean,", CLEAN),
     "signs explained": CLEAN.replace("lon", "Longitude (+ East - West)"),
     "spreadsheet days": CLEAN.replace("2024-04-03", "45385"),
     "parts": CLEAN.replace("date", "Year,Month,Day").replace("2024-04-", "2024,4,"),
