@@ -5,10 +5,23 @@ from collections.abc import Sequence
 
 from spatial_core.products.reading import read_provenance
 from spatial_core.redaction import redact
+from spatial_core.validation.thresholds import FLAGGED, overall_scores
 
+from .reports import quality_remarks
 from .stages import Outcome
 
-_COLUMNS = ("Day", "Result", "Granules", "Set aside", "Pixels", "Converged", "ESS", "R-hat")
+_COLUMNS = (
+    "Day",
+    "Result",
+    "Granules",
+    "Set aside",
+    "Pixels",
+    "Converged",
+    "ESS",
+    "R-hat",
+    "Skill",
+    "Coverage",
+)
 _MOST_REMARKS = 200
 
 
@@ -28,21 +41,26 @@ def run_summary(name: str, outcomes: Sequence[Outcome]) -> str:
 def _row(outcome: Outcome) -> tuple[object, ...]:
     granules = sum(source["granules"] for source in outcome.intake.get("sources", []))
     provenance = read_provenance(outcome.store) if outcome.store else {}
-    result = ", ".join(filter(None, [outcome.status, provenance.get("window", {}).get("stage")]))
+    flagged = provenance.get("quality", {}).get("status") == FLAGGED
+    words = outcome.status, provenance.get("window", {}).get("stage"), FLAGGED * flagged
+    result = ", ".join(filter(None, words))
     counts = outcome.day, result, granules, len(outcome.intake.get("set_aside", []))
     if not provenance:
-        return *counts, "", "", "", ""
+        return *counts, *[""] * (len(_COLUMNS) - len(counts))
     fitted = provenance["days"][str(outcome.day)]
     convergence = fitted["convergence"]
     field = convergence.get("field", {})
     verdict = "yes" if convergence["converged"] else "NO"
     ess, rhat = field.get("ess_median"), field.get("rhat_95th_percentile")
-    return *counts, f"{fitted['n_obs']:,}", verdict, round(ess) if ess else "", rhat or ""
+    scores = overall_scores(provenance.get("validation", {}))
+    figures = ess and round(ess), rhat, scores.get("skill"), scores.get("coverage")
+    shown = ("" if figure is None else round(figure, 3) for figure in figures)
+    return *counts, f"{fitted['n_obs']:,}", verdict, *shown
 
 
 def _remarks(outcome: Outcome) -> list[str]:
     intake = outcome.intake
-    remarks = [] if outcome.error is None else [str(outcome.error)]
+    remarks = quality_remarks(outcome) if outcome.error is None else [str(outcome.error)]
     remarks += [fault for source in intake.get("sources", []) for fault in source["faults"]]
     remarks += [f"{name} has no granule." for name in intake.get("absent_sources", [])]
     remarks += [each["reason"] for each in intake.get("set_aside", [])]

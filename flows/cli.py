@@ -6,14 +6,34 @@ import signal
 import sys
 import traceback
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from spatial_core import InputError, __version__
-from spatial_core.errors import Unavailable
+from spatial_core.errors import HeldBack, Unavailable
 
-from .arguments import model_settings, named_files, reading_options, spread_inputs, uncertainties
+from .arguments import reading_options, spread_inputs
+from .options import (
+    ENGINES,
+    Column,
+    DateOrder,
+    Day,
+    Decimal,
+    Encoding,
+    Inputs,
+    Missing,
+    Name,
+    Recipe,
+    Root,
+    Scheduler,
+    Source,
+    Units,
+    Variable,
+    Workers,
+    option,
+    with_fill_options,
+)
 from .terminal import plain_warnings, say, tell
 
 app = typer.Typer(
@@ -25,39 +45,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-
-def _option(metavar: str, help: str, *names: str) -> typer.models.OptionInfo:
-    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
-
-
-Variable = Annotated[
-    str | None, _option("NAME", "Variable to read. Default: daytime LST, SST or chlor_a.")
-]
-Day = Annotated[
-    str | None, _option("YYYY-MM-DD", "Map only this day. Default: each day in the input.")
-]
-Workers = Annotated[
-    int | None, _option("N", "Local worker processes; 0 uses this one. Default: one a core.")
-]
-Scheduler = Annotated[str | None, _option("ADDRESS", "Use this Dask scheduler's workers instead.")]
-Recipe = Annotated[
-    str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
-]
-Root = Annotated[str, _option("DIR_OR_URL", "Where observations and products are kept.")]
-Units = Annotated[
-    str | None, _option("UNITS", "Of the values, in place of the input's.", "--units")
-]
-Missing = Annotated[
-    list[str] | None, _option("MARK", "A number or word that marks a gap, or none. Repeatable.")
-]
-Column = Annotated[
-    list[str] | None,
-    _option("ROLE=NAME", "The column for lon, lat, x, y, time, error or station. Repeatable."),
-]
-DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "For such dates as 03/04/2024.")]
-Decimal = Annotated[str | None, _option("point|comma", "For such numbers as 1,234.")]
-Encoding = Annotated[str | None, _option("NAME", "Of a text table. Default: detected.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -89,79 +76,13 @@ def demo(
 
 
 @app.command()
+@with_fill_options
 def fill(
-    inputs: Annotated[list[str], typer.Argument(metavar="INPUT", help="Files, folders or globs.")],
-    out: Annotated[str, _option("X.zarr", "The product to write.")],
-    variable: Variable = None,
-    date: Day = None,
-    bbox: Annotated[
-        tuple[float, float, float, float] | None,
-        _option("W S E N", "Region in degrees. Default: all the data."),
-    ] = None,
-    resolution: Annotated[
-        float | None, _option("DEGREES", "Cell size. Default: the input's own.")
-    ] = None,
-    crs: Annotated[str | None, _option("CRS", "Output CRS, such as EPSG:3413.", "--crs")] = None,
-    mask: Annotated[
-        str | None, _option("FILE|land|sea|none", "Cells to estimate. Default: to suit the input.")
-    ] = None,
-    covariate: Annotated[
-        list[str] | None, _option("NAME=FILE", "A raster of numbers for the trend. Repeatable.")
-    ] = None,
-    category: Annotated[
-        list[str] | None, _option("NAME=FILE", "A raster of classes for the trend. Repeatable.")
-    ] = None,
-    units: Units = None,
-    missing: Missing = None,
-    column: Column = None,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    minimum: Annotated[
-        str | None, _option("NAME", "With --maximum: map the daily mean and range from extremes.")
-    ] = None,
-    maximum: Annotated[str | None, _option("NAME", "The variable of daily maxima.")] = None,
-    reference: Annotated[
-        str | None, _option("SOURCE", "Whose bias is zero. Default: that with the most pixels.")
-    ] = None,
-    uncertainty: Annotated[
-        list[str] | None,
-        _option(
-            "[SOURCE.]KEY=VALUE",
-            "The SD of independent, correlated or systematic errors, or the range in km of the "
-            "correlated. Repeatable.",
-        ),
-    ] = None,
-    breaks: Annotated[
-        str | None, _option("FILE", "A table of the dates on which stations changed.")
-    ] = None,
-    engine: Annotated[
-        str | None,
-        _option(
-            "NAME",
-            "multiscale, spacetime, mra, local, shrinkage or diurnal. Default: multiscale for one "
-            "day, spacetime for several.",
-        ),
-    ] = None,
-    likelihood: Annotated[
-        str, _option("gaussian|probit", "probit maps a probability from 0s and 1s.")
-    ] = "gaussian",
-    errors: Annotated[
-        str, _option("gaussian|robust", "robust finds outliers, such as cloud leaks.")
-    ] = "gaussian",
-    transform: Annotated[
-        str, _option("none|log|sqrt|poq", "For a skewed field. Maps keep the input's units.")
-    ] = "none",
-    effort: Annotated[
-        str, _option("quick|standard|thorough", "How hard to work. Default: standard.")
-    ] = "standard",
-    seed: Annotated[int | None, _option("N", "Random seed. Default: 0.")] = None,
-    draws: Annotated[int, _option("N", "Also store this many joint posterior draws.")] = 0,
-    model: Annotated[
-        list[str] | None, _option("KEY=VALUE", "A setting of the engine. Repeatable.")
-    ] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    inputs: Inputs,
+    out: Annotated[str, option("X.zarr", "The product to write.")],
+    engine: Annotated[str | None, option("NAME", ENGINES)] = None,
+    *,
+    keywords: dict[str, Any],
 ) -> None:
     """Fill the gaps in granules and write a Zarr product."""
     from spatial_core import filling
@@ -169,44 +90,50 @@ def fill(
 
     from .reports import describe_product
 
-    reading = reading_options(
-        column,
-        units=units,
-        missing=missing,
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    dataset = filling.fill(
-        inputs,
-        out=out,
-        variable=variable,
-        date=date,
-        bbox=bbox,
-        resolution=resolution,
-        crs=crs,
-        mask=mask,
-        covariates=named_files(covariate or [], "--covariate"),
-        categories=named_files(category or [], "--category"),
-        minimum=minimum,
-        maximum=maximum,
-        reference=reference,
-        uncertainty=uncertainties(uncertainty or []),
-        breaks=breaks,
-        engine=engine,
-        likelihood=likelihood,
-        errors=errors,
-        transform=transform,
-        effort=effort,
-        seed=seed,
-        draws=draws,
-        model=model_settings(model or []),
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
-        **reading,
-    )
+    dataset = filling.fill(inputs, out=out, engine=engine, **keywords)
     say(describe_product(Location.parse(out), dataset))
+
+
+@app.command()
+@with_fill_options
+def validate(
+    inputs: Inputs,
+    engine: Annotated[list[str] | None, option("NAME", f"{ENGINES} Repeat it to compare.")] = None,
+    holdout: Annotated[
+        str,
+        option(
+            "PATTERN",
+            "other-day or shifted for cloud masks, boxes, or pixels. Default: clouds, the first "
+            "of these that the data allow.",
+        ),
+    ] = "clouds",
+    share: Annotated[
+        float, option("FRACTION", "About how many of the observed cells. Default: 0.2.")
+    ] = 0.2,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON list of rows.")] = False,
+    out: Annotated[
+        str | None,
+        option("X.zarr", "Also write the first engine's product of all the data, with the scores."),
+    ] = None,
+    *,
+    keywords: dict[str, Any],
+) -> None:
+    """Withhold some observations, fill them in, and score the result."""
+    from spatial_core.comparing import compare
+    from spatial_core.filling import fill_job
+    from spatial_core.jobs import Job
+    from spatial_core.location import Location
+    from spatial_core.validating import Holdout
+
+    from .reports import describe_product
+    from .scoreboard import describe_validation
+
+    jobs = Job(inputs, out, **keywords).for_engines(engine or [])
+    validation = compare(jobs, Holdout(holdout, share))  # type: ignore[arg-type]
+    say(json.dumps(validation["rows"]) if as_json else describe_validation(validation))
+    if out is not None:
+        product = fill_job(jobs[0], {"validation": validation})
+        (tell if as_json else say)(describe_product(Location.parse(out), product.dataset))
 
 
 @app.command()
@@ -249,7 +176,7 @@ def run(
     date: Day = None,
     inputs: Annotated[
         list[str] | None,
-        _option("PATH...", "Files, folders or globs, in place of the recipe's.", "--input"),
+        option("PATH...", "Files, folders or globs, in place of the recipe's.", "--input"),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -264,8 +191,8 @@ def run(
 def backfill(
     recipe: Recipe,
     root: Root,
-    start: Annotated[str, _option("YYYY-MM-DD", "The first day.")],
-    end: Annotated[str, _option("YYYY-MM-DD", "The last day.")],
+    start: Annotated[str, option("YYYY-MM-DD", "The first day.")],
+    end: Annotated[str, option("YYYY-MM-DD", "The last day.")],
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -282,7 +209,7 @@ def serve(
     workers: Workers = None,
     scheduler: Scheduler = None,
     port: Annotated[
-        int, _option("N", "Of the Prefect server that it starts if you have none. Default: 4200.")
+        int, option("N", "Of the Prefect server that it starts if you have none. Default: 4200.")
     ] = 4200,
     now: Annotated[bool, typer.Option(help="Also run once at the start.")] = True,
 ) -> None:
@@ -308,15 +235,15 @@ def verify(
 
 @app.command()
 def export(
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A root, or one .zarr product.")],
-    out: Annotated[Path, _option("PATH", "The file to write, or a folder for a file a day.")],
+    source: Source,
+    out: Annotated[Path, option("PATH", "The file to write, or a folder for a file a day.")],
     kind: Annotated[
-        str | None, _option("netcdf|ghrsst|cog|zarr", "Default: by --out's suffix.", "--format")
+        str | None, option("netcdf|ghrsst|cog|zarr", "Default: by --out's suffix.", "--format")
     ] = None,
-    name: Annotated[str | None, _option("NAME", "Which of a root's products.", "--name")] = None,
-    date: Annotated[str | None, _option("YYYY-MM-DD", "Only this day.")] = None,
-    start: Annotated[str | None, _option("YYYY-MM-DD", "No day before this.")] = None,
-    end: Annotated[str | None, _option("YYYY-MM-DD", "No day after this.")] = None,
+    name: Name = None,
+    date: Annotated[str | None, option("YYYY-MM-DD", "Only this day.")] = None,
+    start: Annotated[str | None, option("YYYY-MM-DD", "No day before this.")] = None,
+    end: Annotated[str | None, option("YYYY-MM-DD", "No day after this.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")] = False,
 ) -> None:
     """Write products as netCDF, GHRSST L4, Cloud-Optimised GeoTIFF or one Zarr cube."""
@@ -326,12 +253,10 @@ def export(
 
     if date and (start or end):
         raise InputError("Give either --date, or --start and --end.")
-    if ":/" in str(out):
-        raise InputError("--out is a URL. Give a local path, and upload the export afterwards.")
     first, last = parse_date(date or start), parse_date(date or end)
     for path in exporting.export(
         Location.parse(source),
-        out.expanduser().absolute(),
+        _local(out),
         name=name,
         kind=kind,
         first=first,
@@ -339,6 +264,37 @@ def export(
         overwrite=overwrite,
     ):
         say(f"Wrote {path}")
+
+
+@app.command()
+def report(
+    source: Source,
+    out: Annotated[Path, option("FILE.html", "The page to write. Default: report.html.")] = Path(
+        "report.html"
+    ),
+    name: Name = None,
+    date: Annotated[
+        str | None, option("YYYY-MM-DD", "The day to show. Default: a product's last day.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace a file that is not an earlier report.")
+    ] = False,
+) -> None:
+    """Write one web page about a product, or an index of a root's nights."""
+    from spatial_core.products.report.writing import write_report
+
+    from spatial_core.location import Location
+    from spatial_core.pipeline import parse_date
+
+    page, day = _local(out), parse_date(date)
+    write_report(Location.parse(source), page, name=name, date=day, overwrite=overwrite)
+    say(f"Wrote {page}")
+
+
+def _local(out: Path) -> Path:
+    if ":/" in str(out):
+        raise InputError("--out is a URL. Give a local path, and upload the file afterwards.")
+    return out.expanduser().absolute()
 
 
 @app.command()
@@ -364,7 +320,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except Exception as error:
         if os.environ.get("SPATIAL_CORE_DEBUG"):
             tell(traceback.format_exc())
-        elif isinstance(error, Unavailable):
+        elif isinstance(error, Unavailable | HeldBack):
             tell(f"Failed: {error}")
         else:
             tell(f"Failed: {type(error).__name__}: {error}")

@@ -8,7 +8,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import SecretStr
 
-from spatial_core.errors import InputError, warn
+from spatial_core.errors import HeldBack, InputError, warn
 from spatial_core.location import Location
 from spatial_core.products.root import published_stores
 
@@ -83,7 +83,7 @@ def nightly_products(
             loaded.schedule, newest, published, lambda day: is_thin(published[day]), after
         )
         outcomes = production.make(crashing_days_last(production.root, loaded.name, days), newest)
-        # An empty day fails the night on which it falls due, not each one that looks again.
+        # An empty or held day fails the night on which it falls due, not each one that looks again.
         judged = [each for each in outcomes if each.day == newest or each.status == "failed"]
         _conclude(judged, loaded.operation.no_data == "fail", said=len(outcomes) > 1)
         _require_granules(sorted(outcomes, key=lambda each: each.day)[-_DAYS_OF_SILENCE:])
@@ -107,7 +107,7 @@ def _production(
 
 def _conclude(outcomes: Sequence[Outcome], empty_fails: bool, said: bool = False) -> None:
     """Fail the run if a day did."""
-    failed = [each for each in outcomes if each.status == "failed"]
+    failed = [each for each in outcomes if each.error and each.status != "no data"]
     failed += [each for each in outcomes if each.status == "no data" and empty_fails]
     if len(outcomes) == 1 and not said and (error := outcomes[0].error):
         if failed:
@@ -118,7 +118,8 @@ def _conclude(outcomes: Sequence[Outcome], empty_fails: bool, said: bool = False
         days = ", ".join(str(each.day) for each in failed[:10]) + (
             " and more" if failed[10:] else ""
         )
-        kind = InputError if bad_input else RuntimeError
+        held = all(isinstance(each.error, HeldBack) for each in failed)
+        kind = InputError if bad_input else HeldBack if held else RuntimeError
         raise kind(f"There is no new product for {days}. {failed[0].error}") from failed[0].error
 
 

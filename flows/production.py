@@ -12,15 +12,16 @@ from prefect.artifacts import create_markdown_artifact
 
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.workers import Workers
-from spatial_core.errors import InputError, NoObservations, Unavailable, warn
+from spatial_core.errors import HeldBack, InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.discovery.earthdata import Credentials
 from spatial_core.ingest.planning import Plan
 from spatial_core.ingest.stored import Damaged
 from spatial_core.location import Location
-from spatial_core.products.catalog import list_day, unlist_day
+from spatial_core.products.assembly import Product
+from spatial_core.products.catalog import discard_held, list_day, unlist_day
 from spatial_core.products.publishing import check_destination
 from spatial_core.products.retention import clear_old_files
-from spatial_core.products.root import product_store, published_stores
+from spatial_core.products.root import held_store, product_store, published_stores
 from spatial_core.redaction import redact
 
 from . import stages, tasks
@@ -28,7 +29,7 @@ from .artifacts import artifact_key, run_summary
 from .discovery import Discovery
 from .intake import Haul, Intake
 from .recipe_keys import Recipe
-from .reports import describe_outcome
+from .reports import describe_hold, describe_outcome, quality_remarks
 from .stages import Day, Outcome
 from .supervision import counting_crashes, sole_run, time_limit
 from .terminal import say
@@ -88,14 +89,7 @@ class Production(ExitStack):
                 haul = self._recent_haul(date)
                 around = look_around(self.recipe.window, date, newest, self._recent_haul)
                 day = Day(self.recipe, self.root, date, haul, takes_undated, around)
-                if store := day.up_to_date_store():
-                    list_day(store, self.root, name, date)
-                    return Outcome(date, "up to date", store, intake=day.intake)
-                check_destination(product_store(self.root, name, date))
-                plan = self._plan(day)
-                product = tasks.fit(day, plan, self._workers(), time.perf_counter() - started)
-                store = tasks.publish(day, product)
-                return Outcome(date, "made", store, intake=day.intake)
+                return self._bring_up_to_date(day, started)
         except Exception as error:
             expected = isinstance(error, InputError | Unavailable)
             if not expected:
@@ -104,6 +98,29 @@ class Production(ExitStack):
             traceback.clear_frames(error.__traceback__)
             status = "no data" if isinstance(error, NoObservations) else "failed"
             return Outcome(date, status, error=error, intake=day.intake if day else {})  # type: ignore[arg-type]
+
+    def _bring_up_to_date(self, day: Day, started: float) -> Outcome:
+        root, name, date = self.root, self.recipe.name, day.date
+        if store := day.up_to_date_store():
+            list_day(store, root, name, date)
+            discard_held(root, name, date)
+            return Outcome(date, "up to date", store, intake=day.intake)
+        if not (store := day.up_to_date_held_store()):
+            check_destination(product_store(root, name, date))
+            store = tasks.publish(day, self._fit(day, started))
+        if store != held_store(root, name, date):
+            return Outcome(date, "made", store, intake=day.intake)
+        fails = self.recipe.thresholds is not None and self.recipe.thresholds.action == "fail"
+        error = HeldBack(describe_hold(store)) if fails else None
+        return Outcome(date, "held back", store, error, day.intake)
+
+    def _fit(self, day: Day, started: float) -> Product:
+        plan, workers, validation = self._plan(day), self._workers(), None
+        timings = {"ingest": time.perf_counter() - started}
+        if self.recipe.validation is not None:
+            validation = tasks.validate(day, plan, workers)
+            timings["validate"] = time.perf_counter() - started - timings["ingest"]
+        return tasks.fit(day, plan, workers, timings, validation)
 
     def _plan(self, day: Day) -> Plan:
         try:
@@ -139,6 +156,7 @@ class Production(ExitStack):
         if outcome.store is not None:
             absent = outcome.intake["absent_sources"]
             remarks += [f"{outcome.day}: {name} has no granule." for name in absent]
+            remarks += [] if outcome.error else quality_remarks(outcome)
             description = describe_outcome(outcome)
             say(description)
             get_run_logger().info("%s", redact(description))

@@ -23,11 +23,15 @@ from spatial_core.ingest.request import Hints
 from spatial_core.ingest.screens import Screen
 from spatial_core.ingest.tables.breaks import read_breaks
 from spatial_core.ingest.traits import Stated, Uncertainty
+from spatial_core.validating import LARGEST_SHARE
+from spatial_core.validation.holdouts import Pattern
+from spatial_core.validation.thresholds import Thresholds
 
 RECIPE_VERSION = 1
 
 _OUR_ATTRIBUTES = (
-    r"(Conventions|format_version|provenance|analysis_stage)$|geospatial_|time_coverage_"
+    r"(Conventions|format_version|provenance|analysis_stage|quality_status)$"
+    r"|geospatial_|time_coverage_"
 )
 
 
@@ -184,6 +188,14 @@ class WindowSection(_Section):
     after: int = Field(default=0, ge=0, le=31)
 
 
+class ValidationSection(_Section):
+    """A second fit of each day, without some of its pixels."""
+
+    holdout: Pattern = "clouds"
+    share: float = Field(default=0.1, gt=0, le=LARGEST_SHARE)
+    effort: Effort | None = None
+
+
 class Recipe(_Section):
     version: Version
     name: Annotated[str, AfterValidator(_folder_name)] = ""
@@ -202,6 +214,8 @@ class Recipe(_Section):
     categories: dict[str, Text] = {}
     fit: FitSection = FitSection()
     window: WindowSection | None = None
+    validation: ValidationSection | None = None
+    thresholds: Thresholds | None = None
     schedule: ScheduleSection = ScheduleSection()
     operation: OperationSection = OperationSection()
     attributes: Annotated[dict[str, str], AfterValidator(_settable_attributes)] = {}

@@ -11,7 +11,7 @@ from spatial_core.engines.registry import check_options, joins_days
 from spatial_core.errors import InputError
 
 from .documents import Document, Key, suggest
-from .recipe_keys import Recipe, Source, SourceEntry, SourceFile, WindowSection
+from .recipe_keys import Recipe, Source, SourceEntry, SourceFile, ValidationSection, WindowSection
 from .shipped import shipped_file, shipped_names
 
 _MASK_WORDS = ("land", "sea", "none")
@@ -47,10 +47,12 @@ def load_recipe(reference: str) -> Recipe:
     elif grid.mask is not None:
         remedy = "Give land, sea, none, or a raster's path from the recipe's folder."
         grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
+    scored = recipe.thresholds is not None and recipe.thresholds.need_a_holdout
     resolved = {
         "name": recipe.name or re.sub(r"[^\w.-]+", "-", path.stem).strip(".-") or "product",
         "grid": grid,
         "window": recipe.window or (WindowSection() if windowed else None),
+        "validation": recipe.validation or (ValidationSection() if scored else None),
         "covariates": rasters(recipe.covariates, "covariates"),
         "categories": rasters(recipe.categories, "categories"),
     }

@@ -9,8 +9,9 @@ import xarray as xr
 
 from spatial_core.location import Location
 from spatial_core.products.publishing import has_quicklook, quicklook_beside
-from spatial_core.products.reading import open_store
+from spatial_core.products.reading import open_store, read_provenance
 from spatial_core.products.schema import NEAR_REAL_TIME, OBSERVED, OUTSIDE, STAGE
+from spatial_core.validation.thresholds import overall_scores
 
 from .terminal import say
 
@@ -50,6 +51,11 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
         lines.append("  Every day has converged.")
     if days == 1:
         lines += _covariate_effects(provenance)
+    if scores := overall_scores(provenance.get("validation", {})):
+        lines.append(
+            f"  On {scores['n']:,} withheld pixels the RMSE is {scores['rmse']:.3g}, and 95% "
+            f"intervals cover {scores['coverage']:.1%}."
+        )
     if dataset.attrs.get(STAGE) == NEAR_REAL_TIME:
         lines.append("  Near-real-time: it is made again, as final, once the later days arrive.")
     if has_quicklook(store):
@@ -68,9 +74,31 @@ def _covariate_effects(provenance: Mapping[str, Any]) -> list[str]:
 
 def describe_outcome(outcome: "Outcome") -> str:
     assert outcome.store is not None
+    if outcome.status == "held back":
+        return f"Held back: {outcome.store}"
     if outcome.status == "up to date":
         return f"Nothing to do: {outcome.store} is up to date."
     return describe_product(outcome.store, open_store(outcome.store))
+
+
+def describe_hold(store: Location) -> str:
+    failures = " ".join(read_provenance(store)["quality"]["failures"])
+    return (
+        f"{store} is held back from the catalog. {failures} Look at it with `spatial-core report`. "
+        "To publish it, change the recipe's thresholds and run its day again."
+    )
+
+
+def quality_remarks(outcome: "Outcome") -> list[str]:
+    if outcome.store is None or outcome.status == "up to date":
+        return []
+    if outcome.status == "held back":
+        return [describe_hold(outcome.store)]
+    provenance = read_provenance(outcome.store)
+    skipped = provenance.get("validation", {}).get("skipped")
+    failures = " ".join(provenance.get("quality", {}).get("failures", []))
+    remarks = {"is not validated": skipped, "is flagged": failures}
+    return [f"{outcome.day} {what}. {why}" for what, why in remarks.items() if why]
 
 
 def say_findings(findings: Iterable["Finding"]) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
-from spatial_core.engines.interface import Continuity, Progress
+from spatial_core.engines.interface import Continuity, FitOptions, Progress
 from spatial_core.engines.registry import default_engine
 from spatial_core.errors import InputError, NoObservations, Unavailable, warn
 from spatial_core.ingest.planning import Plan, plan
@@ -23,8 +23,9 @@ from spatial_core.products.assembly import Product
 from spatial_core.products.checkpoints import StoredCheckpoints
 from spatial_core.products.provenance import software_versions
 from spatial_core.products.reading import open_store, read_provenance
-from spatial_core.products.root import published_stores, work_folder
+from spatial_core.products.root import held_stores, published_stores, work_folder
 from spatial_core.products.schema import NEAR_REAL_TIME
+from spatial_core.validating import Holdout, validate
 
 from .earlier_days import Inheritance, inherit
 from .intake import Haul, Taken
@@ -35,7 +36,7 @@ from .windows import Surroundings
 @dataclass(frozen=True)
 class Outcome:
     day: datetime.date
-    status: Literal["made", "up to date", "no data", "failed"]
+    status: Literal["made", "up to date", "held back", "no data", "failed"]
     store: Location | None = None
     error: Exception | None = None
     intake: Mapping[str, Any] = field(default_factory=dict)  # As in the provenance.
@@ -152,9 +153,9 @@ class Day:
             for label, each in self._stated.items()
         }
         fit, attributes = self.recipe.fit, self.recipe.product_attributes
-        return digest(
-            self._model, fit.effort, fit.seed, fit.draws, self._window, attributes, contents, said
-        )
+        checks = self.recipe.model_dump(include={"validation", "thresholds"}, exclude_none=True)
+        settings = self._model, fit.effort, fit.seed, fit.draws, self._window, attributes
+        return digest(*settings, contents, said, checks)
 
     @cached_property
     def _stated(self) -> dict[str, Stated]:
@@ -169,6 +170,11 @@ class Day:
             {"window": window.model_dump() | {"stage": self._surroundings.stage}} if window else {}
         )
 
+    def up_to_date_held_store(self) -> Location | None:
+        store = held_stores(self.root, self.recipe.name).get(self.date)
+        current = store and read_provenance(store).get("fingerprint") == self.fingerprint
+        return store if current else None
+
     def up_to_date_store(self) -> Location | None:
         store = published_stores(self.root, self.recipe.name).get(self.date)
         provenance = read_provenance(store) if store else {}
@@ -182,19 +188,34 @@ class Day:
             return store
         return store if provenance.get("fingerprint") == self.fingerprint else None
 
+    def validate(self, planned: Plan, workers: Workers, progress: Progress) -> dict[str, Any]:
+        """A day that has no pixels to spare still gets its product."""
+        asked, (options, earlier) = self.recipe.validation, self._start(planned)
+        assert asked is not None
+        options = replace(options, effort=asked.effort or options.effort)
+        continuity = Continuity(earlier.parameters, carried=earlier.carried())
+        holdout = Holdout(asked.holdout, asked.share)
+        try:
+            return validate(planned, [options], holdout, workers, progress, continuity)
+        except NoObservations as lack:
+            return {"skipped": str(lack)}
+
     def fit(
-        self, planned: Plan, workers: Workers, progress: Progress, ingest_seconds: float
+        self,
+        planned: Plan,
+        workers: Workers,
+        progress: Progress,
+        timings: Mapping[str, float],
+        validation: Mapping[str, Any] | None,
     ) -> Product:
-        recipe, earlier, options = self.recipe, self._inheritance, self.recipe.options
-        if self._stands_alone(planned):
-            options = replace(options, engine=default_engine(several_days=False))
-            earlier = earlier if earlier.engine == options.engine else Inheritance()
+        recipe, (options, earlier) = self.recipe, self._start(planned)
         record = {
             "fingerprint": self.fingerprint,
             "recipe": {"name": recipe.name, "version": recipe.version, "model": self._model},
             "started_from": earlier.started_from,
             **self._window,
             **self.intake,
+            **({"validation": validation} if validation else {}),
         }
         with self._explaining_lack():
             return fit_product(
@@ -203,10 +224,11 @@ class Day:
                 workers,
                 progress,
                 attributes=recipe.product_attributes,
-                timings={"ingest": ingest_seconds},
+                timings=timings,
                 record=record,
                 continuity=Continuity(earlier.parameters, self.checkpoints, earlier.carried()),
                 leaving=self._first,
+                thresholds=recipe.thresholds,
             )
 
     def plan(self) -> Plan:
@@ -257,6 +279,13 @@ class Day:
             yield
         except NoObservations as lack:
             raise _hiding_fault(self.haul) or lack from None
+
+    def _start(self, planned: Plan) -> tuple[FitOptions, Inheritance]:
+        earlier, options = self._inheritance, self.recipe.options
+        if self._stands_alone(planned):
+            options = replace(options, engine=default_engine(several_days=False))
+            earlier = earlier if earlier.engine == options.engine else Inheritance()
+        return options, earlier
 
     def _stands_alone(self, planned: Plan) -> bool:
         """Whether a window offers nothing but this day, which a later window will hold too."""

@@ -4,13 +4,14 @@ import datetime
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 from prefect import task
 from prefect.blocks.system import Secret
 from prefect.cache_policies import NO_CACHE
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.errors import InputError, NoObservations, Unavailable
+from spatial_core.errors import HeldBack, InputError, NoObservations, Unavailable
 from spatial_core.ingest.discovery.earthdata import Credentials
 from spatial_core.ingest.planning import Plan
 from spatial_core.location import Location
@@ -35,7 +36,7 @@ def without_secrets() -> Iterator[None]:
             cause = cause.__cause__ or cause.__context__
         if cause is None:
             raise
-        kinds = (NoObservations, InputError, Unavailable)
+        kinds = (NoObservations, InputError, Unavailable, HeldBack)
         kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
         raise kind(redact(str(error))) from None
 
@@ -65,10 +66,22 @@ def ingest(intake: Intake, offers: list[Offer], day: datetime.date | None) -> Ha
         return intake.take(offers, day, partial(report, f"{day or ''} reading".strip()))
 
 
-@task(cache_policy=NO_CACHE, persist_result=False, task_run_name="fit {day.date}")
-def fit(day: Day, plan: Plan, workers: Workers, ingest_seconds: float) -> Product:
+@task(cache_policy=NO_CACHE, persist_result=False, task_run_name="validate {day.date}")
+def validate(day: Day, plan: Plan, workers: Workers) -> dict[str, Any]:
     with without_secrets(), progress_display() as report:
-        return day.fit(plan, workers, report, ingest_seconds)
+        return day.validate(plan, workers, report)
+
+
+@task(cache_policy=NO_CACHE, persist_result=False, task_run_name="fit {day.date}")
+def fit(
+    day: Day,
+    plan: Plan,
+    workers: Workers,
+    timings: dict[str, float],
+    validation: dict[str, Any] | None,
+) -> Product:
+    with without_secrets(), progress_display() as report:
+        return day.fit(plan, workers, report, timings, validation)
 
 
 @task(cache_policy=NO_CACHE, persist_result=False, task_run_name="publish {day.date}")

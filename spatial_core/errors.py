@@ -25,6 +25,10 @@ class Unavailable(RuntimeError):
     """A server could not be used just now. Its message says what to check."""
 
 
+class HeldBack(RuntimeError):
+    """A product missed thresholds for which its recipe asks the run to fail."""
+
+
 class SpatialCoreWarning(UserWarning):
     """The run goes on, but the user should know something about it."""
 

@@ -2,39 +2,24 @@
 
 import datetime
 import os
-import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
-from spatial_core.cluster.connect import open_workers
-from spatial_core.engines.interface import DEFAULT_SEED, FitOptions, Progress
-from spatial_core.engines.registry import check_options, joins_days, with_implied_engine
-from spatial_core.errors import Crashed, InputError, warn
-from spatial_core.ingest.inputs import expand_inputs
-from spatial_core.ingest.planning import plan
-from spatial_core.ingest.reading import read_granule
-from spatial_core.ingest.record import Bounds, Granule
-from spatial_core.ingest.request import Hints
-from spatial_core.ingest.source_options import SourceOptions
-from spatial_core.location import Location
-from spatial_core.pipeline import fit_product, parse_date
-from spatial_core.products.publishing import check_destination, publish
-from spatial_core.progress import progress_display
+from spatial_core.engines.registry import joins_days
+from spatial_core.jobs import Job
+from spatial_core.pipeline import fit_product
+from spatial_core.products.assembly import Product
+from spatial_core.products.publishing import publish
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 Input: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
-
-# Days on either side of `date` that inform it, and those that a very large file keeps.
-_REACH, _LARGE_REACH = 15, 2
 
 
 def fill(
@@ -128,128 +113,18 @@ def fill(
     Warns:
         SpatialCoreWarning: The fit has not converged, or something was done to the input.
     """
-    day, box = parse_date(date), _box(bbox)
-    hints = Hints.given(
-        units=units,
-        missing=missing,
-        columns=None if columns is None else dict(columns),
-        date_order=date_order,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    about = SourceOptions.given(variable, (minimum, maximum), uncertainty, breaks, reference, hints)
-    choices = {"effort": effort, "likelihood": likelihood, "errors": errors, "transform": transform}
-    options = _fit_options(engine, seed, draws, model=model or {}, needs=about.needs, **choices)
-    joined = joins_days(options.engine)
-    apart = [
-        *([breaks] if isinstance(breaks, str | Path) else []),
-        *(covariates or {}).values(),
-        *(categories or {}).values(),
-        *([] if mask in (None, "land", "sea", "none") else [str(mask)]),
-    ]
-    region = None if box is None or crs is not None else _around(box, resolution)
-    store = None if out is None else Location.parse(out)
-    if store is not None:
-        check_destination(store)
-    shown = sys.stderr.isatty() if progress is None else progress
-
-    started = time.perf_counter()
-    with progress_display(shown) as report:
-        request = {
-            "hints": hints,
-            "region": region,
-            "day": day,
-            "days_around": _LARGE_REACH * joined,
-        }
-        given, read = _listed(inputs), {}
-        for measures, name in about.variables.items():
-            own, set_aside = _read(given, name, apart, report, **request)
-            suffix = "" if measures == "value" else f"/{measures}"
-            read[measures] = [replace(each, source=each.source + suffix) for each in own]
-        granules = [granule for own in read.values() for granule in own]
-        planned = plan(
-            granules,
-            date=day,
-            bbox=box,
-            resolution=resolution,
-            crs=None if crs is None else str(crs),
-            mask=mask,
-            covariates=covariates,
-            categories=categories,
-            references=about.references(granules),
-            stated=about.stated(read),
-            reach=(_REACH, _REACH) if joined else None,
-        )
-    timings = {"ingest": time.perf_counter() - started}
-    record = {"set_aside": set_aside}
-    with open_workers(workers, scheduler, client) as pool, progress_display(shown) as report:
-        product = fit_product(planned, options, pool, report, timings=timings, record=record)
-    if store is not None:
-        publish(product, store)
+    product = fill_job(Job(**locals()))
     return product.dataset if product.draws is None else product.dataset.assign(product.draws)
 
 
-def _fit_options(engine: str | None, seed: object, draws: object, **others: Any) -> FitOptions:
-    seed = DEFAULT_SEED if seed is None else seed
-    if not isinstance(seed, Integral):
-        raise InputError(f"The seed is {seed!r}. Give a whole number.")
-    if not isinstance(draws, Integral) or isinstance(draws, bool):
-        raise InputError(f"draws is {draws!r}. Give a whole number.")
-    options = with_implied_engine(FitOptions(engine, seed=int(seed), draws=int(draws), **others))
-    check_options(options)
-    return options
-
-
-def _box(bbox: Sequence[float] | None) -> Bounds | None:
-    if bbox is None:
-        return None
-    try:
-        west, south, east, north = map(float, bbox)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"bbox is {bbox!r}. Give four numbers: west, south, east, north."
-        ) from None
-    return west, south, east, north
-
-
-def _around(box: Bounds, resolution: float | None) -> Bounds:
-    """A box that holds every cell of a grid that covers this one."""
-    west, south, east, north = box
-    margin = 1 + 2 * (resolution or 0)
-    return west - margin, south - margin, east + 360 * (east < west) + margin, north + margin
-
-
-def _listed(inputs: Input | Iterable[Input]) -> list[Any]:
-    single = isinstance(
-        inputs, str | xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | pd.Series
-    )
-    return list(inputs) if isinstance(inputs, Iterable) and not single else [inputs]
-
-
-def _read(
-    given: list[Any],
-    variable: str | None,
-    apart: Iterable[str | Path],
-    report: Progress,
-    **request: Any,
-) -> tuple[list[Granule], list[dict[str, str]]]:
-    """The granules, and the files that were set aside since their library crashed on them."""
-    paths = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
-    sources = [item for item in given if not isinstance(item, str | os.PathLike)]
-    if paths or not sources:
-        sources += expand_inputs(paths, variable, apart=apart)
-    granules, crashes = [], {}
-    for index, source in enumerate(sources):
-        report("reading", index / len(sources))
-        try:
-            granules.append(read_granule(source, variable, **request))
-        except Crashed as error:
-            crashes[source] = error
-    for crash in crashes.values():
-        if not granules:
-            raise crash
-        warn(f"{crash} It is set aside.")
-    return granules, [
-        {"name": path.name, "reason": str(crash).replace(str(path), path.name)}
-        for path, crash in crashes.items()
-    ]
+def fill_job(job: Job, record: Mapping[str, Any] | None = None) -> Product:
+    """`record` joins the provenance."""
+    options, store, started = job.options(), job.destination(), time.perf_counter()
+    plan, set_aside = job.plan(joins_days(options.engine))
+    timings = {"ingest": time.perf_counter() - started}
+    record = {"set_aside": set_aside, **(record or {})}
+    with job.open_workers() as workers, job.progress_display() as report:
+        product = fit_product(plan, options, workers, report, timings=timings, record=record)
+    if store is not None:
+        publish(product, store)
+    return product

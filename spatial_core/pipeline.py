@@ -15,6 +15,7 @@ from spatial_core.errors import InputError, prefixing, warn
 from spatial_core.ingest.planning import Plan
 from spatial_core.products.assembly import Product, assemble
 from spatial_core.products.provenance import describe_run
+from spatial_core.validation.thresholds import Thresholds
 
 # Four bytes in each of the copies that exist while a product is written and checked.
 _DRAW_BYTES = 16
@@ -31,20 +32,14 @@ def fit_product(
     record: Mapping[str, Any] | None = None,
     continuity: Continuity | None = None,
     leaving: datetime.date | None = None,
+    thresholds: Thresholds | None = None,
 ) -> Product:
     """Map the plan's days. `record` and earlier stages' `timings` join the provenance.
 
     `leaving` is as in `Period`.
     """
     started = time.perf_counter()
-    period = replace(plan.period(), leaving=leaving)
-    options = replace(options, engine=_engine_for(plan, options, len(period.problems) > 1))
-    registry.check_options(options)
-    _require_room_for_draws(plan, options.draws, workers)
-    # An engine sees only pixels, so it cannot name the files.
-    others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-    with prefixing(f"{plan.inputs[0]['name']}{others}, "):
-        estimates = registry.fit(period, options, workers, progress, continuity)
+    options, estimates = fit_days(plan, options, workers, progress, continuity, leaving)
     _remark_on(estimates)
     provenance = describe_run(
         inputs=plan.inputs,
@@ -55,6 +50,13 @@ def fit_product(
         workers=workers.count,
     )
     provenance |= record or {}
+    if thresholds is not None:
+        observed = np.mean([each.n_obs[plan.mask] > 0 for each in estimates.values()])
+        provenance["quality"] = thresholds.judge(
+            provenance["convergence"]["converged"],
+            float(observed),
+            provenance.get("validation", {}),
+        )
     if options.likelihood == "probit":
         plan = replace(
             plan, quantity="other", variable=f"probability of {plan.variable}", units="1"
@@ -66,10 +68,29 @@ def fit_product(
         quantity=plan.quantity,
         variable=plan.variable,
         units=plan.units,
-        observed=_cell_means(period.problems[plan.wanted[-1]]),
+        observed={day: _cell_means(plan.problem(day)) for day in estimates},
         provenance=provenance,
         attributes=attributes,
     )
+
+
+def fit_days(
+    plan: Plan,
+    options: FitOptions,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity | None = None,
+    leaving: datetime.date | None = None,
+) -> tuple[FitOptions, dict[datetime.date, Estimate]]:
+    """The options with their engine settled, and what it makes of the plan."""
+    period = replace(plan.period(), leaving=leaving)
+    options = replace(options, engine=_engine_for(plan, options, len(period.problems) > 1))
+    registry.check_options(options)
+    _require_room_for_draws(plan, options.draws, workers)
+    # An engine sees only pixels, so it cannot name the files.
+    others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
+    with prefixing(f"{plan.inputs[0]['name']}{others}, "):
+        return options, registry.fit(period, options, workers, progress, continuity)
 
 
 def _engine_for(plan: Plan, options: FitOptions, several_days: bool) -> str:

@@ -22,11 +22,15 @@ class Batch:
     source: str
     overpass: str = ""
     error: float | None = None  # In place of the pixels' own.
+    withheld: np.ndarray | None = None  # Packed bits: the cells whose pixels are left out.
 
     def __call__(self) -> Pixels:
         pixels, grid = self.chunk.load(), self.grid
         x, y = convert(pixels.x.astype(float), pixels.y.astype(float), self.crs, grid.crs)
-        inside = grid.cell(x, y) >= 0
+        cell = grid.cell(x, y)
+        inside = cell >= 0
+        if self.withheld is not None:
+            inside &= np.unpackbits(self.withheld)[cell] == 0
         x = grid.wrapped(x[inside])
         value = pixels.value[inside].astype(float) + self.offset
         error = np.full(x.size, self.error) if self.error else pixels.error[inside].astype(float)

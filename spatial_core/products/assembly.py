@@ -22,10 +22,13 @@ from spatial_core.version import __version__
 class Product:
     dataset: xr.Dataset
     diagnostics: xr.Dataset
-    # The last day's mean observation in each cell. It is drawn in the quick look, not stored.
-    observed: np.ndarray
     draws: xr.Dataset | None = None
     carried: xr.Dataset | None = None
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The last day's mean observation in each cell."""
+        return self.diagnostics[schema.OBSERVATION_MEAN].to_numpy()[-1]
 
 
 def assemble(
@@ -36,7 +39,7 @@ def assemble(
     quantity: str,
     variable: str,
     units: str,
-    observed: np.ndarray,
+    observed: Mapping[date, np.ndarray],
     provenance: Mapping[str, Any],
     attributes: Mapping[str, str] | None = None,
 ) -> Product:
@@ -66,6 +69,9 @@ def assemble(
             **_description(schema.subject(quantity, variable), days, provenance),
             **{name: redact(text) for name, text in (attributes or {}).items()},
             **({schema.STAGE: provenance["window"]["stage"]} if "window" in provenance else {}),
+            **(
+                {schema.QUALITY: provenance["quality"]["status"]} if "quality" in provenance else {}
+            ),
             **time_coverage(days[0], days[-1]),
             **extent_attributes(grid),
             "Conventions": "CF-1.11, ACDD-1.3",
@@ -75,8 +81,9 @@ def assemble(
     )
     _check_gap_free(dataset, mask)
     diagnostics = stack_diagnostics([estimate.diagnostics for estimate in daily], time, grid)
-    observed = np.where(mask, observed, np.nan)
-    return Product(dataset, diagnostics, observed, _draws(daily, dataset), daily[-1].carried)
+    means = _masked([observed[day] for day in days], mask)
+    diagnostics[schema.OBSERVATION_MEAN] = dims, means, described[schema.OBSERVATION_MEAN] | mapping
+    return Product(dataset, diagnostics, _draws(daily, dataset), daily[-1].carried)
 
 
 def _draws(daily: Sequence[Estimate], dataset: xr.Dataset) -> xr.Dataset | None:

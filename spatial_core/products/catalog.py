@@ -14,6 +14,8 @@ from spatial_core.products.publishing import has_quicklook, publish, quicklook_b
 from spatial_core.products.quicklook import thumbnail
 from spatial_core.products.reading import open_store
 from spatial_core.products.root import (
+    held_store,
+    held_stores,
     item_days,
     new_revision,
     product_names,
@@ -21,7 +23,9 @@ from spatial_core.products.root import (
     read_items,
     stac_folder,
 )
+from spatial_core.products.schema import QUALITY
 from spatial_core.products.stac_items import CONTENT_ID, describe_day
+from spatial_core.validation.thresholds import HELD
 
 CATALOG_FILE, COLLECTION_FILE = "catalog.json", "collection.json"
 
@@ -30,10 +34,22 @@ _WORLD = [-180.0, -90.0, 180.0, 90.0]
 
 
 def publish_day(product: Product, root: Location, name: str, day: date) -> Location:
+    """One that is held back is only put aside, and any earlier revision stays listed."""
+    if product.dataset.attrs.get(QUALITY) == HELD:
+        publish(product, held_store(root, name, day))
+        return held_store(root, name, day)
     store = product_store(root, name, day) if root.is_local else new_revision(root, name, day)
     publish(product, store)
     list_day(store, root, name, day)
+    discard_held(root, name, day)
     return store
+
+
+def discard_held(root: Location, name: str, day: date) -> None:
+    if held := held_stores(root, name).get(day):
+        if has_quicklook(held):
+            quicklook_beside(held).remove()
+        held.remove()
 
 
 def list_day(store: Location, root: Location, name: str, day: date) -> None:

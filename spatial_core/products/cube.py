@@ -25,11 +25,28 @@ from spatial_core.products.root import (
     products_folder,
     published_stores,
 )
-from spatial_core.products.schema import EXTRAS, FINAL, GRID_MAPPING, STAGE, check_format
+from spatial_core.products.schema import EXTRAS, FINAL, GRID_MAPPING, QUALITY, STAGE, check_format
+from spatial_core.validation.thresholds import FLAGGED, PASSED
 
 # In cells. The same tile's edges differ by about a millimetre between products.
 _ALIGNMENT = 1e-3
 _DAILY_ATTRIBUTES = ("provenance", "id")
+_FLAGS = {
+    "is_final": (
+        STAGE,
+        FINAL,
+        FINAL,
+        "near_real_time final",
+        "whether the later days of the window had arrived",
+    ),
+    "is_flagged": (
+        QUALITY,
+        FLAGGED,
+        PASSED,
+        "passed flagged",
+        "whether the day missed a threshold of its recipe",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +95,8 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     `root` is the folder or URL given to `spatial-core run`, and `name` the recipe's name. Days
     with no product are absent from `time`. Attributes that differ between days, such as
     `provenance`, stay in each day's own store. If the recipe has a window, `is_final` is 0 on
-    the days that are still near-real-time.
+    the days that are still near-real-time. If it has thresholds, `is_flagged` is 1 on the days that
+    missed one.
 
         cube = spatial_core.open_product("archive", "viirs-lst-day")
         cube.posterior_mean.sel(time="2025-05-22").plot()
@@ -93,7 +111,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     *_, latest = described = list(days.values())
     template = open_store(latest.store)
     if len(days) == 1:
-        return template.assign_coords(_stages(described))
+        return template.assign_coords(_daily_flags(described))
 
     if other := next((day for day in described if day.units != latest.units), None):
         raise InputError(
@@ -126,20 +144,23 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
         meta = np.empty((0, 0, 0), like.dtype)
         lazy = da.from_array(stack, like.encoding["chunks"], name=False, fancy=False, meta=meta)
         variables[key] = like.dims, lazy, like.attrs
-    return xr.Dataset(variables, axes | _stages(described), attributes)
+    return xr.Dataset(variables, axes | _daily_flags(described), attributes)
 
 
-def _stages(days: list[_Day]) -> dict[str, xr.Variable]:
-    if not any(STAGE in day.attributes for day in days):
-        return {}
-    flags = np.array([day.attributes.get(STAGE, FINAL) == FINAL for day in days], np.int8)
-    attributes = {
-        "long_name": "whether the later days of the window had arrived",
-        "flag_values": np.array([0, 1], np.int8),
-        "flag_meanings": "near_real_time final",
-        "coverage_content_type": "qualityInformation",
-    }
-    return {"is_final": xr.Variable("time", flags, attributes)}
+def _daily_flags(days: list[_Day]) -> dict[str, xr.Variable]:
+    """Each flag whose attribute some day has. A day without it takes the ordinary value."""
+    flags = {}
+    for name, (key, raised, ordinary, meanings, long_name) in _FLAGS.items():
+        if any(key in day.attributes for day in days):
+            values = [day.attributes.get(key, ordinary) == raised for day in days]
+            attributes = {
+                "long_name": long_name,
+                "flag_values": np.array([0, 1], np.int8),
+                "flag_meanings": meanings,
+                "coverage_content_type": "qualityInformation",
+            }
+            flags[name] = xr.Variable("time", np.array(values, np.int8), attributes)
+    return flags
 
 
 def _read_days(folder: Location, stores: Mapping[date, Location]) -> dict[date, _Day]:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from spatial_core.location import PARTIAL, Location
 from spatial_core.products.root import (
+    held_folder,
     products_folder,
     published_stores,
     revision_of,
@@ -24,7 +25,7 @@ def clear_old_files(root: Location, name: str, days: float) -> None:
         for entry in folder.children():
             _remove_if_older(folder / entry, limit)
     products = products_folder(root) / name
-    for folder in (products, stac_folder(root) / name):
+    for folder in (products, stac_folder(root) / name, held_folder(root, name)):
         for entry in folder.children():
             if entry.startswith(PARTIAL):
                 _remove_if_older(folder / entry, limit)

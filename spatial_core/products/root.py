@@ -14,6 +14,7 @@ METADATA_FILE = "zarr.json"
 _DAY = r"\d{4}-\d\d-\d\d"
 _PLAIN_STORE = re.compile(rf"({_DAY})\.zarr")
 _REVISION = re.compile(rf"({_DAY})\.(\d{{8}}T\d{{6}}Z)-[0-9a-f]{{8}}\.(zarr|png)")
+_HELD = "held"
 _STAMP = "%Y%m%dT%H%M%SZ"
 
 
@@ -35,6 +36,24 @@ def work_folder(root: Location, kind: str, name: str) -> Location:
 
 def product_store(root: Location, name: str, day: date) -> Location:
     return products_folder(root) / name / f"{day}.zarr"
+
+
+def held_folder(root: Location, name: str) -> Location:
+    """For days that missed their thresholds, where no reader of the record looks."""
+    return root / _HELD / name
+
+
+def held_store(root: Location, name: str, day: date) -> Location:
+    return held_folder(root, name) / f"{day}.zarr"
+
+
+def held_names(root: Location) -> list[str]:
+    return sorted(name for name in (root / _HELD).children() if held_stores(root, name))
+
+
+def held_stores(root: Location, name: str) -> dict[date, Location]:
+    folder = held_folder(root, name)
+    return _plain_stores(folder, sorted(folder.children()))
 
 
 def new_revision(root: Location, name: str, day: date) -> Location:
@@ -84,9 +103,13 @@ def published_stores(root: Location, name: str) -> dict[date, Location]:
     """Each day's current store, in order. Among revisions, the day's item decides."""
     folder = products_folder(root) / name
     entries = set(folder.children())
-    stores = {date.fromisoformat(e[:10]): folder / e for e in entries if _PLAIN_STORE.fullmatch(e)}
+    stores = _plain_stores(folder, entries)
     revised = {revision[0] for revision in map(revision_of, entries) if revision}
     for day, item in read_items(root, name, revised).items():
         if (store := store_of_item(root, name, item)).name in entries:
             stores[day] = store
     return dict(sorted(stores.items()))
+
+
+def _plain_stores(folder: Location, entries: Iterable[str]) -> dict[date, Location]:
+    return {date.fromisoformat(e[:10]): folder / e for e in entries if _PLAIN_STORE.fullmatch(e)}

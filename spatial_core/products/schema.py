@@ -28,6 +28,11 @@ DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
 STAGE = "analysis_stage"
 NEAR_REAL_TIME, FINAL = "near-real-time", "final"
 
+# The attribute of a product whose recipe has thresholds.
+QUALITY = "quality_status"
+
+OBSERVATION_MEAN = "observation_mean"  # In the diagnostics.
+
 OUTSIDE, OBSERVED, FILLED = 0, 1, 2
 
 _STANDARD_NAMES = {
@@ -95,6 +100,10 @@ def variable_attributes(quantity: str, variable: str, units: str) -> dict[str, d
             "flag_values": [OUTSIDE, OBSERVED, FILLED],
             "flag_meanings": "outside_domain observed filled",
             "coverage_content_type": "qualityInformation",
+        },
+        OBSERVATION_MEAN: {
+            "long_name": "mean of the cell's screened observations",
+            **({"units": units} if units else {}),
         },
         **_extra_attributes(name, mean, noise),
     }

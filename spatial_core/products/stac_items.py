@@ -8,7 +8,8 @@ import pystac
 import xarray as xr
 from pyproj import CRS
 
-from spatial_core.products.schema import DIAGNOSTICS, DRAWS, GRID_MAPPING, STAGE
+from spatial_core.products.schema import DIAGNOSTICS, DRAWS, GRID_MAPPING, QUALITY, STAGE
+from spatial_core.validation.thresholds import overall_scores
 
 CONTENT_ID = "spatial_core:content_id"
 
@@ -48,8 +49,12 @@ def describe_day(
         "spatial_core:n_obs": provenance["days"][str(day)]["n_obs"],
         CONTENT_ID: content_id,
     }
-    if STAGE in attributes:
-        properties[f"spatial_core:{STAGE}"] = attributes[STAGE]
+    properties |= {
+        f"spatial_core:{key}": attributes[key] for key in (STAGE, QUALITY) if key in attributes
+    }
+    if scores := overall_scores(provenance.get("validation", {})):
+        shown = ("n", "rmse", "crps", "coverage", "skill")
+        properties["spatial_core:validation"] = {key: scores[key] for key in shown}
     extensions = [_DATACUBE, _PROCESSING, *([_PROJECTION] if projection else [])]
     item = pystac.Item(
         f"{name}-{day}", geometry, bbox, start, properties, start, end, extensions, collection=name

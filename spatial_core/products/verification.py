@@ -12,6 +12,8 @@ from spatial_core.products.catalog import CATALOG_FILE, COLLECTION_FILE
 from spatial_core.products.reading import read_attributes
 from spatial_core.products.root import (
     METADATA_FILE,
+    held_names,
+    held_stores,
     item_days,
     product_names,
     published_stores,
@@ -27,7 +29,7 @@ _BEHIND = "the catalog has yet to list this revision; the day's next run does th
 
 @dataclass(frozen=True)
 class Finding:
-    """`remarks` are what a killed run may leave, and harm no reader."""
+    """`remarks`, such as what a killed run may leave, harm no reader."""
 
     place: Location
     is_product: bool = True
@@ -40,11 +42,13 @@ def verify(root: Location) -> Iterator[Finding]:
     if {METADATA_FILE, checksums.GROUP} & set(root.children()):
         yield Finding(root, faults=_faults(root))
         return
-    names = product_names(root)
-    if not names:
+    names, held = product_names(root), held_names(root)
+    if not names and not held:
         raise InputError(f"{root} holds no product. Give the --root of a run, or a .zarr product.")
     for name in names:
         yield from _verify_product(root, name)
+    for store in (store for name in held for store in held_stores(root, name).values()):
+        yield Finding(store, faults=_faults(store), remarks=["it is held back from the catalog"])
     if any(item_days(root, name) for name in names):
         yield from _verify_links(stac_folder(root) / CATALOG_FILE, "child")
 

@@ -1,19 +1,69 @@
-"""Scores of Gaussian predictions against withheld values."""
+"""Scores of predictions against withheld values. Intervals are the central 95% ones."""
+
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+Family = Literal["normal", "lognormal", "binary"]
+
+_TAIL = 0.025
+_REACH = ndtri(1 - _TAIL)
+
+
+class PixelScores(NamedTuple):
+    miss: np.ndarray
+    crps: np.ndarray
+    interval_score: np.ndarray
+    covered: np.ndarray
+    pit: np.ndarray  # The predicted probability of a lower value.
+
+    def select(self, index: np.ndarray) -> "PixelScores":
+        return PixelScores(*(each[index] for each in self))
+
+    def means(self) -> dict[str, float]:
+        return {
+            "mae": float(np.abs(self.miss).mean()),
+            "rmse": float(np.sqrt(np.mean(self.miss**2))),
+            "bias": float(self.miss.mean()),
+            "crps": float(self.crps.mean()),
+            "interval_score": float(self.interval_score.mean()),
+            "coverage": float(self.covered.mean()),
+        }
+
 
 def gaussian_scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
-    """MAE, RMSE and CRPS, with the score and coverage of the central 95% interval."""
-    miss = np.abs(np.asarray(truth, float) - mean)
-    z = miss / sd
+    return score_pixels(truth, mean, sd).means()
+
+
+def score_pixels(
+    truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, family: Family = "normal"
+) -> PixelScores:
+    """Of the distributions in `family` that have this mean and SD."""
+    truth, mean, sd = (np.asarray(each, float) for each in (truth, mean, sd))
+    describe = {"normal": _normal, "lognormal": _lognormal, "binary": _binary}[family]
+    crps, lower, upper, pit = describe(truth, mean, np.maximum(sd, 1e-30))
+    outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return PixelScores(mean - truth, crps, upper - lower + outside / _TAIL, outside == 0, pit)
+
+
+def _normal(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
+    z = (truth - mean) / sd
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    reach = ndtri(0.975) * sd
-    return {
-        "mae": float(miss.mean()),
-        "rmse": float(np.sqrt(np.mean(miss**2))),
-        "crps": float(np.mean(miss * (2 * ndtr(z) - 1) + sd * (2 * density - 1 / np.sqrt(np.pi)))),
-        "interval": float(np.mean(2 * reach + 2 / 0.05 * np.maximum(miss - reach, 0))),
-        "coverage": float(np.mean(miss <= reach)),
-    }
+    crps = sd * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
+    return crps, mean - _REACH * sd, mean + _REACH * sd, ndtr(z)
+
+
+def _lognormal(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
+    spread = np.sqrt(np.log1p((sd / mean) ** 2))
+    centre = np.log(mean) - spread**2 / 2
+    z = (np.log(np.maximum(truth, 1e-300)) - centre) / spread
+    crps = truth * (2 * ndtr(z) - 1) - 2 * mean * (ndtr(z - spread) - ndtr(-spread / np.sqrt(2)))
+    return crps, np.exp(centre - _REACH * spread), np.exp(centre + _REACH * spread), ndtr(z)
+
+
+def _binary(truth: np.ndarray, chance: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The CRPS is the Brier score. The PIT is spread evenly over the outcome's own probability."""
+    within = np.random.default_rng(0).random(truth.shape)
+    pit = np.where(truth > 0.5, 1 - chance * within, (1 - chance) * within)
+    return (chance - truth) ** 2, 1.0 * (chance > 1 - _TAIL), 1.0 * (chance > _TAIL), pit

@@ -74,7 +74,7 @@ def make_product():
             quantity="sst",
             variable="sst",
             units="K",
-            observed=np.full(grid.shape, np.nan),
+            observed={day: np.where(e.n_obs, e.mean, np.nan) for day, e in estimates.items()},
             provenance=provenance,
         )
 

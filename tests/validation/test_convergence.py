@@ -35,7 +35,8 @@ def test_scores_of_a_calibrated_gaussian():
         "mae": 1.596,
         "rmse": 2,
         "crps": 2 / np.sqrt(np.pi),
-        "interval": 9.35,
+        "interval_score": 9.35,
+        "bias": -truth.mean(),
         "coverage": 0.95,
     }
     assert scores == pytest.approx(expected, rel=0.01)

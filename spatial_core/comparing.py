@@ -1,0 +1,17 @@
+"""The command `validate`: several engines on the same withheld pixels of the same files."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from spatial_core.engines.registry import joins_days
+from spatial_core.jobs import Job
+from spatial_core.validating import Holdout, validate
+
+
+def compare(jobs: Sequence[Job], holdout: Holdout) -> dict[str, Any]:
+    """The jobs differ only in their engines."""
+    first, engines = jobs[0], [job.options() for job in jobs]
+    first.destination()
+    plan, _ = first.plan(any(joins_days(each.engine) for each in engines))
+    with first.open_workers() as workers, first.progress_display() as report:
+        return validate(plan, engines, holdout, workers, report)

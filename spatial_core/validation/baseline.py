@@ -1,0 +1,48 @@
+"""Nearest-neighbour filling, with an SD from its own errors among the pixels that it may use."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.spatial import KDTree
+
+_PROBES = 2000
+_PAIRS_IN_A_BIN = 200
+
+
+class Filled(NamedTuple):
+    mean: np.ndarray
+    sd: np.ndarray
+    distance: np.ndarray
+
+
+def fill_from_nearest(
+    places: np.ndarray,
+    values: np.ndarray,
+    targets: np.ndarray,
+    rng: np.random.Generator,
+    extra_variance: float = 0.0,
+) -> Filled:
+    """From two or more distinct `places`. `extra_variance` is that of a target about a value."""
+    distance, nearest = KDTree(places).query(targets)
+    variance = np.interp(distance, *_variogram(places, values, rng)) + extra_variance
+    return Filled(values[nearest], np.sqrt(variance), distance)
+
+
+def _variogram(
+    places: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising mean squared differences by distance. Ever thinner samples give every distance."""
+    order = rng.permutation(values.size)
+    lags, squares = [], []
+    while order.size >= 2:
+        probes = rng.choice(values.size, min(values.size, _PROBES), replace=False)
+        distance, found = KDTree(places[order]).query(places[probes], 2)
+        other = np.arange(probes.size), (order[found[:, 0]] == probes).astype(int)
+        lags.append(distance[other])
+        squares.append((values[probes] - values[order[found[other]]]) ** 2)
+        order = order[: order.size // 3]
+    lag, square = np.concatenate(lags), np.concatenate(squares)
+    bins = np.array_split(np.argsort(lag, kind="stable"), max(lag.size // _PAIRS_IN_A_BIN, 1))
+    rising = isotonic_regression([square[each].mean() for each in bins]).x
+    return np.array([lag[each].mean() for each in bins]), rising

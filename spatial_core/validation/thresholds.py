@@ -1,0 +1,62 @@
+"""What a day's product must reach, and what becomes of one that does not."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from spatial_core.validation.strata import OVERALL
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+PASSED, FLAGGED, HELD = "passed", "flagged", "held"
+
+
+class Thresholds(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
+
+    min_skill: float | None = Field(default=None, le=1)
+    min_coverage: Share | None = None
+    max_coverage: Share | None = None
+    min_observed: Share | None = None
+    converged: bool = False
+    action: Literal["flag", "hold", "fail"] = "flag"
+
+    @model_validator(mode="after")
+    def _can_be_met(self) -> "Thresholds":
+        if self.max_coverage is not None and self.max_coverage <= (self.min_coverage or 0):
+            raise ValueError("no day could pass. Give a max_coverage above min_coverage.")
+        return self
+
+    @property
+    def need_a_holdout(self) -> bool:
+        return {self.min_skill, self.min_coverage, self.max_coverage} != {None}
+
+    def judge(
+        self, converged: bool, observed: float, validation: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """As the provenance holds it. A score that could not be had fails no threshold."""
+        scores = overall_scores(validation)
+        skill, coverage = scores.get("skill"), scores.get("coverage")
+        limits = (
+            ("The skill", skill, "min_skill", self.min_skill),
+            ("The coverage", coverage, "min_coverage", self.min_coverage),
+            ("The coverage", coverage, "max_coverage", self.max_coverage),
+            ("The share observed", observed, "min_observed", self.min_observed),
+        )
+        failures = [
+            f"{what} is {value:.3g}, and {key} is {limit:g}."
+            for what, value, key, limit in limits
+            if value is not None
+            and limit is not None
+            and (value < limit if key.startswith("min") else value > limit)
+        ]
+        if self.converged and not converged:
+            failures.append("The fit has not converged.")
+        status = PASSED if not failures else FLAGGED if self.action == "flag" else HELD
+        return {"status": status, "failures": failures}
+
+
+def overall_scores(validation: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The first engine's, if there are any."""
+    return next((row for row in validation.get("rows", []) if row["stratum"] == OVERALL), {})
