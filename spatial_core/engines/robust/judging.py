@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +104,22 @@ class Judge:
             outlier = in_view_of_other_days(sample, usual.at(cells), outlier)
         probability[clear] = np.maximum(probability[clear], outlier)
         return probability, int((~clear).sum())
+
+
+def batches_to_judge(problem: Problem, day: date) -> list[PixelBatch]:
+    """Blank at stations after a break, whose step is the fit's to find and would mislead here."""
+    sources, batches = problem.batch_sources or [""] * len(problem.batches), []
+    for source, batch in zip(sources, problem.batches, strict=True):
+        stepped = [each.station for each in problem.traits_of(source).breaks if each.day <= day]
+        batches.append(partial(_blank_at, stepped, batch) if stepped else batch)
+    return batches
+
+
+def _blank_at(stations: list[int], batch: PixelBatch) -> Pixels:
+    pixels = batch()
+    if pixels.station is None:
+        return pixels
+    return replace(pixels, value=np.where(np.isin(pixels.station, stations), np.nan, pixels.value))
 
 
 def _less_covariates(sample: Sample, covariates: Sequence[Covariate], cells: np.ndarray) -> Sample:

@@ -11,7 +11,7 @@ import numpy as np
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Estimate, Period, PixelBatch, Pixels, Problem
 from spatial_core.engines.robust.history import Usual, cell_means, usual_on_other_days
-from spatial_core.engines.robust.judging import Judge
+from spatial_core.engines.robust.judging import Judge, batches_to_judge
 
 _NOTABLE_SHARE = 0.1
 
@@ -48,21 +48,23 @@ def screen(
     departures = {}
     for day, problem in seen.items() if across_days and len(seen) > 1 else ():
         report(0.0)
-        parts = workers.map(Judge.of(problem).cell_departures, problem.batches)
+        parts = workers.map(Judge.of(problem).cell_departures, batches_to_judge(problem, day))
         departures[day] = cell_means(problem.mask.size, parts)
     screened: dict[date, Screened] = {}
     for day, problem in period.problems.items():
         report(len(screened) / len(period.problems))
-        screened[day] = _screen_day(problem, usual_on_other_days(departures, day), workers)
+        screened[day] = _screen_day(problem, day, usual_on_other_days(departures, day), workers)
     return screened
 
 
-def _screen_day(problem: Problem, usual: Usual | None, workers: Workers) -> Screened:
+def _screen_day(problem: Problem, day: date, usual: Usual | None, workers: Workers) -> Screened:
     probability = np.where(problem.mask.ravel(), 0, np.nan).astype(np.float32)
     counts: dict[str, Counter[str]] = {}
     batches = []
     sources = problem.batch_sources or [""] * len(problem.batches)
-    verdicts = workers.map(partial(Judge.of(problem).verdict, usual), problem.batches)
+    verdicts = workers.map(
+        partial(Judge.of(problem).verdict, usual), batches_to_judge(problem, day)
+    )
     for batch, source, verdict in zip(problem.batches, sources, verdicts, strict=True):
         probability[verdict.cells] = np.maximum(probability[verdict.cells], verdict.probability)
         counts.setdefault(source, Counter()).update(verdict.counts)

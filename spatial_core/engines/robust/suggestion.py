@@ -7,7 +7,7 @@ import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Period
-from spatial_core.engines.robust.judging import Judge
+from spatial_core.engines.robust.judging import Judge, batches_to_judge
 
 _MOST_BATCHES, _MOST_PIXELS = 3, 12_000
 _SURE = 0.95
@@ -17,7 +17,11 @@ _LEAST_SHARE, _FEWEST = 0.008, 5
 
 def suggestion(period: Period, workers: Workers) -> dict[date, str]:
     """A note for the worst of the sampled days, if any is bad enough."""
-    every = [(day, batch) for day in period.wanted for batch in period.problems[day].batches]
+    every = [
+        (day, batch)
+        for day in period.wanted
+        for batch in batches_to_judge(period.problems[day], day)
+    ]
     count = min(len(every), _MOST_BATCHES)
     if not count:
         return {}

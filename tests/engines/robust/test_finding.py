@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from spatial_core.cluster.workers import InProcessWorkers
-from spatial_core.engines.interface import Covariate, Period, Pixels, Problem
+from spatial_core.engines.interface import Break, Covariate, Period, Pixels, Problem, Traits
 from spatial_core.engines.robust.kriging import Sample, Variogram, predict
 from spatial_core.engines.robust.screening import screen
 from spatial_core.engines.robust.suggestion import suggestion
@@ -160,3 +160,19 @@ def test_the_option_is_suggested_for_leaks_and_not_for_gaussian_fields():
     ((day, note),) = suggestion(period, workers).items()
     assert (day, note[:3]) == (date(2024, 6, 2), "2% ")
     assert not suggestion(replace(period, wanted=[date(2024, 6, 1)]), workers)
+
+
+def test_a_stations_readings_are_kept_from_its_break_on_and_prompt_no_advice():
+    rng, (y, x) = np.random.default_rng(0), np.indices((20, 20), float).reshape(2, -1)
+    stations, days = np.arange(x.size), [date(2024, 6, 1), date(2024, 6, 2)]
+    stepped = stations[30::47]
+    values = np.sin(x / 5) + rng.normal(0, 0.1, x.size) - 5 * np.isin(stations, stepped)
+    traits = {"": Traits(breaks=tuple(Break(k, str(k), days[1]) for k in stepped))}
+    batch = partial(Pixels, x, y, values, np.nan * x, stations)
+    problem = Problem(GRID, np.ones(SHAPE, bool), [batch], traits=traits)
+    period = Period(dict.fromkeys(days, problem), days)
+    before, after = (each.problem.batches[0]() for each in screened(period))
+    assert not np.isin(stepped, before.station).any()
+    np.testing.assert_array_equal(after.value, values)
+    advised = [suggestion(replace(period, wanted=[day]), InProcessWorkers()) for day in days]
+    assert advised[0] and not advised[1]
