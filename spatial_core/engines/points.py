@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.collocation import Seen, noise_ratio
@@ -26,6 +27,8 @@ from spatial_core.models.sums import relative_errors
 # Bytes for each point and each mapped cell, in all processes together.
 _POINT_BYTES = 1500
 _GIB = 2**30
+_FEWEST_TRIPLES = 30
+_MOST_WIDENING = 100.0
 _NO_BARRIER = (
     "This engine has no barrier, so water informs water across narrow land. "
     "The engines multiscale and spacetime have one."
@@ -64,11 +67,13 @@ class Sample:
     n_obs: np.ndarray  # Shape (day, y, x).
     sensors: Sensors
     relative_noise: np.ndarray  # By source.
+    # The reference's least noise, if no source is to have less than its independent errors.
+    independent_noise: float
     notes: list[str]
 
     @property
     def least_noise(self) -> float:
-        return float(self.sensors.least_noise[0] / self.scale)
+        return max(float(self.sensors.least_noise[0] / self.scale), self.independent_noise)
 
 
 class _Batch(NamedTuple):
@@ -121,10 +126,15 @@ def gather(
     if first.barrier and not first.mask.all():
         notes.append(_NO_BARRIER)
     sensors = survey_sensors(_days(parts, first), first.references, known, scale, with_biases=True)
+    floors = sensors.least_noise * [first.traits_of(name).errors_are_independent for name in names]
+    if floors[1:].any():
+        points, relative_noise = _widened(points, relative_noise, floors)
+    independent = float(np.max(floors / relative_noise) / scale)
     if not binary:
         value = (points.value - centre - sensors.bias_mean[points.source]) / scale
         points = replace(points, value=value, scatter=points.scatter / scale**2)
-    return Sample(points, centre, scale, n_obs, sensors, relative_noise, notes + sensors.notes)
+    notes += sensors.notes
+    return Sample(points, centre, scale, n_obs, sensors, relative_noise, independent, notes)
 
 
 def _require_room(points_to_spare: float, problem: Problem) -> None:
@@ -189,6 +199,39 @@ def _reweighted(points: Points, relative_noise: np.ndarray) -> tuple[Points, np.
         for own in (points.source == k for k in range(relative_noise.size))
     ]
     ratios = np.array([1.0, *(noise_ratio(seen[0], other) for other in seen[1:])])
+    return _noisier(points, relative_noise, ratios)
+
+
+def _widened(
+    points: Points, relative_noise: np.ndarray, floors: np.ndarray
+) -> tuple[Points, np.ndarray]:
+    """One noise is fitted for all sources, so one with a high floor would raise the others' too.
+
+    It gets a larger multiple instead, as far as a rough measure of the noise shows the need.
+    """
+    if (noise := _rough_noise(points)) is None:
+        return points, relative_noise
+    needed = floors / relative_noise
+    noise = max(noise, needed[0], needed.max() / _MOST_WIDENING)
+    return _noisier(points, relative_noise, np.maximum(needed / noise, 1))
+
+
+def _rough_noise(points: Points) -> float | None:
+    """At a weight of 1, from second differences over a source's adjacent cells."""
+    adjacent = (
+        (np.diff(points.cell) == 1) & (np.diff(points.source) == 0) & (np.diff(points.day) == 0)
+    )
+    triples = adjacent[:-1] & adjacent[1:]
+    if triples.sum() < _FEWEST_TRIPLES:
+        return None
+    variance = np.convolve(1 / points.weight, [1, 4, 1], "valid")
+    sizes = np.abs(np.diff(points.value, 2)) / np.sqrt(variance)
+    return float(np.median(sizes[triples]) / ndtri(0.75))
+
+
+def _noisier(
+    points: Points, relative_noise: np.ndarray, ratios: np.ndarray
+) -> tuple[Points, np.ndarray]:
     excess = ratios[points.source] ** 2
     points = replace(points, weight=points.weight / excess, scatter=points.scatter / excess)
     return points, relative_noise * ratios

@@ -16,7 +16,7 @@ from spatial_core.engines.shrinkage.diagnostics import trace_variables, verdict
 from spatial_core.engines.shrinkage.layout import MOST_SQUARES, Layout, choose_layout
 from spatial_core.engines.shrinkage.mapping import map_cells, posterior_of
 from spatial_core.engines.shrinkage.priors import shrinkage_of
-from spatial_core.engines.shrinkage.sampler import Sampler
+from spatial_core.engines.shrinkage.sampler import NoisePrior, Sampler
 from spatial_core.engines.shrinkage.settings import Settings
 from spatial_core.engines.shrinkage.sums import Data, sum_up
 from spatial_core.engines.shrinkage.width import choose_width, fit_levels
@@ -62,7 +62,8 @@ def fit(
     sums = sum_up(basis, data, workers)
     gaussian, _ = fit_levels(basis, sums, options.seed)
     shrinkage = shrinkage_of(basis, settings, gaussian.precision)
-    sampler = Sampler(sums, shrinkage, data if binary else None)
+    noise_prior = NoisePrior(least=sample.independent_noise**2)
+    sampler = Sampler(sums, shrinkage, data if binary else None, noise_prior)
     start = sampler.start_from(gaussian)
     watch.lap("starting")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import gammainc, gammaincinv, log_ndtr, ndtri_exp
 
 from spatial_core.engines.shrinkage.priors import Shrinkage
 from spatial_core.engines.shrinkage.subtrees import Colour, colour_subtrees, subtree_of
@@ -23,6 +23,16 @@ class NoisePrior(NamedTuple):
 
     shape: float = 1.0
     scale: float = 1e-4
+    least: float = 0.0  # It is cut off below this variance.
+
+    def draw(self, misfit: float, count: float, rng: np.random.Generator) -> float:
+        """From the posterior, given so many residuals with this sum of squares."""
+        shape, scale = self.shape + count / 2, self.scale + misfit / 2
+        if not self.least:
+            return scale / rng.gamma(shape)
+        share = rng.random() * gammainc(shape, scale / self.least)
+        # Where the share underflows, all the mass lies at the cut.
+        return max(float(scale / gammaincinv(shape, share)), self.least) if share else self.least
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +93,8 @@ class Sampler:
         precision = self.shrinkage.update(state.precision, state.coefficients[: self.kernels], rng)
         if self.binary:
             return replace(state, precision=precision)
-        scale = self.noise_prior.scale + self.sums.misfit(state.coefficients) / 2
-        noise_variance = scale / rng.gamma(self.noise_prior.shape + self.sums.count / 2)
+        misfit = self.sums.misfit(state.coefficients)
+        noise_variance = self.noise_prior.draw(misfit, self.sums.count, rng)
         return State(state.coefficients, precision, noise_variance)
 
     def _linear(self, state: State, rng: np.random.Generator) -> np.ndarray:
