@@ -7,6 +7,7 @@ from datetime import date
 from difflib import get_close_matches
 from functools import partial
 from importlib import import_module
+from itertools import combinations
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -73,6 +74,10 @@ def with_implied_engine(options: FitOptions) -> FitOptions:
     return replace(options, engine=options.engine or next(iter(only), None))
 
 
+def setting_names(engine: str) -> set[str]:
+    return set(_ENGINES[engine].settings.model_fields if engine in _ENGINES else ())
+
+
 def honours(engine: str, need: Need) -> bool:
     return need in _ENGINES[engine].honours
 
@@ -121,6 +126,12 @@ def check_options(options: FitOptions) -> None:
 
 
 def _require_able(engine: str, options: FitOptions) -> None:
+    # The engine may be one that an option implied, and that the user has never heard of.
+    for one, other in combinations(_asked(options), 2):
+        if not set(_able(one)) & set(_able(other)):
+            raise InputError(
+                f"No engine can honour {one} together with {other}. Remove one of them."
+            )
     for option in _asked(options):
         if engine not in (able := _able(option)):
             remedy = f"Remove it, or use {' or '.join(able)}."

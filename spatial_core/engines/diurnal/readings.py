@@ -103,7 +103,10 @@ def _labelled(problem: Problem) -> list[tuple[int, PixelBatch]]:
             "source's `measures` in a recipe, or use another engine."
         )
     if any(problem.traits_of(source).systematic_sd for source in sources):
-        raise InputError("The engine diurnal cannot honour systematic errors. Set their SD to 0.")
+        raise InputError(
+            "No engine can honour minima and maxima together with systematic errors. Set their SD "
+            "to 0."
+        )
     return list(zip(map(_KINDS.index, kinds), problem.batches, strict=True))
 
 

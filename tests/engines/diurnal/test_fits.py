@@ -140,8 +140,8 @@ def test_a_covariate_is_recovered(simulated, tmp_path):
     [
         (lambda t: t, {"minimum": "high", "maximum": "low"}, "swapped"),
         (lambda t: t, {"engine": "mra"}, "mra cannot honour minima and maxima"),
-        (lambda t: t, {"uncertainty": {"systematic": 1}}, "diurnal cannot honour systematic"),
-        (lambda t: t, {"draws": 5}, "diurnal cannot honour the option draws"),
+        (lambda t: t, {"uncertainty": {"systematic": 1}}, "maxima together with systematic"),
+        (lambda t: t, {"draws": 5}, "maxima together with the option draws"),
         (
             lambda t: t,
             {"minimum": None, "maximum": None, "variable": "low", "engine": "diurnal"},
