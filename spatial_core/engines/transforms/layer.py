@@ -31,6 +31,7 @@ from spatial_core.linalg.backend import one_thread
 # Leaving out more of the lowest values than this would raise the whole map.
 _MOST_LEFT_OUT = 0.05
 _MEANING = "Parameters, coefficients, biases and diagnostics are on the {} scale."
+_SLOPE = "transform_slope"
 
 
 def with_transform(fit: Fit, options: FitOptions, workers: Workers) -> Fit:
@@ -59,7 +60,7 @@ def _fit_transformed(
             scale, continuity, notes = choose_poq(grid, survey, continuity)
     notes += _judge_domain(name, scale, survey)
 
-    per_unit = _typical_slope(scale, grid, survey) if first.traits else 1.0
+    per_unit = _typical_slope(scale, grid, survey) or _earlier_slope(continuity)
     problems = {
         day: _transformed(own, scale, day, per_unit) for day, own in period.problems.items()
     }
@@ -76,6 +77,7 @@ def _fit_transformed(
             settings=estimate.settings | {"transform": record},
             notes=(*notes, *own),
         )
+        estimate = _with_slope(estimate, per_unit)
         if isinstance(scale, PoqScale):
             estimate = handing_on(estimate, scale)
         estimates[day] = restored(
@@ -97,11 +99,11 @@ def _judge_domain(name: str, scale: Scale, survey: Survey) -> list[str]:
     return [f"{cause} They are left out."]
 
 
-def _typical_slope(scale: Scale, grid: Grid, survey: Survey) -> float:
+def _typical_slope(scale: Scale, grid: Grid, survey: Survey) -> float | None:
     """What an SD of 1 in the values' units comes to, at the median of the middle day's sample."""
     x, y, days, values = survey.sample(scale.domain)
     if not (values != 0).any():
-        return 1.0
+        return None
     day = np.sort(days[values != 0])[np.count_nonzero(values) // 2]
     own = (values != 0) & (days == day)
     local = scale.at(grid, x[own], y[own], date.fromordinal(int(day)))
@@ -109,12 +111,24 @@ def _typical_slope(scale: Scale, grid: Grid, survey: Survey) -> float:
     return float(np.median(local.error(local.forward(values[own]), small) / small))
 
 
+def _earlier_slope(continuity: Continuity) -> float:
+    """For a night with no value to take one at."""
+    carried = {} if continuity.carried is None else continuity.carried.attrs
+    return float(continuity.parameters.get(_SLOPE, carried.get(_SLOPE, 1.0)))
+
+
+def _with_slope(estimate: Estimate, slope: float) -> Estimate:
+    """A night may be given parameters or what is carried without the other, so both hold it."""
+    carried = None if estimate.carried is None else estimate.carried.assign_attrs({_SLOPE: slope})
+    return replace(estimate, parameters=estimate.parameters | {_SLOPE: slope}, carried=carried)
+
+
 def _transformed(problem: Problem, scale: Scale, day: date, per_unit: float) -> Problem:
     traits = {
         source: replace(
             own,
             correlated_sd=own.correlated_sd * per_unit,
-            systematic_sd=own.systematic_sd * per_unit,
+            systematic_sd=own.systematic_sd and own.systematic_sd * per_unit,
         )
         for source, own in problem.traits.items()
     }

@@ -125,6 +125,18 @@ def test_stated_errors_are_converted_and_unstated_ones_stay_so():
     assert engine.pixels.error[0] == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize("transform", ["log", "sqrt", "poq"])
+def test_a_cloudy_night_converts_shared_errors_as_the_night_before_did(transform):
+    engine, traits = Engine(), {"a": Traits("value", False, 0.2, 170, 0.4)}
+    night = engine.run(transform, 50 * SKEWED, traits=traits)
+    converted = engine.problem.traits
+    for parameters in (night.parameters, {}):
+        night = engine.run(
+            transform, [], np.nan, Continuity(parameters, None, night.carried), traits=traits
+        )
+        assert engine.problem.traits == converted != traits
+
+
 @pytest.mark.parametrize(("transform", "left_out"), [("log", 3), ("sqrt", 1), ("poq", 0)])
 def test_a_few_values_outside_the_domain_are_reported(transform, left_out):
     engine = Engine()
