@@ -77,7 +77,7 @@ def test_what_cannot_be_used_is_refused(overpasses, options, cause):
         spatial_core.fill(overpasses[1], **options, **QUICK)
 
 
-@pytest.mark.filterwarnings("ignore:.*station B2 has no reading")
+@pytest.mark.filterwarnings("ignore:.*station B2 has no reading", "ignore:.*break of B3")
 def test_buoys_set_the_level_of_a_biased_satellite_and_their_steps_are_found():
     (truth, seen), rng = cloudy_days((16, 16), 9, 0), np.random.default_rng(0)
     days, axis = pd.date_range("2024-06-01", periods=9), 0.05 * np.arange(16)

@@ -57,6 +57,7 @@ class Break(NamedTuple):
     station: int  # As in `Pixels`.
     name: str
     day: date
+    in_record: bool = False  # Whether its source is known to have earlier days, fitted or not.
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Traits:
     errors_are_independent: bool = False  # If so, its stated errors count in full as noise.
     correlated_sd: float = 0.0  # Of errors that are correlated within one overpass,
     correlated_range: float = 0.0  # over this distance.
-    systematic_sd: float = 0.0  # Of the error that all its pixels share.
+    systematic_sd: float | None = None  # Of the error that all its pixels share, if stated.
     breaks: tuple[Break, ...] = ()
 
     @property

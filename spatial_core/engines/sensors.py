@@ -33,6 +33,7 @@ class Sensors:
     bias_mean: np.ndarray
     bias_sd: np.ndarray
     measured: np.ndarray  # Whether it shares days with an earlier source.
+    groups: list[str]  # The source that its bias is against, through the days that they share.
     least_noise: np.ndarray
     notes: list[str]
 
@@ -53,6 +54,7 @@ class Sensors:
                 "reference": is_reference,
                 "bias": 0.0 if is_reference else float(bias[number]),
                 "bias_sd": 0.0 if is_reference else float(bias_sd[number]),
+                "group": self.groups[number],
                 "present": bool(number in present),
                 "noise_sd": float(noise_sd[number]),
                 "least_noise_sd": float(self.least_noise[number]),
@@ -74,6 +76,14 @@ class Sensors:
         }
 
 
+def group_of(known: Records, name: str) -> str:
+    """A new source starts a group. A record that names none is against the reference."""
+    if name not in known:
+        return name
+    reference = next((other for other in known if known[other]["reference"]), name)
+    return str(known[name].get("group", reference))
+
+
 def survey_sensors(
     days: Sequence[SeenDay],
     references: Sequence[str],
@@ -85,7 +95,8 @@ def survey_sensors(
     if not days:
         name = next((name for name in known if known[name]["reference"]), "")
         least = np.array([known.get(name, {}).get("least_noise_sd", 0.0)])
-        return Sensors([name], np.zeros(1), np.full(1, HELD * sd), np.zeros(1, bool), least, [])
+        held, groups = np.full(1, HELD * sd), [group_of(known, name)]
+        return Sensors([name], np.zeros(1), held, np.zeros(1, bool), groups, least, [])
     names = in_order_of_reference({name for day in days for name in day.sources}, references)
     known = known if names[0] in known else {}
     present = np.array([[name in day.sources for name in names] for day in days])
@@ -107,4 +118,5 @@ def survey_sensors(
             for name in names
         ]
     )
-    return Sensors(names, means, np.where(measured, sd, sds), measured, least_noise, notes)
+    groups = [group_of(known, names[first]) for first in anchor] if with_biases else names
+    return Sensors(names, means, np.where(measured, sd, sds), measured, groups, least_noise, notes)

@@ -57,19 +57,21 @@ class SourceOptions:
         granules = [granule for own in read.values() for granule in own]
         satellites = {g.source for g in granules if g.reader != "table"}
         with_breaks = {g.source for g in granules if g.has_stations} or {granules[0].source}
-        own = {_source(name, granules): keys for name, keys in self.uncertainties.items() if name}
+        meant = {name: _sources(name, granules) for name in self.uncertainties if name}
+        widest_first = sorted(meant, key=lambda name: -len(meant[name]))
         found = {}
         for measures, source in {(kind, g.source) for kind, each in read.items() for g in each}:
             parts = [self.uncertainties[_SATELLITES]] * (source in satellites or not satellites)
+            parts += [self.uncertainties[name] for name in widest_first if source in meant[name]]
             keys: dict[str, float] = {}
-            for part in (*parts, own.get(source, Uncertainty())):
+            for part in parts:
                 keys |= part.model_dump(exclude_none=True)
             breaks = self.breaks if source in with_breaks else ()
             found[source] = Stated(measures, Uncertainty(**keys), breaks)
         return found
 
     def references(self, granules: Sequence[Granule]) -> list[str]:
-        return [] if self.reference is None else [_source(self.reference, granules)]
+        return [] if self.reference is None else _sources(self.reference, granules)
 
 
 def _uncertainties(given: Mapping[str, Any]) -> dict[str, Uncertainty]:
@@ -89,8 +91,10 @@ def _uncertainties(given: Mapping[str, Any]) -> dict[str, Uncertainty]:
         ) from None
 
 
-def _source(name: str, granules: Sequence[Granule]) -> str:
+def _sources(name: str, granules: Sequence[Granule]) -> list[str]:
+    """The name of an input of minima and maxima means both."""
     sources = sorted({granule.source for granule in granules})
-    if (found := named(name, sources)) is None:
+    wanted = [name] if named(name, sources) else [f"{name}/minimum", f"{name}/maximum"]
+    if not (found := [source for each in wanted if (source := named(each, sources))]):
         raise InputError(f"No input is of the source '{name}'. Choose from: {', '.join(sources)}.")
     return found

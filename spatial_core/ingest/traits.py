@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from spatial_core.engines.interface import Break, Measures, Need, Traits
-from spatial_core.errors import InputError
+from spatial_core.errors import InputError, warn
 from spatial_core.ingest.record import GranuleHeader
 from spatial_core.ingest.selection import Input
 
@@ -45,7 +46,7 @@ class Stated:
 
 def traits_of(inputs: Sequence[Input], stated: Mapping[str, Stated]) -> dict[str, Traits]:
     """Of the sources that have any."""
-    found = {}
+    found, may_be_correlated = {}, set()
     for source in sorted({entry.granule.source for entry in inputs}):
         own = [entry for entry in inputs if entry.granule.source == source]
         given = stated.get(source, Stated())
@@ -61,14 +62,19 @@ def traits_of(inputs: Sequence[Input], stated: Mapping[str, Stated]) -> dict[str
                 f"{own[0].granule.name} names no stations, so its breaks cannot be placed. Call a "
                 "column station, or name one with --column station=NAME."
             )
+        # Files with no kept pixel do not show what they state.
+        if "correlated" in sds or not any(entry.granule.n_kept for entry in own):
+            may_be_correlated.add(source)
+        first = min((day for entry in own for day in entry.granule.days if day), default=date.max)
         found[source] = Traits(
             given.measures,
             "independent" in sds,
             sds.get("correlated", 0.0),
             sds.get("range", _USUAL_RANGE) if sds.get("correlated") else 0.0,
-            sds.get("systematic", 0.0),
-            given.breaks,
+            sds.get("systematic"),
+            tuple(each._replace(in_record=each.day > first) for each in given.breaks),
         )
+    _warn_of_unused_ranges({s: stated[s] for s in found if s in stated}, may_be_correlated)
     return {source: traits for source, traits in found.items() if traits != Traits()}
 
 
@@ -90,6 +96,17 @@ def overpasses_of(inputs: Sequence[Input]) -> dict[Input, str]:
         names[entry] = name if start - ended <= _LONGEST_PAUSE else granule.time_start
         latest[granule.source] = names[entry], max(end, ended)
     return names
+
+
+def _warn_of_unused_ranges(stated: Mapping[str, Stated], correlated: set[str]) -> None:
+    """One range may be given for all sources, and then any of them may use it."""
+    ranges = {source: each.uncertainty.range for source, each in stated.items()}
+    used = {None, *(ranges.get(source) for source in correlated)}
+    if idle := [source for source, reach in ranges.items() if reach not in used]:
+        warn(
+            f"The uncertainty's range has no effect for {', '.join(idle)}, since no correlated "
+            "error is stated or in the files. Give its SD as the key correlated."
+        )
 
 
 def _in_files(granules: Sequence[GranuleHeader]) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spatial_core.engines.multiscale.priors import SourcePriors
+from spatial_core.engines.sensors import group_of
 from spatial_core.models.priors import Prior
 from spatial_core.models.sums import SourceErrors
 
@@ -62,6 +63,7 @@ class PreviousDay:
                 }
             sources[name] = {
                 **record,
+                "group": group_of(self.sources, names[0]),
                 "present": True,
                 "noise_sd": float(noise_sd.mean()),
                 "log_noise_scale": first.get("log_noise_scale", 0.0) + float(log_scale.mean()),

@@ -16,8 +16,8 @@ from spatial_core.models.sums import SourceErrors
 # which must span a range, stop mixing. So its centre is held to this many of its own vertices.
 _LONGEST_RANGE = 24
 _WIDEST_RANGE_SPREAD = 0.3
-# A fine field with this share of the data's SD adds nothing to a map.
 _OSCILLATION_ODDS = (1 / 4, 49)  # θ from 0.2 to 0.98.
+# A fine field with this share of the data's SD adds nothing to a map.
 _NO_FIELD = 1e-4
 
 

@@ -46,6 +46,7 @@ class Effects:
     mean: np.ndarray
     steps: list[StepRecord]  # With their priors.
     unchanged: list[StepRecord]  # Those that earlier windows measured, or that await a reading.
+    ignored: list[Break]  # Those before the record, at stations that are read.
 
     def records(self, means: np.ndarray, sds: np.ndarray) -> list[StepRecord]:
         """From the posterior of the `steps`.
@@ -77,18 +78,26 @@ def build_effects(
     lift: sp.csr_matrix,
     sd: float,
     known: Sequence[StepRecord],
-    start: date,
+    through: date | None,
 ) -> tuple[Effects, list[Readings]]:
-    """A break up to `start` that is not `known` lies before the record."""
+    """`through` is the last day that is carried.
+
+    A break before these days that is not `known` gets a step if it lies in the record, so that the
+    station's level rests on its neighbours. But what is carried has taken the readings as they are.
+    """
+    start = through or date.fromordinal(days[0].readings.day)
     earlier, last = {_key(step): step for step in known}, date.fromordinal(days[-1].readings.day)
-    steps, unchanged, parts = [], [], []
+    steps, unchanged, ignored, parts = [], [], [], []
     for source, traits in sorted(problem.traits.items()):
         for each in traits.breaks:
             prior: StepRecord = {"source": source, "station": each.name, "date": str(each.day)}
             before = earlier.get(_key(prior))
-            if each.day > last or (each.day <= start and before is None):
+            if each.day > last or (through and each.day <= through and before is None):
                 continue
             responses = _step_responses(source, each, days)
+            if each.day <= start and before is None and not each.in_record:
+                ignored += [each] if responses else []
+                continue
             if before and before["first_reading"] and before["first_reading"] <= str(start):
                 unchanged.append(prior := before)
             else:
@@ -102,21 +111,28 @@ def build_effects(
                 parts.append(_Effect(root, np.array([prior["mean"]]), responses))
     parts += _overpasses(problem, days, coarse, lift)
     if not parts:
-        return Effects(sp.csr_matrix((0, 0)), np.zeros(0), [], unchanged), [
-            d.readings for d in days
-        ]
+        none = Effects(sp.csr_matrix((0, 0)), np.zeros(0), [], unchanged, ignored)
+        return none, [day.readings for day in days]
     root = sp.block_diag([part.root for part in parts], "csr")
-    effects = Effects(root, np.concatenate([part.mean for part in parts]), steps, unchanged)
-    return effects, _with_responses(days, parts)
+    mean = np.concatenate([part.mean for part in parts])
+    return Effects(root, mean, steps, unchanged, ignored), _with_responses(days, parts)
 
 
 def notes_on(effects: Effects, problem: Problem, coarse: Mesh, start: date) -> list[str]:
     unread = [s for s in effects.unchanged if not s["first_reading"] and s["date"] > str(start)]
-    return [
+    notes = [
         f"The station {step['station']} has no reading from its break on {step['date']}, so its "
         "step is not yet known. If it should have, check its name."
         for step in unread[:_MOST_NOTES]
-    ] + [
+    ]
+    if effects.ignored:
+        listed = ", ".join(f"{each.name} on {each.day}" for each in effects.ignored[:_MOST_NOTES])
+        more = len(effects.ignored[_MOST_NOTES:])
+        notes.append(
+            f"No day before the break of {listed}{f' and {more} more' if more else ''} was read, "
+            "so the later readings are taken to be right. To fit a step, map from an earlier day."
+        )
+    return notes + [
         f"The correlated errors of {source} have a range of {traits.correlated_range:g}, and the "
         f"coarse mesh shows none under {_SHORTEST_RANGE * coarse.spacing:.3g}, so the SD holds "
         "only a part of them. Lower the model setting scale_ratio."

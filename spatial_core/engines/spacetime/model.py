@@ -161,7 +161,9 @@ def build_window(
 
     grouped = [readings(*entry) for entry in observed.items()]
     start = history.through or min(observed)
-    effects, days = build_effects(problem, grouped, coarse, lift, sd, history.steps, start)
+    effects, days = build_effects(
+        problem, grouped, coarse, lift, sd, history.steps, history.through
+    )
     model = Model(
         settings,
         fine.elements,
