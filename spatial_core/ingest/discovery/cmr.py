@@ -4,10 +4,10 @@ import datetime
 import os
 import posixpath
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-import requests
 from pydantic import BaseModel, ConfigDict, Field
 
 from spatial_core.errors import InputError
@@ -17,13 +17,16 @@ from spatial_core.ingest.discovery.retries import Transient, retried
 from spatial_core.ingest.inputs import kind_by_name
 from spatial_core.redaction import redact
 
+Record = Mapping[str, Any]
+
 # CMR itself gives up after 180 s.
 SILENCE_SECONDS = 200.0
 
 _URL = "https://cmr.earthdata.nasa.gov/search/"
-_MOST_GRANULES = 20_000
+_PAGE_SIZE, _MOST_GRANULES = 2000, 20_000
+# CMR's code spells it the first way, and its manual the second.
+_TIME_OUT_HEADERS = ("CMR-Timed-Out", "CMR-Time-Out")
 _ALGORITHMS = ("md5", "sha1", "sha256", "sha384", "sha512")
-# earthaccess puts these into its URL as they stand.
 _PLAIN = r"^[\w.-]+$"
 
 
@@ -38,33 +41,6 @@ class Collection(BaseModel):
         return self.short_name + (f" version {self.version}" if self.version else "")
 
 
-class _SearchSession(Session):
-    """Retries each page by itself. Searching needs no login, so it sends none."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(Credentials(), SILENCE_SECONDS)
-        self._what = what
-        self.latest_hits: int | None = None
-
-    def request(self, *arguments: Any, **options: Any) -> requests.Response:
-        def attempt() -> requests.Response:
-            response = Session.request(self, *arguments, **options)
-            # A search that runs out of time succeeds with part of its results.
-            headers = (response.headers.get(name) for name in ("CMR-Timed-Out", "CMR-Time-Out"))
-            if any(value and value.lower() == "true" for value in headers):
-                raise Transient("CMR ran out of time")
-            if not response.ok:
-                raise InputError(
-                    redact(f"{self._what} was refused with HTTP {response.status_code}: ")
-                    + f"{response.text[:200]!r}. Check the source's `cmr` keys and the region."
-                )
-            if (hits := response.headers.get("CMR-Hits", "")).isdecimal():
-                self.latest_hits = int(hits)
-            return response
-
-        return retried(attempt, self._what)
-
-
 def search(
     collection: Collection,
     day: datetime.date,
@@ -72,49 +48,70 @@ def search(
     tiles: Sequence[str] = (),
 ) -> list[Candidate]:
     """The collection's granules that touch the UTC day and the region, lowest revision first."""
-    # CMR refuses a query with more than two names that start with a wildcard.
-    by_tile = (_search(collection, day, bbox, tile) for tile in tiles or [""])
-    return [candidate for found in by_tile for candidate in found]
-
-
-def _search(
-    collection: Collection, day: datetime.date, bbox: Sequence[float] | None, tile: str
-) -> list[Candidate]:
-    from earthaccess import DataGranules  # It takes a second to import.
-
     what = f"The search for {collection} on {day}"
-    query = DataGranules().mode(os.environ.get("SPATIAL_CORE_CMR_URL", _URL).rstrip("/") + "/")
-    query.short_name(collection.short_name).temporal(day, day)
-    if collection.version:
-        query.version(collection.version)
-    if collection.provider:
-        query.provider(collection.provider)
-    if tile:
-        query.granule_name([f"*.{tile}.*"])
-    elif bbox is not None and bbox[2] - bbox[0] < 360:
-        west, east = (bbox[0] + 180) % 360 - 180, 180 - (180 - bbox[2]) % 360
-        query.bounding_box(west, bbox[1], east, bbox[3])
-
-    def attempt() -> list[Mapping[str, Any]]:
-        with _SearchSession(what) as session:
-            query.session = session
-            try:
-                records = query.get(_MOST_GRANULES)
-            except (requests.JSONDecodeError, KeyError, TypeError):
-                raise Transient("the reply is not a list of granules") from None
-        if (session.latest_hits or 0) > _MOST_GRANULES:
-            raise InputError(f"{what} finds over {_MOST_GRANULES:,} granules. Narrow the region.")
-        # Paging sees live changes, and earthaccess takes any short page for the last.
-        distinct = {record["meta"]["concept-id"] for record in records}
-        if len(distinct) != session.latest_hits:
-            raise Transient(f"it gave {len(distinct)} of {session.latest_hits} granules")
-        return list(records)
-
-    records = sorted(retried(attempt, what), key=lambda r: int(r["meta"].get("revision-id", 0)))
+    query = collection.model_dump(exclude_none=True) | {
+        "temporal[]": f"{day}T00:00:00Z,{day}T23:59:59Z",
+        "page_size": _PAGE_SIZE,
+    }
+    records: list[Record] = []
+    for region in _regions(bbox, tiles):
+        records += retried(partial(_all_pages, query | region, what), what)
+    records.sort(key=lambda record: int(record["meta"].get("revision-id", 0)))
     return [_candidate(record, collection, day) for record in records]
 
 
-def _candidate(record: Mapping[str, Any], collection: Collection, day: datetime.date) -> Candidate:
+def _regions(bbox: Sequence[float] | None, tiles: Sequence[str]) -> list[dict[str, str]]:
+    if tiles:
+        # CMR allows a query only a few names that start with a wildcard.
+        as_pattern = {"options[readable_granule_name][pattern]": "true"}
+        return [{"readable_granule_name[]": f"*.{tile}.*"} | as_pattern for tile in tiles]
+    if bbox is None or bbox[2] - bbox[0] >= 360:
+        return [{}]
+    west, east = (bbox[0] + 180) % 360 - 180, 180 - (180 - bbox[2]) % 360
+    return [{"bounding_box": ",".join(str(float(edge)) for edge in (west, bbox[1], east, bbox[3]))}]
+
+
+def _all_pages(query: Mapping[str, Any], what: str) -> list[Record]:
+    records: dict[str, Record] = {}
+    with Session(Credentials(), SILENCE_SECONDS) as session:  # Searching needs no login.
+        session.headers["Client-Id"] = "spatial-core"
+        for _ in range(_MOST_GRANULES // _PAGE_SIZE):
+            page, hits, after = retried(partial(_page, session, query, what), what)
+            if hits > _MOST_GRANULES:
+                raise InputError(
+                    f"{what} finds over {_MOST_GRANULES:,} granules. Narrow the region."
+                )
+            records |= page
+            if len(records) >= hits or len(page) < _PAGE_SIZE or not after:
+                break
+            session.headers["CMR-Search-After"] = after
+    if len(records) != hits:  # Paging sees live changes.
+        raise Transient(f"it gave {len(records)} of {hits} granules")
+    return list(records.values())
+
+
+def _page(
+    session: Session, query: Mapping[str, Any], what: str
+) -> tuple[dict[str, Record], int, str | None]:
+    """Its records by id, the number on all pages, and the mark at which the next one starts."""
+    address = os.environ.get("SPATIAL_CORE_CMR_URL", _URL).rstrip("/")
+    reply = session.get(f"{address}/granules.umm_json", params=query)
+    # A search that runs out of time succeeds with part of its results.
+    if any(reply.headers.get(name, "").lower() == "true" for name in _TIME_OUT_HEADERS):
+        raise Transient("CMR ran out of time")
+    if not reply.ok:
+        raise InputError(
+            redact(f"{what} was refused with HTTP {reply.status_code}: ")
+            + f"{reply.text[:200]!r}. Check the source's `cmr` keys and the region."
+        )
+    try:
+        records = {record["meta"]["concept-id"]: record for record in reply.json()["items"]}
+        return records, int(reply.headers["CMR-Hits"]), reply.headers.get("CMR-Search-After")
+    except (ValueError, KeyError, TypeError):
+        raise Transient("the reply is not a list of granules") from None
+
+
+def _candidate(record: Record, collection: Collection, day: datetime.date) -> Candidate:
     umm = record["umm"]
     links = [link["URL"] for link in umm.get("RelatedUrls", []) if link.get("Type") == "GET DATA"]
     for url in links:
