@@ -41,10 +41,14 @@ def _timing(scene: Scene) -> Timing:
 
 
 def _observed_quality(scene: Scene, screen: Screen) -> Quality | None:
-    level, errors = scene.layer("quality_level"), scene.layer("sses_standard_deviation")
+    # MODIS has a second retrieval at night, with a grade, a bias and an SD of its own.
+    band = "_4um" if scene.variable == f"{_SST}_4um" else ""
+    level = scene.layer(f"quality_level{band}")
+    errors = scene.layer(f"sses_standard_deviation{band}")
     is_sst = scene.quantity == "sst"
-    # The adjusted SST of an L3S file has had its bias removed already.
-    bias = scene.layer("sses_bias") if is_sst and scene.variable != _ADJUSTED else None
+    bias = scene.layer(f"sses_bias{band}") if is_sst else None
+    if scene.variable == _ADJUSTED:  # The adjustment removes the bias, and adds to the error.
+        bias, errors = None, scene.layer("adjusted_standard_deviation_error") or errors
     if not (is_sst or scene.layer(_SST)) or (level is None and bias is None):
         return None
 

@@ -81,6 +81,22 @@ def test_level_3_keeps_its_cells_and_has_pixel_times(level_3, tmp_path):
     )
 
 
+def test_each_sst_of_a_file_takes_its_own_grade_bias_and_error(level_3):
+    ones = level_3.sses_bias
+    dataset = level_3.assign(
+        sses_standard_deviation=0.3 * ones,
+        adjusted_standard_deviation_error=0.4 * ones,
+        sea_surface_temperature_4um=280 * ones,
+        quality_level_4um=7 - level_3.quality_level,
+        sses_bias_4um=-0.5 * ones,
+        sses_standard_deviation_4um=0.2 * ones,
+    )
+    night = read_granule(dataset, "sea_surface_temperature_4um").observations
+    assert_allclose([night.value, night.error], [[280.5], [0.2]])
+    adjusted = read_granule(dataset, "adjusted_sea_surface_temperature").observations
+    assert_allclose(adjusted.error, [0.4] * 3)
+
+
 def test_a_swath_that_misses_the_region_does_no_harm(write_l2p):
     inside = read_granule(write_l2p(np.ones((2, 2)), LON, LAT))
     outside = read_granule(write_l2p(np.ones((2, 2)), [[-35.0, -25.0]], LAT, name="around.nc"))
