@@ -32,7 +32,7 @@ _SECONDS = {
     r"weeks?": 7 * 86400.0,
 }
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12}
-_CALENDARS = {"": "standard", "none": "standard", "iso8601": "standard", "no_leap": "noleap"}
+_CALENDARS = dict.fromkeys(("", "none", "iso8601", "utc"), "standard") | {"no_leap": "noleap"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,12 +192,7 @@ def _from_numbers(subject: str, values: np.ndarray, attributes: Attributes) -> n
         return times
 
     calendar = re.sub(r"[ -]", "_", text(attributes.get("calendar")).lower())
-    unit, origin = found[1].lower(), re.sub(r"\s*(UTC|GMT)$", "", found[2], flags=re.IGNORECASE)
-    origin = re.sub(r"^(\d+)[/.](\d+)[/.](\d+)", r"\1-\2-\3", origin)
-    origin = re.sub(r"(?<=\d)[T ](\d\d?)Z?$", r" \1:00", origin)
-    if not re.match(r"\d{4}\b|0*1-0?1-0?1\b", origin):
-        raise ValueError(f"{origin!r} does not start with a year")
-    origin += {0: "-01-01", 1: "-01"}.get(origin.count("-"), "")
+    unit, origin = found[1].lower(), _origin(found[2])
     start = cftime.num2date(0, f"seconds since {origin}", _CALENDARS.get(calendar, calendar))
     clock = start.hour * 3600 + start.minute * 60 + start.second
     midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
@@ -222,3 +217,14 @@ def _from_numbers(subject: str, values: np.ndarray, attributes: Attributes) -> n
     dates = np.array([_ordinary(subject, date_of(int(step))) for step in distinct], "M8[s]")
     times[known] = dates[index] + seconds.astype("m8[s]")
     return times
+
+
+def _origin(stated: str) -> str:
+    """Spelt for cftime, which silently drops any part of the time that it does not expect."""
+    origin = re.sub(r" ?(UTC|GMT)$", "", " ".join(stated.split()), flags=re.IGNORECASE)
+    origin = re.sub(r"^(\d+)[/.](\d+)[/.](\d+)", r"\1-\2-\3", origin)
+    if not re.match(r"\d{4}\b|0*1-0?1-0?1\b", origin):
+        raise ValueError(f"{origin!r} does not start with a year")
+    origin = re.sub(r"^([\d-]+)[T ](\d\d?)(?![\d:])", r"\1 \2:00", origin)  # A bare hour.
+    origin = re.sub(r"(:[\d.]+) (?=\d)", r"\1 +", origin)  # A zone without its sign.
+    return origin + {0: "-01-01", 1: "-01"}.get(origin.count("-"), "")
