@@ -1,6 +1,7 @@
 """Guarding a day's run against another run of it, a hang, and its own crashes."""
 
 import datetime
+import errno
 import os
 import threading
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,8 @@ from spatial_core.products.root import work_folder
 from .terminal import tell
 
 _CRASHES_TO_GO_LAST = 2
+# What `flock` answers on a network file system that is mounted without locks.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -44,12 +47,16 @@ def sole_run(root: Location, name: str, day: datetime.date) -> Iterator[None]:
         return
     path = Path(work_folder(root, "locks", name).path, f"{day}.lock")
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path)
+    # The fallback is a marker file, which a run killed on another machine would leave for good.
+    lock = FileLock(path, fallback_to_soft=False)
     try:
         lock.acquire(blocking=False)
     except Timeout:
         tell(f"Waiting for another run of {name} for {day}.")
         lock.acquire()
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
     try:
         yield
     finally:
