@@ -18,7 +18,8 @@ from spatial_core.ingest.discovery.downloads import LoginRefused, download, down
 from spatial_core.ingest.discovery.earthdata import Credentials
 from spatial_core.ingest.discovery.ledger import Entry, Ledger
 from spatial_core.ingest.record import Granule
-from spatial_core.ingest.store import ObservationStore, StoredGranule
+from spatial_core.ingest.store import ObservationStore
+from spatial_core.ingest.stored import StoredGranule
 from spatial_core.location import Location
 from spatial_core.products.reading import read_provenance
 from spatial_core.products.root import observations_folder, published_stores, work_folder

@@ -29,8 +29,6 @@ from spatial_core.ingest.stored import (
 )
 from spatial_core.location import Location
 
-__all__ = ["FORMAT_VERSION", "ObservationStore", "StoredGranule"]
-
 FORMAT_VERSION = 1
 
 
