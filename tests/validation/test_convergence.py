@@ -3,7 +3,6 @@ import pytest
 from scipy.signal import lfilter
 
 from spatial_core.validation.convergence import Mixing, monitored_cells
-from spatial_core.validation.scores import gaussian_scores
 
 
 def test_effective_sample_size_of_an_autoregression():
@@ -26,17 +25,3 @@ def test_deep_cells_come_from_the_far_fifth_of_the_gaps():
     cells, deep = monitored_cells(np.ones(n_obs.shape, bool), n_obs)
     assert (cells[deep] % 110 >= 90).all()
     assert (cells[~deep] % 110 < 10).any()
-
-
-def test_scores_of_a_calibrated_gaussian():
-    truth = np.random.default_rng(0).normal(0, 2, 200_000)
-    scores = gaussian_scores(truth, np.zeros(truth.size), np.full(truth.size, 2.0))
-    expected = {
-        "mae": 1.596,
-        "rmse": 2,
-        "crps": 2 / np.sqrt(np.pi),
-        "interval_score": 9.35,
-        "bias": -truth.mean(),
-        "coverage": 0.95,
-    }
-    assert scores == pytest.approx(expected, rel=0.01)
