@@ -281,10 +281,9 @@ def report(
     ] = False,
 ) -> None:
     """Write one web page about a product, or an index of a root's nights."""
-    from spatial_core.products.report.writing import write_report
-
     from spatial_core.location import Location
     from spatial_core.pipeline import parse_date
+    from spatial_core.products.report.writing import write_report
 
     page, day = _local(out), parse_date(date)
     write_report(Location.parse(source), page, name=name, date=day, overwrite=overwrite)

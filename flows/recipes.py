@@ -135,7 +135,8 @@ def _check_fit(fit: FitOptions, document: Document) -> None:
             try:
                 check_options(trial)
             except InputError as error:
-                raise document.error(key, str(error)) from None
+                if str(error) == str(refusal):
+                    raise document.error(key, str(error)) from None
         raise document.error(("fit",), str(refusal)) from None
 
 

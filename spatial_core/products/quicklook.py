@@ -1,6 +1,7 @@
 """A picture of a product's last day: observations, mean and SD."""
 
 import io
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,16 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage, imsave
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter, StrMethodFormatter
 
 from spatial_core.products.assembly import Product
 from spatial_core.products.schema import OUTSIDE
+
+MEAN_COLOURS, SD_COLOURS, OUTSIDE_COLOUR = "plasma", "viridis", "0.8"
 
 _MAKER = "spatial-core quick look"
 _MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
@@ -31,13 +35,13 @@ def thumbnail(day: xr.Dataset) -> bytes:
     """A small PNG of one day's mean, north up and clear outside the mask."""
     dims, stride = day.posterior_mean.dims, -(-max(day.posterior_mean.shape) // _THUMBNAIL_SIDE)
     day = day.sortby(list(dims)).isel(dict.fromkeys(dims, slice(None, None, stride)))
-    colours = colormaps["plasma"](_colour_scale(day)(np.ma.masked_invalid(day.posterior_mean)))
+    colours = colormaps[MEAN_COLOURS](colour_scale(day)(np.ma.masked_invalid(day.posterior_mean)))
     picture = io.BytesIO()
     imsave(picture, colours, format="png", origin="lower")
     return picture.getvalue()
 
 
-def _colour_scale(day: xr.Dataset) -> Normalize:
+def colour_scale(day: xr.Dataset) -> Normalize:
     """For the mean. A logarithmic one suits the observed cells, since far gaps would swamp them."""
     mean = day.posterior_mean.to_numpy()
     seen = mean[day["n_obs"].to_numpy() > 0] if "posterior_median" in day else np.empty(0)
@@ -48,14 +52,36 @@ def _colour_scale(day: xr.Dataset) -> Normalize:
     return Normalize(low, high)
 
 
+def sd_scale(sd: np.ndarray, of_mean: Normalize) -> Normalize:
+    """From zero, or logarithmic where the mean's is."""
+    known = sd[np.isfinite(sd)]
+    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    if isinstance(of_mean, LogNorm) and low > 0:
+        return LogNorm(low, min(high, _WIDEST_SD_RATIO * low))
+    return Normalize(0, high or 1)
+
+
+def label_bar(bar: Colorbar, units: str) -> None:
+    if isinstance(bar.norm, LogNorm):
+        bar.locator, bar.formatter = LogLocator(subs=(1, 3)), StrMethodFormatter("{x:g}")
+        bar.minorformatter = NullFormatter()
+    elif isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_useOffset(False)
+    bar.set_label(units, parse_math=False)
+
+
+def thinned(maps: xr.Dataset, dims: Sequence[Hashable], longest: int) -> xr.Dataset:
+    """Evenly spaced rows and columns, at most `longest` of each, with both axes rising."""
+    strides = {dim: -(-maps.sizes[dim] // longest) for dim in dims}
+    kept = maps.isel({dim: slice(step // 2, None, step) for dim, step in strides.items()})
+    return kept.isel({dim: slice(None, None, -1) for dim in dims if kept[dim][0] > kept[dim][-1]})
+
+
 def draw_quicklook(product: Product, path: Path) -> None:
     day = product.dataset.isel(time=-1)
     y, x = day.posterior_mean.dims
-    day = day.assign(observed=((y, x), product.observed))
-    stride = -(-max(day.posterior_mean.shape) // _MAX_SIDE)
-    steps = {dim: slice(None, None, stride if day.sizes[dim] > stride else 1) for dim in (y, x)}
-    day = day.isel(steps).sortby([y, x])
-    extent, labels, aspect = _frame(day[x], day[y])
+    day = thinned(day.assign(observed=((y, x), product.observed)), (y, x), _MAX_SIDE)
+    extent, labels, aspect = frame(day[x], day[y])
     shape = np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
 
     # A bare Figure needs no display and leaves a caller's pyplot state alone.
@@ -65,20 +91,19 @@ def draw_quicklook(product: Product, path: Path) -> None:
 
     def draw(panel: Axes, name: str, title: str, colours: str, norm: Normalize) -> AxesImage:
         place: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": aspect}
-        panel.imshow(outside, cmap=ListedColormap(["0.8"]), interpolation="nearest", **place)
+        panel.imshow(
+            outside, cmap=ListedColormap([OUTSIDE_COLOUR]), interpolation="nearest", **place
+        )
         panel.set(title=title, xlabel=labels[0])
         panel.ticklabel_format(useOffset=False)
         panel.locator_params(nbins=5)
         return panel.imshow(day[name], cmap=colormaps[colours], norm=norm, **place)
 
-    span = _colour_scale(day)
-    low, high = np.nanpercentile(day.posterior_sd, [0.5, 99.5])
-    sd_span = Normalize(0, high)
-    if isinstance(span, LogNorm) and low > 0:
-        sd_span = LogNorm(low, min(high, _WIDEST_SD_RATIO * low))
-    draw(panels[0], "observed", "Observations (gaps white, outside grey)", "plasma", span)
-    mean = draw(panels[1], "posterior_mean", "Posterior mean", "plasma", span)
-    sd = draw(panels[2], "posterior_sd", "Posterior SD", "viridis", sd_span)
+    span = colour_scale(day)
+    sd_span = sd_scale(day.posterior_sd.to_numpy(), span)
+    draw(panels[0], "observed", "Observations (gaps white, outside grey)", MEAN_COLOURS, span)
+    mean = draw(panels[1], "posterior_mean", "Posterior mean", MEAN_COLOURS, span)
+    sd = draw(panels[2], "posterior_sd", "Posterior SD", SD_COLOURS, sd_span)
     panels[0].set_ylabel(labels[1])
     units = day.posterior_mean.attrs.get("units", "")
     for image, under, width, clipped in (
@@ -88,12 +113,7 @@ def draw_quicklook(product: Product, path: Path) -> None:
         bar = figure.colorbar(
             image, ax=under, location="bottom", shrink=0.8, aspect=width, extend=clipped
         )
-        if isinstance(image.norm, LogNorm):
-            bar.locator, bar.formatter = LogLocator(subs=(1, 3)), StrMethodFormatter("{x:g}")
-            bar.minorformatter = NullFormatter()
-        else:
-            bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
-        bar.set_label(units, parse_math=False)
+        label_bar(bar, units)
     date = np.datetime_as_string(day.time.to_numpy(), "D")
     count = product.dataset.sizes["time"]
     which = f" (last of {count} days)" if count > 1 else ""
@@ -101,7 +121,7 @@ def draw_quicklook(product: Product, path: Path) -> None:
     figure.savefig(path, dpi=110, metadata={"Software": _MAKER})
 
 
-def _frame(
+def frame(
     x: xr.DataArray, y: xr.DataArray
 ) -> tuple[tuple[float, float, float, float], tuple[str, str], float]:
     """The outer cell edges, the axis labels and the aspect that keeps shapes true."""

@@ -49,12 +49,11 @@ class Ledger:
         for name, content in folder.read_all(names).items():
             try:
                 stored = json.loads(content)
-                version = stored["format_version"]
+                if stored["format_version"] > FORMAT_VERSION:
+                    raise InputError(f"{folder / name} has a newer format. Upgrade spatial-core.")
                 entry = Entry(**{each.name: stored[each.name] for each in fields(Entry)})
-            except (ValueError, KeyError, TypeError):
+            except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
                 continue  # The granule is ingested again, which rewrites it.
-            if version > FORMAT_VERSION:
-                raise InputError(f"{folder / name} has a newer format. Upgrade spatial-core.")
             found[entry.identity] = entry
         return found
 

@@ -61,7 +61,11 @@ def export(
             "folder as --out."
         )
     else:
-        stem = name or (source.name.removesuffix(".zarr") if open_day is None else _only(source))
+        stem = name or (
+            only_name(source, product_names(source))
+            if open_day
+            else source.name.removesuffix(".zarr")
+        )
         parts = {out / f"{stem}-{day}{chosen.suffixes[0]}": [day] for day in days}
     for path in parts:
         _check_target(path, overwrite)
@@ -84,15 +88,20 @@ def _format(kind: str | None, out: Path) -> _Format:
 def _open(
     source: Location, name: str | None
 ) -> tuple[xr.Dataset, Callable[[date], xr.Dataset] | None]:
-    if METADATA_FILE in source.children():
+    if is_store(source):
         return open_store(source), None
-    name = name or _only(source)
+    name = name or only_name(source, product_names(source))
     stores = published_stores(source, name)
     return open_product(source.url, name), lambda day: open_store(stores[day])
 
 
-def _only(root: Location) -> str:
-    names = product_names(root)
+def is_store(source: Location) -> bool:
+    """As against a root."""
+    return METADATA_FILE in source.children()
+
+
+def only_name(root: Location, names: list[str]) -> str:
+    """The product that is meant when none is named."""
     if len(names) != 1:
         remedy = f"Give --name as one of {', '.join(names)}" if names else "Check the path"
         raise InputError(f"{root} holds {len(names)} products. {remedy}.")

@@ -1,0 +1,135 @@
+"""All that a page shows of one day, read from its store at the size it is drawn."""
+
+import datetime
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from spatial_core.errors import InputError
+from spatial_core.geometry.grid import Grid
+from spatial_core.location import Location
+from spatial_core.products.quicklook import thinned
+from spatial_core.products.reading import open_store
+from spatial_core.products.report.coverage import count_cells
+from spatial_core.products.report.wording import printable, shown_units
+from spatial_core.products.schema import DIAGNOSTICS, GRID_MAPPING, OBSERVATION_MEAN, OBSERVED
+from spatial_core.products.writing import CHUNK_SIDE
+
+# What Zarr and its codecs raise on a store that is damaged.
+DAMAGE = (OSError, ValueError, KeyError, RuntimeError)
+
+_LONGEST_SIDE = 640
+# Up to here, observed cells are drawn as dots: as cells they would vanish, or be thinned away.
+_MOST_DOTS, _DENSEST_DOTS, _FEWEST_CELLS_FOR_DOTS = 5000, 0.05, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    store: Location
+    date: datetime.date
+    grid: Grid  # The whole one.
+    maps: xr.Dataset  # Thinned, with both axes rising, like those of `diagnostics`.
+    diagnostics: xr.Dataset
+    dots: np.ndarray | None  # Rows of x, y and value, if the observed cells are few.
+    provenance: dict[str, Any]
+    cells: int  # In the domain.
+    observed_shares: dict[datetime.date, float]  # For each of the product's days.
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return self.provenance["days"][str(self.date)]
+
+    @property
+    def engine(self) -> str:
+        return self.provenance["engine"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.provenance["settings"]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.record.get("parameters", {})
+
+    @property
+    def is_probability(self) -> bool:
+        return self.settings.get("likelihood") == "probit"
+
+    @property
+    def units(self) -> str:
+        return shown_units(str(self.maps.posterior_mean.attrs.get("units", "")))
+
+    @property
+    def fitted_scale(self) -> str | None:
+        """The scale that the model works on, if it is not the values' own."""
+        transform = self.settings.get("transform", "none")
+        return "probit" if self.is_probability else None if transform == "none" else transform
+
+    @property
+    def fitted_units(self) -> str:
+        """Of SDs, coefficients and biases."""
+        return f"{self.fitted_scale} units" if self.fitted_scale else self.units
+
+    @property
+    def length_units(self) -> str:
+        return "grid units" if self.grid.crs is None else "km"
+
+
+def read_day(store: Location, date: datetime.date | None = None) -> Day:
+    """The last, unless `date` is given."""
+    try:
+        # Threads, lest a caller's Dask client be sent the work.
+        with dask.config.set(scheduler="threads"):
+            return _read(store, date)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(
+            f"{store} could not be read ({type(error).__name__}: {printable(str(error))}). "
+            "Check it with spatial-core verify, and make it again if it is damaged."
+        ) from error
+
+
+def _read(store: Location, date: datetime.date | None) -> Day:
+    product, diagnostics = open_store(store), open_store(store, DIAGNOSTICS)
+    dates = list(product.indexes["time"].date)
+    date = date or dates[-1]
+    if date not in dates:
+        raise InputError(
+            f"{store} has no map of {date}. Give a --date among its days, which run from "
+            f"{dates[0]} to {dates[-1]}."
+        )
+    index = dates.index(date)
+    product, diagnostics = product.isel(time=index), diagnostics.isel(time=index)
+    y, x = dims = product["mask"].dims
+    crs = CRS(product[GRID_MAPPING].attrs["crs_wkt"]) if GRID_MAPPING in product.coords else None
+    grid = Grid(product[x].to_numpy(), product[y].to_numpy(), crs)
+    observed, inside = count_cells(store)
+    sparse = observed[index] <= min(_MOST_DOTS, _DENSEST_DOTS * product["mask"].size)
+    as_dots = sparse and max(grid.shape) >= _FEWEST_CELLS_FOR_DOTS
+    return Day(
+        store,
+        date,
+        grid,
+        thinned(product, dims, _LONGEST_SIDE).load(),
+        thinned(diagnostics, dims, _LONGEST_SIDE).load(),
+        _dots(product["mask"], diagnostics.get(OBSERVATION_MEAN), grid) if as_dots else None,
+        json.loads(product.attrs["provenance"]),
+        int(inside[index]),
+        dict(zip(dates, (observed / inside.clip(1)).tolist(), strict=True)),
+    )
+
+
+def _dots(mask: xr.DataArray, values: xr.DataArray | None, grid: Grid) -> np.ndarray:
+    found = [np.empty((3, 0))]
+    for first in range(0, grid.y.size, CHUNK_SIDE):
+        band = slice(first, first + CHUNK_SIDE)
+        rows, columns = np.nonzero(mask[band].to_numpy() == OBSERVED)
+        own = np.ones(rows.size) if values is None else values[band].to_numpy()[rows, columns]
+        found.append(np.stack([grid.x[columns], grid.y[band][rows], own]))
+    return np.hstack(found)

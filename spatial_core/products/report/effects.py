@@ -1,0 +1,163 @@
+"""What the trend's terms, each source and each station's break add to a value."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from spatial_core.engines.coefficients import Z_95
+from spatial_core.products.report import charts
+from spatial_core.products.report.blocks import (
+    Badge,
+    Block,
+    Cell,
+    Folded,
+    Gallery,
+    Heading,
+    Picture,
+    Section,
+    Table,
+    Text,
+)
+from spatial_core.products.report.day import Day
+from spatial_core.products.report.wording import (
+    MISSING,
+    counted,
+    digits_between,
+    number,
+    percent,
+    span,
+    with_units,
+)
+
+_CLASS = re.compile(r"(.*): (-?\d+) against (-?\d+)")
+_MOST_ROWS_UNFOLDED = 12
+
+Coefficients = dict[str, dict[str, Any]]
+
+
+def covariates(day: Day) -> Section:
+    terms: Coefficients = day.record.get("coefficients", {})
+    trend = {name: each for name, each in terms.items() if name.startswith("(")}
+    given = {name: each for name, each in terms.items() if name not in trend}
+    blocks: list[Block] = [Text("No covariates were used.")]
+    if given:
+        meaning = Text(
+            "An effect is the change in the field for one unit of a covariate, or for a class "
+            "against the reference class, with all else the same. It is unclear if its 95% "
+            "interval includes zero."
+        )
+        table = _table(given, day)
+        folded = Folded(f"{len(given)} effects in figures", [table])
+        blocks = [meaning, folded if len(given) > _MOST_ROWS_UNFOLDED else table]
+        if pictures := _classes(given, day):
+            blocks.append(Gallery(pictures))
+    if trend:
+        meaning = Text("The level at the centre, and slopes for one unit of the grid's axes.")
+        blocks.append(Folded("The trend", [meaning, _table(trend, day)]))
+    return Section("Covariates", blocks if terms else [])
+
+
+def _table(terms: Coefficients, day: Day) -> Table:
+    rows = [
+        (
+            _term_name(name, day),
+            number(each["mean"], "", digits_between(each["lower"], each["upper"])),
+            span(each["lower"], each["upper"]),
+            MISSING if name == "(intercept)" else _direction(each["lower"], each["upper"]),
+        )
+        for name, each in terms.items()
+    ]
+    return Table(("Term", with_units("Effect", day.fitted_units), "95% interval", "Sign"), rows)
+
+
+def _term_name(name: str, day: Day) -> str:
+    units = day.settings.get("covariates", {}).get(name, {}).get("units")
+    return f"{name}, per {units}" if units and units != "1" else name
+
+
+def _direction(lower: float | None, upper: float | None) -> Cell:
+    if lower is None or upper is None or lower <= 0 <= upper:
+        return "unclear"
+    return Badge("raises" if lower > 0 else "lowers")
+
+
+def _classes(terms: Coefficients, day: Day) -> list[Picture]:
+    """Only the classes of one category share their units, and so an axis."""
+    groups: dict[tuple[str, str], dict[str, list[float]]] = defaultdict(dict)
+    for name, each in terms.items():
+        if found := _CLASS.fullmatch(name):
+            ends = [each[key] for key in ("mean", "lower", "upper")]
+            groups[found[1], found[3]][f"class {found[2]}"] = ends
+    across = with_units("Effect", day.fitted_units)
+    return [
+        Picture(
+            charts.intervals(list(classes), np.array(list(classes.values()), float), across),
+            f"{category}, against class {reference}",
+            f"Chart of the effects of {len(classes)} classes of {category}, as in the table.",
+            "Lines are 95% intervals.",
+        )
+        for (category, reference), classes in groups.items()
+        if len(classes) > 1
+    ]
+
+
+def sources(day: Day) -> Section:
+    records, outliers = day.parameters.get("sources", {}), day.parameters.get("outliers", {})
+    blocks: list[Block] = []
+    if len(records) > 1:
+        units = day.fitted_units
+        headings = (
+            "Source",
+            with_units("Bias", units),
+            "95% interval",
+            with_units("Noise SD", units),
+        )
+        blocks += [
+            Text("A bias is how much higher a source reads than the reference, and the map."),
+            Table(headings, [_source_row(name, each) for name, each in records.items()]),
+        ]
+    if (shared := day.parameters.get("systematic")) and shared["sd"]:
+        blocks.append(
+            Text(
+                f"The sources' systematic errors add an SD of "
+                f"{number(shared['sd'], day.fitted_units)} to the whole map's level, which they "
+                f"move by {number(-shared['mean'] or 0, day.fitted_units)}."
+            )
+        )
+    if outliers:
+        rows = [_outlier_row(name, counts) for name, counts in outliers.items()]
+        blocks += [Heading("Outliers"), Table(("Source", "Values", "Left out", "Share"), rows)]
+    if steps := day.parameters.get("steps"):
+        blocks += _steps(steps, day.fitted_units)
+    return Section("Sources", blocks)
+
+
+def _source_row(name: str, record: dict[str, Any]) -> tuple[str, ...]:
+    name += "" if record.get("present", True) else " (absent this day)"
+    bias = ("reference", MISSING) if record["reference"] else _normal(record, "bias", "bias_sd")
+    return name, *bias, number(record.get("noise_sd"))
+
+
+def _outlier_row(name: str, counts: dict[str, int]) -> tuple[str, ...]:
+    values, left_out = counts.get("pixels", 0), counts.get("left_out", 0)
+    return name, f"{values:,}", f"{left_out:,}", percent(left_out / max(values, 1))
+
+
+def _steps(steps: list[dict[str, Any]], units: str) -> list[Block]:
+    rows = [(str(s["station"]), str(s["date"]), *_normal(s, "mean", "sd")) for s in steps]
+    table = Table(("Station", "From", with_units("Step", units), "95% interval"), rows)
+    return [
+        Heading("Steps at stations"),
+        Text("How much higher a station reads after a break than before it."),
+        Folded(counted(len(rows), "step"), [table]) if len(rows) > _MOST_ROWS_UNFOLDED else table,
+    ]
+
+
+def _normal(record: dict[str, Any], mean: str, sd: str) -> tuple[str, str]:
+    """An estimate and its interval, from those keys."""
+    if record[mean] is None or record[sd] is None:
+        return number(record[mean]), MISSING
+    ends = record[mean] - Z_95 * record[sd], record[mean] + Z_95 * record[sd]
+    return number(record[mean], "", digits_between(*ends)), span(*ends)

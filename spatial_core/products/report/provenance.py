@@ -1,0 +1,102 @@
+"""What went into a product, and what made it."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from spatial_core.products.report.blocks import Block, Facts, Folded, Notice, Section, Table, Text
+from spatial_core.products.report.day import Day
+from spatial_core.products.report.wording import MISSING, counted, number, printable
+
+_MOST_ROWS, _LONGEST_VALUE = 500, 2000
+
+
+def provenance(day: Day) -> Section:
+    record = day.provenance
+    blocks: list[Block] = [Facts(_outline(day))]
+    if absent := record.get("absent_sources"):
+        blocks.append(Notice("These sources gave no granule:", "warning", absent))
+    if faults := [str(f) for source in record.get("sources", []) for f in source.get("faults", [])]:
+        blocks.append(Notice("These searches failed:", "warning", faults[:_MOST_ROWS]))
+    if aside := record.get("set_aside"):
+        reasons = [f"{each['name']}: {each['reason']}" for each in aside[:_MOST_ROWS]]
+        label = f"{counted(len(aside), 'file')} could not be used"
+        blocks.append(Folded(label, [Notice("Set aside:", "warning", reasons), *_cut(aside)]))
+    inputs = record["inputs"]
+    table = Table(
+        ("File", "Source", "Valid", "Kept", "SHA-256"), list(map(_input, inputs[:_MOST_ROWS]))
+    )
+    blocks.append(Folded(counted(len(inputs), "input"), [table, *_cut(inputs), *_dropped(inputs)]))
+    attributes = {key: text for key, text in day.maps.attrs.items() if key != "provenance"}
+    for label, values in (
+        ("Settings", day.settings),
+        ("Settings that the engine chose", day.record.get("settings", {})),
+        ("Software", record["software"]),
+        ("Attributes", attributes),
+    ):
+        if facts := dict(_flattened(values)):
+            blocks.append(Folded(label, [Facts(facts)]))
+    return Section("Provenance", blocks)
+
+
+def _outline(day: Day) -> dict[str, str]:
+    record, grid, recipe = day.provenance, day.grid, day.provenance.get("recipe", {})
+    window, times = record.get("window"), record["timings"].items()
+    facts = {
+        "Product": str(day.store),
+        "Made": f"{day.maps.attrs.get('date_created', MISSING)} by spatial-core "
+        f"{record['software'].get('spatial-core', '')}",
+        "Recipe": recipe and f"{recipe['name']}, version {recipe.get('version', MISSING)}",
+        "Sources": day.maps.attrs.get("source"),
+        "Engine": f"{day.engine}, effort {day.settings.get('effort')}, seed {record['seed']}",
+        "Grid": f"{grid.shape[0]:,} × {grid.shape[1]:,} cells, {day.cells:,} in the domain",
+        "Cell size": _cell_size(day),
+        "CRS": _crs_name(day),
+        "Window": window and f"{window['before']} days before, {window['after']} after",
+        "Started from": record.get("started_from"),
+        "Time": ", ".join(f"{stage} {number(seconds, 's')}" for stage, seconds in times),
+    }
+    return {label: str(text) for label, text in facts.items() if text}
+
+
+def _cell_size(day: Day) -> str:
+    crs, sides = day.grid.crs, (abs(day.grid.dy), abs(day.grid.dx))
+    return " × ".join(map(number, sides)) + (f" {crs.axis_info[0].unit_name}" if crs else "")
+
+
+def _crs_name(day: Day) -> str:
+    if (crs := day.grid.crs) is None:
+        return "none"
+    method = crs.coordinate_operation
+    return method.method_name if method and crs.name in ("unknown", "unnamed") else crs.name
+
+
+def _input(granule: Mapping[str, Any]) -> tuple[str, ...]:
+    counts = (f"{granule[key]:,}" if key in granule else MISSING for key in ("n_valid", "n_kept"))
+    return granule["name"], granule.get("source", ""), *counts, granule.get("sha256") or MISSING
+
+
+def _dropped(inputs: Sequence[Mapping[str, Any]]) -> list[Text]:
+    totals = sum((Counter(granule.get("dropped", {})) for granule in inputs), Counter[str]())
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in totals.most_common())
+    return [Text(f"Values dropped, by reason. {reasons}.")] if totals else []
+
+
+def _cut(entries: Sequence[Any]) -> list[Text]:
+    more = len(entries) - _MOST_ROWS
+    return [Text(f"{more:,} more are in the product's attribute provenance.")] if more > 0 else []
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            text = value if isinstance(value, str) else _as_json(value)
+            text = printable(text)  # Before it is cut, which could leave half a secret unnoticed.
+            yield f"{prefix}{key}", text[:_LONGEST_VALUE] + "…" * (len(text) > _LONGEST_VALUE)
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, default=str)

@@ -1,0 +1,158 @@
+"""How well the map predicted observations that were withheld from it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spatial_core.products.report import charts
+from spatial_core.products.report.blocks import (
+    Block,
+    Facts,
+    Folded,
+    Gallery,
+    Notice,
+    Picture,
+    Section,
+    Table,
+    Text,
+)
+from spatial_core.products.report.day import Day
+from spatial_core.products.report.wording import number, percent, shown_units, with_units
+from spatial_core.validation.strata import OVERALL
+from spatial_core.validation.thresholds import overall_scores
+
+NOMINAL_COVERAGE = 0.95
+SKILL = (
+    "The share of the error (CRPS) of copying the nearest observation that is saved. 0 is no "
+    "better, and 100% is perfect."
+)
+COVERAGE = "The share of withheld values inside their 95% intervals. It should be near 95%."
+
+_TITLE = "Validation"
+_BASELINE = "nearest"
+# Withheld values come in patches, so coverage strays further than their count would suggest.
+_LEAST_COVERAGE, _MOST_COVERAGE = 0.9, 0.99
+_HOLDOUTS = {
+    "other-day": "under another day's gaps",
+    "shifted": "under a shifted copy of the gaps",
+    "boxes": "in random boxes",
+    "pixels": "as single cells",
+}
+_GLOSSARY = {
+    "RMSE, MAE": "The root mean square and the mean absolute error. Lower is better.",
+    "Bias": "The mean error.",
+    "CRPS": "An error that judges the estimate and its SD together. Lower is better.",
+    "Interval score": "The 95% interval's width, plus a penalty for each miss. Lower is better.",
+    "Coverage": COVERAGE,
+    "Skill": SKILL,
+    _BASELINE: "The baseline, which copies the nearest observation.",
+}
+
+Row = dict[str, Any]
+
+
+def validation(day: Day) -> Section:
+    record = day.provenance.get("validation", {})
+    if "skipped" in record:
+        return Section(_TITLE, [Text(f"Validation was skipped: {record['skipped']}")])
+    if not (own := dict(overall_scores(record))):
+        remedy = "To score it on withheld data, make it with spatial-core validate."
+        return Section(_TITLE, [Text(f"This product was not validated. {remedy}")])
+    rows, units = record["rows"], shown_units(record["units"])
+    overall = [row for row in rows if row["stratum"] == OVERALL]
+    banded = [row for row in rows if row["stratum"] != OVERALL]
+    blocks: list[Block] = [_verdict(own, units, day.is_probability), Text(_method(record, own))]
+    if unsettled := [name for name, fit in record["fits"].items() if not fit["converged"]]:
+        names = ", ".join(unsettled)
+        blocks.append(Notice(f"The fit for these scores did not converge: {names}.", "warning"))
+    blocks.append(_table(overall, units, ("rmse", "coverage", "skill")))
+    blocks.append(Gallery([*_by_distance(banded, units), *_calibration(own)]))
+    every = ("n", "rmse", "mae", "bias", "crps", "interval_score", "coverage", "skill")
+    seconds = {name: number(fit["seconds"], "s") for name, fit in record["fits"].items()}
+    times = Text("Time to fit: " + ", ".join(map(" ".join, seconds.items())) + ".")
+    blocks.append(Folded("All scores, by distance", [_table(rows, units, every), times]))
+    return Section(_TITLE, [*blocks, Folded("What the scores mean", [Facts(_GLOSSARY)])])
+
+
+def _verdict(own: Row, units: str, is_binary: bool) -> Notice:
+    skill, coverage, sound = own["skill"], own["coverage"], True
+    sentences = [f"Withheld values were predicted with an RMSE of {number(own['rmse'], units)}."]
+    if skill is not None:
+        sound = skill > 0
+        sentences.append(
+            f"By CRPS the map is {percent(abs(skill))} {'better' if sound else 'worse'} than "
+            "copying the nearest observation."
+        )
+    # An interval for a 0 or a 1 mostly holds both, so its coverage says little.
+    if coverage is not None and not is_binary:
+        judgement = "about right"
+        if not _LEAST_COVERAGE <= coverage <= _MOST_COVERAGE:
+            judgement, sound = "too small" if coverage < _LEAST_COVERAGE else "too large", False
+        sentences.append(
+            f"Its 95% intervals held {percent(coverage)} of them, so its SDs are {judgement}."
+        )
+    return Notice(" ".join(sentences), "good" if sound else "warning")
+
+
+def _method(record: dict[str, Any], own: Row) -> str:
+    how = " or ".join(_HOLDOUTS.get(kind, kind) for kind in record["holdout"].split(", "))
+    days = record["days"]
+    when = (
+        f"on {days[0]}" if len(days) == 1 else f"on {len(days):,} days from {days[0]} to {days[-1]}"
+    )
+    return (
+        f"{percent(record['share'])} of the observed cells {when} were withheld, {how}. The rest "
+        f"were fitted at the effort {record['effort']}, and {own['n']:,} values scored."
+    )
+
+
+def _table(rows: list[Row], units: str, keys: tuple[str, ...]) -> Table:
+    columns = {
+        "n": ("Values", "{:,}".format),
+        "rmse": (with_units("RMSE", units), number),
+        "mae": ("MAE", number),
+        "bias": ("Bias", number),
+        "crps": ("CRPS", number),
+        "interval_score": ("Interval score", number),
+        "coverage": ("Coverage", percent),
+        "skill": ("Skill", percent),
+    }
+    cells = [
+        (
+            row["engine"] + ("" if row["stratum"] == OVERALL else f", {row['stratum']}"),
+            *(columns[key][1](row[key]) for key in keys),
+        )
+        for row in rows
+    ]
+    return Table(("Engine", *(columns[key][0] for key in keys)), cells)
+
+
+def _by_distance(rows: list[Row], units: str) -> Iterator[Picture]:
+    bands = list(dict.fromkeys(row["stratum"] for row in rows))
+    if len(bands) < 2:
+        return
+    length = "km" if bands[0].endswith(" km") else ""
+    ticks = [band.removesuffix(" km") for band in bands]
+    across = with_units("Distance from an observation", length)
+    for key, name, up, target, caption in (
+        ("rmse", "Error", with_units("RMSE", units), None, "Lower is better."),
+        ("coverage", "Coverage", "Coverage", NOMINAL_COVERAGE, "It should follow the dashed line."),
+    ):
+        series: dict[str, np.ndarray] = {}
+        for row in rows:
+            values = series.setdefault(row["engine"], np.full(len(bands), np.nan))
+            values[bands.index(row["stratum"])] = row[key]
+        alt = f"Chart of {up} in {len(bands)} bands of distance, as in the table of all scores."
+        image = charts.by_category(ticks, series, across, up, target)
+        yield Picture(image, f"{name} by depth of gap", alt, caption)
+
+
+def _calibration(own: Row) -> Iterator[Picture]:
+    if sum(counts := own["pit"]):
+        yield Picture(
+            charts.calibration(counts),
+            "Where withheld values fell",
+            f"Histogram of their percentiles, with the counts {', '.join(map(str, counts))}.",
+            "Flat is ideal. A U means SDs too small, a hump SDs too large, and a slope a bias.",
+        )

@@ -1,0 +1,86 @@
+"""Choosing the page that a source calls for, and putting it in place."""
+
+import datetime
+import os
+from pathlib import Path
+
+from spatial_core.errors import InputError
+from spatial_core.location import Location
+from spatial_core.products.exports.exporting import is_store, only_name
+from spatial_core.products.publishing import check_writable
+from spatial_core.products.report.blocks import Notice, Page
+from spatial_core.products.report.day import read_day
+from spatial_core.products.report.day_page import day_page
+from spatial_core.products.report.index_page import index_page
+from spatial_core.products.report.pictures import drawing_style
+from spatial_core.products.report.rendering import HEAD_BYTES, is_report, render
+from spatial_core.products.root import held_names, held_stores, product_names, published_stores
+
+
+def write_report(
+    source: Location,
+    out: Path,
+    *,
+    name: str | None = None,
+    date: datetime.date | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the page of a product's day, or a root's index, or with `date` one of its nights."""
+    target = Location.parse(out)
+    _check_target(target, source, overwrite)
+    with drawing_style():
+        page = (
+            day_page(read_day(source, date)) if is_store(source) else _of_root(source, name, date)
+        )
+    target.write(render(page).encode())
+
+
+def _of_root(root: Location, name: str | None, date: datetime.date | None) -> Page:
+    names = sorted({*product_names(root), *held_names(root)})
+    if not names:
+        raise InputError(f"{root} holds no product. Give the --root of a run, or a .zarr product.")
+    if name is not None and name not in names:
+        raise InputError(
+            f"{root} has no product '{name}'. Give --name as one of {', '.join(names)}."
+        )
+    if date is None:
+        return index_page(root, [name] if name else names)
+    return _of_night(root, name or only_name(root, names), date)
+
+
+def _of_night(root: Location, name: str, date: datetime.date) -> Page:
+    published, held = published_stores(root, name), held_stores(root, name)
+    stores = held | published
+    if date not in stores:
+        known = f"Its nights run from {min(stores)} to {max(stores)}. " if stores else ""
+        raise InputError(
+            f"{root} has no {name} for {date}. {known}Leave out --date for an index of them."
+        )
+    notices = []
+    if date in published and date in held:
+        text = f"A later revision of this night is held back. For its page, report on {held[date]}"
+        notices.append(Notice(text, "warning"))
+    return day_page(read_day(stores[date], date), notices)
+
+
+def _check_target(target: Location, source: Location, overwrite: bool) -> None:
+    path = Path(target.path)
+    if path.is_dir():
+        raise InputError(f"{target} is a folder. Give --out a file name, such as report.html.")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{target} does not end in .html, and a report is HTML. Change --out.")
+    if source.is_local and path.is_relative_to(source.path) and is_store(source):
+        raise InputError(f"{target} lies inside the product, which would spoil it. Change --out.")
+    check_writable(target.parent)
+    if path.exists() and not overwrite and not _is_ours(path):
+        raise InputError(
+            f"{target} exists and is not a spatial-core report, so it was left alone. Choose "
+            "another --out, or add --overwrite."
+        )
+
+
+def _is_ours(path: Path) -> bool:
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        return is_report(file.read(HEAD_BYTES))

@@ -1,0 +1,85 @@
+"""A root that each format's first release wrote still opens, and a later format's is refused."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pystac
+import pytest
+import xarray as xr
+
+import spatial_core
+from spatial_core.ingest.store import ObservationStore
+from spatial_core.products.schema import FORMAT_VERSION
+from tests.flows.compatibility.write_root import offer_granule
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def root(request, tmp_path):
+    archive = Path(__file__).with_name(f"simulated-root-{request.param}.tar.xz")
+    with tarfile.open(archive) as packed:
+        packed.extraction_filter = getattr(tarfile, "data_filter", None)
+        packed.extractall(tmp_path)
+    return tmp_path / "root"
+
+
+@pytest.fixture
+def run(server, command, root):
+    return lambda day: command(
+        "run", root.parent / "sst.yaml", "--root", root, "--date", f"2024-06-0{day}", "--workers", 0
+    )
+
+
+def test_products_catalog_and_observations_open_whole(command, root, tmp_path):
+    cube = spatial_core.open_product(root, "sst")
+    for name, values in json.loads((tmp_path / "values.json").read_text()).items():
+        np.testing.assert_array_equal(cube[name], values)
+    assert command("verify", root).out == "2 products are whole.\n"
+    items = pystac.Catalog.from_file(root / "stac" / "catalog.json").get_items(recursive=True)
+    stores = sorted(item.assets["data"].get_absolute_href() for item in items)
+    assert [xr.open_zarr(store, group="draws").sizes["draw"] for store in stores] == [2, 2]
+    granules = ObservationStore(str(root / "observations")).granules()
+    assert len(granules) == 2
+    for granule in granules:
+        values = np.concatenate([chunk.load().value for chunk in granule.chunks])
+        assert values.size == granule.n_kept
+        assert values.mean() == pytest.approx(float(cube.posterior_mean.mean()), abs=0.5)
+    assert command("export", root, "--out", tmp_path / "sst.nc").status == 0
+    for source in (root, stores[-1]):
+        assert command("report", source, "--out", tmp_path / "sst.html").status == 0
+
+
+def test_the_record_goes_on_from_what_is_stored(run, root, product):
+    offer_granule(3)
+    assert "Nothing to do" in run(2).out
+    assert run(3).status == 0
+    _, provenance = product(root, 3)
+    used = provenance["days"]["2024-06-03"]["settings"]
+    assert (provenance["started_from"], used["carried_through"]) == ("2024-06-02", "2024-06-01")
+    assert used["days_used"] == ["2024-06-02", "2024-06-03"]
+
+
+@pytest.mark.parametrize(
+    ("files", "key"),
+    [
+        ("root/products/sst/2024-06-02.zarr/zarr.json", '"format_version"'),
+        ("root/products/sst/2024-06-02.zarr/**/zarr.json", '"carried_version"'),
+        ("root/observations/*/*/*.zarr/zarr.json", '"format_version"'),
+        ("root/observations/_ledger/**/*.json", '"format_version"'),
+        ("sst.yaml", "version"),
+    ],
+    ids=["product", "carried", "observations", "ledger", "recipe"],
+)
+def test_a_later_format_is_refused_and_left_alone(run, root, files, key):
+    later = {
+        path: path.read_text().replace(f"{key}: ", f"{key}: 9") for path in root.parent.glob(files)
+    }
+    for path, text in later.items():
+        path.write_text(text)
+    offer_granule(3)
+    result = run(3)
+    assert result.status == 2
+    assert "Upgrade" in result.err
+    assert {path: path.read_text() for path in later} == later
+    assert not (root / "products/sst/2024-06-03.zarr").exists()
