@@ -22,6 +22,7 @@ demo: $(INSTALLED)
 
 # Three processes even on two cores, since the tests of flows often wait.
 test: $(INSTALLED)
+	command -v chromium >/dev/null || PYTHON=$(PYTHON) bash infra/install-system-packages.sh chromium
 	$(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: $(INSTALLED)

@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Install what building the fast sparse Cholesky needs on Debian or Ubuntu. Does nothing if it is
-# all there. PYTHON names the interpreter that the project will use.
+# Install what building the fast sparse Cholesky needs on Debian or Ubuntu, and any packages given
+# as arguments. Does nothing if it is all there. PYTHON names the project's interpreter.
 set -euo pipefail
 
 python=${PYTHON:-python3}
-packages=(python3-venv python3-dev build-essential libsuitesparse-dev libopenblas-dev)
+packages=(python3-venv python3-dev build-essential libsuitesparse-dev libopenblas-dev "$@")
 
 check_python() {
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then

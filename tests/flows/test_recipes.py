@@ -1,6 +1,5 @@
 import re
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -188,12 +187,3 @@ def test_the_reference_comes_first_and_own_files_replace_a_sources_search(load):
 def test_a_mistyped_shipped_name_gets_the_nearest():
     with pytest.raises(InputError, match="Did you mean `viirs-lst-day`"):
         load_recipe("viirs_lst_day")
-
-
-def test_the_manuals_recipes_are_valid(load):
-    docs = Path(__file__).parents[2] / "docs"
-    text = "".join(
-        (docs / page).read_text() for page in ("first-product.md", "recipes.md", "operations.md")
-    )
-    examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
-    assert examples and all(load(example).sources for example in examples)

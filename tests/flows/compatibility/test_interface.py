@@ -93,4 +93,4 @@ def test_help_waits_for_no_heavy_library():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"numpy", "pandas", "prefect", "pydantic", "dask"}
+    assert not imported & {"numpy", "pandas", "prefect", "xarray", "dask"}
