@@ -7,8 +7,8 @@ from spatial_core.products.reading import read_provenance
 from spatial_core.redaction import redact
 from spatial_core.validation.thresholds import FLAGGED, overall_scores
 
-from .reports import quality_remarks
-from .stages import Outcome
+from .outcomes import Outcome
+from .summaries import quality_remarks
 
 _COLUMNS = (
     "Day",

@@ -88,7 +88,7 @@ def fill(
     from spatial_core import filling
     from spatial_core.location import Location
 
-    from .reports import describe_product
+    from .summaries import describe_product
 
     dataset = filling.fill(inputs, out=out, engine=engine, **keywords)
     say(describe_product(Location.parse(out), dataset))
@@ -125,8 +125,8 @@ def validate(
     from spatial_core.location import Location
     from spatial_core.validating import Holdout
 
-    from .reports import describe_product
     from .scoreboard import describe_validation
+    from .summaries import describe_product
 
     jobs = Job(inputs, out, **keywords).for_engines(engine or [])
     validation = compare(jobs, Holdout(holdout, share))  # type: ignore[arg-type]
@@ -153,7 +153,7 @@ def inspect(
     from spatial_core.ingest.request import Hints, Request
     from spatial_core.ingest.summary import summarise
 
-    from .reports import describe_granule
+    from .summaries import describe_granule
 
     reading = reading_options(
         column,
@@ -227,7 +227,7 @@ def verify(
     from spatial_core.location import Location
     from spatial_core.products import verification
 
-    from .reports import say_findings
+    from .summaries import say_findings
 
     if not say_findings(verification.verify(Location.parse(root))):
         raise typer.Exit(1)

@@ -13,9 +13,9 @@ from spatial_core.location import Location
 from spatial_core.products.root import published_stores
 
 from .due_days import days_between, newest_day, nights_days
+from .outcomes import Outcome, is_thin
 from .production import Production
 from .recipes import load_recipe
-from .stages import Outcome, is_thin
 from .supervision import crashing_days_last
 from .tasks import without_secrets
 from .terminal import plain_warnings

@@ -15,9 +15,9 @@ from spatial_core.redaction import redact
 
 from .discovery import Discovery
 from .orchestration import prefect_server
+from .outcomes import Outcome
 from .recipe_keys import Recipe
 from .recipes import load_recipe
-from .stages import Outcome
 
 _MOST_DAYS = 36_600
 

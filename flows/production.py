@@ -24,13 +24,14 @@ from spatial_core.products.retention import clear_old_files
 from spatial_core.products.root import held_store, product_store, published_stores
 from spatial_core.redaction import redact
 
-from . import stages, tasks
+from . import tasks
 from .artifacts import artifact_key, run_summary
+from .day import Day
 from .discovery import Discovery
 from .intake import Haul, Intake
+from .outcomes import Outcome, days_covered
 from .recipe_keys import Recipe
-from .reports import describe_hold, describe_outcome, quality_remarks
-from .stages import Day, Outcome
+from .summaries import describe_hold, describe_outcome, quality_remarks
 from .supervision import counting_crashes, sole_run, time_limit
 from .terminal import say
 from .windows import days_in_view, look_around
@@ -58,7 +59,7 @@ class Production(ExitStack):
 
     def days_in_input(self) -> list[datetime.date]:
         self._check_cluster()
-        return stages.days_covered(self._gather(None))
+        return days_covered(self._gather(None))
 
     def make(
         self, days: Sequence[datetime.date], newest: datetime.date, takes_undated: bool = False

@@ -20,9 +20,9 @@ from spatial_core.products.catalog import publish_day
 from spatial_core.progress import progress_display
 from spatial_core.redaction import redact
 
+from .day import Day
 from .discovery import Discovery, Offer
 from .intake import Haul, Intake
-from .stages import Day
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from spatial_core.errors import InputError, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest import fills, readers
 from spatial_core.ingest.cf.axes import Placement
-from spatial_core.ingest.cf.times import decode_times, timing_of
+from spatial_core.ingest.cf.calendars import decode_times
+from spatial_core.ingest.cf.times import timing_of
 from spatial_core.ingest.contents import Contents
 from spatial_core.ingest.limits import require_axis_length
 from spatial_core.ingest.request import Request

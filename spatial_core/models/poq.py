@@ -61,12 +61,6 @@ class Poq:
         return -(u**2) / 2 - _LOG_ROOT_2PI - np.log(self.slope(u))
 
 
-def fit_poq(values: np.ndarray, positive: bool = False) -> Poq:
-    """One distribution for finite values that are not all alike, by maximum likelihood."""
-    constant = np.ones((len(values), 1))
-    return Poq.limited(regress_poq(values, constant, np.zeros((0, 5)), positive)[0], positive)
-
-
 def regress_poq(
     values: np.ndarray, design: np.ndarray, prior_sd: np.ndarray, positive: bool
 ) -> np.ndarray:

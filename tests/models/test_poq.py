@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.integrate import trapezoid
 
-from spatial_core.models.poq import Poq, fit_poq
+from spatial_core.models.poq import Poq, regress_poq
 from spatial_core.models.poq_climate import PoqClimate, fit_climate
 
 SKEWED = np.array([2.0, 0.3, 0.8, -0.2, 0.15])
@@ -45,7 +45,8 @@ def test_the_density_integrates_to_one(positive):
 def test_maximum_likelihood_recovers_planted_parameters(positive):
     planted = Poq(SKEWED, positive)
     values = planted.from_normal(np.random.default_rng(1).normal(size=8000))
-    fitted = fit_poq(values, positive)
+    (theta,) = regress_poq(values, np.ones((values.size, 1)), np.zeros((0, 5)), positive)
+    fitted = Poq.limited(theta, positive)
     np.testing.assert_allclose(fitted.to_normal(planted.quantile(P)), stats.norm.ppf(P), atol=0.07)
     # Twice the gain over the truth is chi-squared with five degrees of freedom.
     assert 0 < 2 * np.sum(fitted.log_density(values) - planted.log_density(values)) < 20

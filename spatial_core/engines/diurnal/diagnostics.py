@@ -52,7 +52,7 @@ def _trend_variables(model: Model, posterior: Posterior, terms: Sequence[Term]) 
 
 def verdict(posterior: Posterior, day: int) -> dict[str, Any]:
     converged = posterior.converged and bool(posterior.days_converged[day])
-    summary = f"The map has converged ({posterior.steps} steps of Fisher scoring)."
+    summary = f"The map has converged (at step {posterior.steps} of Fisher scoring)."
     if not converged:
         summary = (
             "Fisher scoring has NOT converged, so the map may be off. Look for wild minima or "

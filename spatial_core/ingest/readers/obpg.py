@@ -6,7 +6,8 @@ import numpy as np
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.blocks import Block
-from spatial_core.ingest.cf.times import NO_TIME, Timing
+from spatial_core.ingest.cf.calendars import NO_TIME
+from spatial_core.ingest.cf.times import Timing
 from spatial_core.ingest.contents import Array, Contents
 from spatial_core.ingest.limits import require_axis_length
 from spatial_core.ingest.packing import numbers

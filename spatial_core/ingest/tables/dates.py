@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatial_core.errors import InputError, warn
-from spatial_core.ingest.cf.times import NO_TIME, decode_times
+from spatial_core.ingest.cf.calendars import NO_TIME, decode_times
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.figures import is_missing
 from spatial_core.ingest.tables.table import Table

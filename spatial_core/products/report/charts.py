@@ -107,7 +107,7 @@ def over_time(
     axes.xaxis.set_major_formatter(DateFormatter("%d %b\n%Y" if len(days) < 120 else "%b\n%Y"))
     _in_percent(axes, target)
     if target is None:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max([*shares.values(), *held.values()]) or 1)
     return image_of(axes)
 
 

@@ -60,7 +60,3 @@ def shown_units(units: str) -> str:
 
 def with_units(label: str, units: str) -> str:
     return f"{label} ({units})" if units else label
-
-
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]

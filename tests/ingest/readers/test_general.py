@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from spatial_core.errors import InputError, SpatialCoreWarning
 from spatial_core.ingest import blocks, scanning
-from spatial_core.ingest.cf.times import decode_times
+from spatial_core.ingest.cf.calendars import decode_times
 from spatial_core.ingest.packing import Layer
 from spatial_core.ingest.reading import read_granule
 from spatial_core.ingest.request import Hints

@@ -18,7 +18,7 @@ from .terminal import say
 if TYPE_CHECKING:
     from spatial_core.products.verification import Finding
 
-    from .stages import Outcome
+    from .outcomes import Outcome
 
 
 def describe_granule(path: Path, summary: Mapping[str, Any]) -> str:

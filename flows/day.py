@@ -3,16 +3,16 @@
 import datetime
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.interface import Continuity, FitOptions, Progress
 from spatial_core.engines.registry import default_engine
-from spatial_core.errors import InputError, NoObservations, Unavailable, warn
+from spatial_core.errors import NoObservations, warn
 from spatial_core.ingest.planning import Plan, plan
 from spatial_core.ingest.record import Bounds
 from spatial_core.ingest.resampling import rasters_sha256
@@ -24,53 +24,13 @@ from spatial_core.products.checkpoints import StoredCheckpoints
 from spatial_core.products.provenance import software_versions
 from spatial_core.products.reading import open_store, read_provenance
 from spatial_core.products.root import held_stores, published_stores, work_folder
-from spatial_core.products.schema import NEAR_REAL_TIME
 from spatial_core.validating import Holdout, validate
 
 from .earlier_days import Inheritance, inherit
 from .intake import Haul, Taken
+from .outcomes import hiding_fault, lack_of_granules
 from .recipe_keys import Recipe
 from .windows import Surroundings
-
-
-@dataclass(frozen=True)
-class Outcome:
-    day: datetime.date
-    status: Literal["made", "up to date", "held back", "no data", "failed"]
-    store: Location | None = None
-    error: Exception | None = None
-    intake: Mapping[str, Any] = field(default_factory=dict)  # As in the provenance.
-
-
-def is_thin(store: Location) -> bool:
-    """Whether a product lacks granules that may yet be had."""
-    provenance = read_provenance(store)
-    faults = any(source["faults"] for source in provenance.get("sources", []))
-    if provenance.get("window", {}).get("stage") == NEAR_REAL_TIME:
-        return True
-    return bool(faults or provenance.get("set_aside") or provenance.get("absent_sources"))
-
-
-def days_covered(haul: Haul) -> list[datetime.date]:
-    for taken in haul.taken:
-        if taken.granule.time_start is None and taken.granule.n_kept:
-            raise InputError(f"{taken.entry.name} states no date. Give the product's with --date.")
-    if not haul.taken:
-        raise lack_of_granules(haul, "The recipe's inputs hold no granule. Check their paths.")
-    return sorted({day for taken in haul.taken for day in taken.granule.days})
-
-
-def lack_of_granules(haul: Haul, otherwise: str) -> Exception:
-    """Why there is nothing: a fault that hides granules counts before any that spoils one."""
-    if hidden := _hiding_fault(haul):
-        return hidden
-    return NoObservations(str(haul.set_aside[0].error) if haul.set_aside else otherwise)
-
-
-def _hiding_fault(haul: Haul) -> Exception | None:
-    faults = [error for _, error in haul.failed_listings]
-    faults += [each.error for each in haul.set_aside if isinstance(each.error, Unavailable)]
-    return next(iter(faults), None)
 
 
 class Day:
@@ -233,7 +193,7 @@ class Day:
 
     def plan(self) -> Plan:
         recipe, grid, window = self.recipe, self.recipe.grid, self.recipe.window
-        if not self._own and (not self._surroundings.bridges or _hiding_fault(self.haul)):
+        if not self._own and (not self._surroundings.bridges or hiding_fault(self.haul)):
             raise lack_of_granules(
                 self.haul,
                 f"No granule of {recipe.name} covers {self.date}. Wait for one to arrive, or "
@@ -254,7 +214,7 @@ class Day:
                 units=self._units_so_far(),
                 reach=(window.before, window.after) if window else None,
                 beyond_input=True,
-                may_be_empty=bool(self._inheritance.carrier) and not _hiding_fault(self.haul),
+                may_be_empty=bool(self._inheritance.carrier) and not hiding_fault(self.haul),
             )
         by_content = {(taken.granule.sha256, label): taken for label, taken in self.inputs}
         for described in planned.inputs:
@@ -278,7 +238,7 @@ class Day:
         try:
             yield
         except NoObservations as lack:
-            raise _hiding_fault(self.haul) or lack from None
+            raise hiding_fault(self.haul) or lack from None
 
     def _start(self, planned: Plan) -> tuple[FitOptions, Inheritance]:
         earlier, options = self._inheritance, self.recipe.options
