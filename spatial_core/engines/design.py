@@ -81,9 +81,8 @@ def build_design(problem: Problem, sample: Sample, days: Sequence[date] = ()) ->
     for column in (positions, x, y):
         column[cells.size + lost] = column[number[lost]]
 
-    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
     sites = Sites(np.concatenate([cells, points.cell]), on_globe)
-    covariates = covariate_terms(sites, mask, sample.n_obs.sum(axis=0) > 0, rasters)
+    covariates = covariate_terms(sites, mask, sample.n_obs.sum(axis=0) > 0, problem.rasters)
     terms = polynomial(*(grid.to_lonlat(x, y) if on_globe else (x, y)), on_globe) + covariates.terms
     spatial = np.column_stack([term.prior_sd * term.column for term in terms])
     daily = _day_terms(sample, days)

@@ -97,6 +97,16 @@ class Problem:
     batch_overpasses: Sequence[str] = ()  # Each batch's, or none if a source has one a day.
     traits: Mapping[str, Traits] = field(default_factory=dict)  # By source.
 
+    @property
+    def sources_by_batch(self) -> Sequence[str]:
+        """`batch_sources`, with "" for a lone source that has no name."""
+        return self.batch_sources or [""] * len(self.batches)
+
+    @property
+    def rasters(self) -> dict[str, tuple[np.ndarray, bool]]:
+        """The covariates by name, each with whether it holds classes."""
+        return {given.name: (given.values, given.categorical) for given in self.covariates}
+
     def traits_of(self, source: str) -> Traits:
         return self.traits.get(source, Traits())
 

@@ -124,10 +124,8 @@ def reduce_day(
     n_obs = np.zeros(problem.mask.size, np.int32)
     found: dict[str, _Source] = {}
     notes: list[str] = []
-    labels, overpasses = (
-        each or [""] * len(problem.batches)
-        for each in (problem.batch_sources, problem.batch_overpasses)
-    )
+    labels = problem.sources_by_batch
+    overpasses = problem.batch_overpasses or [""] * len(problem.batches)
     traits = [problem.traits_of(label) if by_group else Traits() for label in labels]
     stations = [[each.station for each in own.breaks] for own in traits]
     task = partial(_reduce, lattice, np.packbits(problem.mask))

@@ -96,9 +96,7 @@ def gather(
     most = (workers.memory().driver - _GIB) / _POINT_BYTES - first.mask.sum()
     task = partial(_reduce, first.grid, np.packbits(first.mask), binary)
     labels = [
-        (day, source)
-        for day, problem in enumerate(problems)
-        for source in problem.batch_sources or [""] * len(problem.batches)
+        (day, source) for day, problem in enumerate(problems) for source in problem.sources_by_batch
     ]
     _require_room(most, first)
     batches = workers.map(task, [batch for problem in problems for batch in problem.batches])

@@ -37,8 +37,7 @@ def lay_out(problem: Problem, x: np.ndarray, y: np.ndarray) -> Layout:
     centres = grid.coordinates(cells % grid.x.size, cells // grid.x.size)
     x, y = np.concatenate([x, centres[0]]), np.concatenate([y, centres[1]])
     seen = np.bincount(homes, minlength=mask.size).reshape(mask.shape) > 0
-    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
-    covariates = covariate_terms(Sites(np.r_[homes, cells], on_globe), mask, seen, rasters)
+    covariates = covariate_terms(Sites(np.r_[homes, cells], on_globe), mask, seen, problem.rasters)
     terms = polynomial(*(grid.to_lonlat(x, y) if on_globe else (x, y)), on_globe) + covariates.terms
     places = Places(grid.positions(x, y), np.column_stack([term.column for term in terms]))
     stations, targets = places.take(slice(count)), places.take(slice(count, None))

@@ -94,7 +94,7 @@ def screened(readings: Readings) -> Readings:
 
 
 def _labelled(problem: Problem) -> list[tuple[int, PixelBatch]]:
-    sources = problem.batch_sources or [""] * len(problem.batches)
+    sources = problem.sources_by_batch
     kinds = [problem.traits_of(source).measures for source in sources]
     if "value" in kinds:
         raise InputError(

@@ -77,8 +77,7 @@ def build_hierarchy(problem: Problem, layout: Layout, observed: Observed) -> Hie
         meshes.insert(0, mesh)
         refinements.append(refinement)
 
-    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
-    covariates = covariate_terms(Sites.of(fine), problem.mask, observed.n_obs > 0, rasters)
+    covariates = covariate_terms(Sites.of(fine), problem.mask, observed.n_obs > 0, problem.rasters)
     sums = replace(observed.sums, rows=replace(rows, triangle=fine.find(rows.triangle)))
     return Hierarchy(
         meshes,

@@ -108,8 +108,8 @@ class Judge:
 
 def batches_to_judge(problem: Problem, day: date) -> list[PixelBatch]:
     """Blank at stations after a break, whose step is the fit's to find and would mislead here."""
-    sources, batches = problem.batch_sources or [""] * len(problem.batches), []
-    for source, batch in zip(sources, problem.batches, strict=True):
+    batches = []
+    for source, batch in zip(problem.sources_by_batch, problem.batches, strict=True):
         stepped = [each.station for each in problem.traits_of(source).breaks if each.day <= day]
         batches.append(partial(_blank_at, stepped, batch) if stepped else batch)
     return batches

@@ -61,7 +61,7 @@ def _screen_day(problem: Problem, day: date, usual: Usual | None, workers: Worke
     probability = np.where(problem.mask.ravel(), 0, np.nan).astype(np.float32)
     counts: dict[str, Counter[str]] = {}
     batches = []
-    sources = problem.batch_sources or [""] * len(problem.batches)
+    sources = problem.sources_by_batch
     verdicts = workers.map(
         partial(Judge.of(problem).verdict, usual), batches_to_judge(problem, day)
     )

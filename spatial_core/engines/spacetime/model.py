@@ -139,10 +139,9 @@ def build_window(
     n_obs = [
         np.zeros(problem.mask.shape, np.int32) if d is None else d.n_obs for d in observed.values()
     ]
-    rasters = {given.name: (given.values, given.categorical) for given in problem.covariates}
     ever_seen = np.any(n_obs, axis=0) | history.seen
     covariates = covariate_terms(
-        Sites.of(fine), problem.mask, ever_seen, rasters, history.references
+        Sites.of(fine), problem.mask, ever_seen, problem.rasters, history.references
     )
     terms = [replace(term, column=lift @ term.column) for term in polynomial_terms(coarse)]
     terms += covariates.terms
