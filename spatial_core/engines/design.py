@@ -16,7 +16,6 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.models.covariates import Sites, covariate_terms
 from spatial_core.models.trend import Term, polynomial
 
-POLYNOMIAL_TERMS = 3
 # In SDs of the observations.
 _DAY_PRIOR_SD, _LEAST_DAILY_CHANGE = 3.0, 0.1
 

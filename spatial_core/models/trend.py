@@ -1,4 +1,4 @@
-"""Columns of the trend at some points: a polynomial in place, and the user's covariates."""
+"""Columns of the trend at some points, and those of its polynomial in place."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ import numpy as np
 from spatial_core.geometry.grid import lonlat
 from spatial_core.geometry.lattice import IcosahedralLattice
 from spatial_core.geometry.mesh import Mesh
+
+POLYNOMIAL_TERMS = 3  # As many as `polynomial` gives. They come first in every trend.
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
 
-from spatial_core.engines.design import POLYNOMIAL_TERMS, Design
+from spatial_core.engines.design import Design
 from spatial_core.engines.local.regions import Regions
 from spatial_core.engines.local.surface import Smoothed, Surface, smooth
 from spatial_core.models.priors import Prior
+from spatial_core.models.trend import POLYNOMIAL_TERMS
 
 _NAMES = ("regional_sd", "regional_range", "broad_sd", "region_sd")
 _PRIOR_SD = 1.0

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.design import POLYNOMIAL_TERMS, Design
+from spatial_core.engines.design import Design
 from spatial_core.engines.local import tasks
 from spatial_core.engines.local.blending import Blend
 from spatial_core.engines.local.laplace import RegionFit
@@ -17,6 +17,7 @@ from spatial_core.engines.local.patch import Patch
 from spatial_core.engines.local.regional import Regional
 from spatial_core.engines.local.regions import Regions
 from spatial_core.engines.local.smoothing import Posteriors
+from spatial_core.models.trend import POLYNOMIAL_TERMS
 
 _REGIONS_IN_A_TASK = 32
 # A region's level is free. In SDs of the observations.

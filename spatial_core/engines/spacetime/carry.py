@@ -16,12 +16,13 @@ from spatial_core.engines.spacetime.fields import (
     day_effect_sds,
     fresh_states,
 )
-from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Model
+from spatial_core.engines.spacetime.model import Model
 from spatial_core.engines.spacetime.parameters import Values
 from spatial_core.engines.spacetime.readings import Readings
 from spatial_core.engines.spacetime.slow import SlowState, knots_for
 from spatial_core.engines.spacetime.system import Field, System
 from spatial_core.linalg.roots import Root
+from spatial_core.models.trend import POLYNOMIAL_TERMS
 
 # Vertices that tell as much of a covariate as one independent pixel would.
 _VERTICES_ALIKE = 50

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.engines.sensors import HELD
-from spatial_core.engines.spacetime.model import POLYNOMIAL_TERMS, Model
+from spatial_core.engines.spacetime.model import Model
 from spatial_core.engines.spacetime.parameters import Values
 from spatial_core.engines.spacetime.slow import SlowState, knots_for, slow_components
 from spatial_core.engines.spacetime.system import READINGS, Field, Space, System
 from spatial_core.linalg.roots import Root
 from spatial_core.models.dynamics import autoregressive, heat, matern
+from spatial_core.models.trend import POLYNOMIAL_TERMS
 
 # By field, or `READINGS`: logs of multipliers of the SD that broadcast to (layer, place).
 Multipliers = Mapping[str, np.ndarray]

@@ -36,9 +36,7 @@ from spatial_core.geometry.meshing import (
 from spatial_core.models.covariates import Sites, covariate_terms
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceSums
-from spatial_core.models.trend import Term, polynomial_terms
-
-POLYNOMIAL_TERMS = 3
+from spatial_core.models.trend import POLYNOMIAL_TERMS, Term, polynomial_terms
 
 
 @dataclass(frozen=True, eq=False)
