@@ -70,7 +70,7 @@ class Design:
 def build_design(problem: Problem, sample: Sample, days: Sequence[date] = ()) -> Design:
     """`days` are the sample's, if it has several."""
     grid, mask, points, sensors = problem.grid, problem.mask, sample.points, sample.sensors
-    cells, on_globe = np.flatnonzero(mask), needs_sphere(problem)
+    cells = np.flatnonzero(mask)
     x, y = grid.coordinates(cells % grid.x.size, cells // grid.x.size)
     x, y = np.concatenate([x, points.x]), np.concatenate([y, points.y])
     positions = grid.positions(x, y)
@@ -80,9 +80,8 @@ def build_design(problem: Problem, sample: Sample, days: Sequence[date] = ()) ->
     for column in (positions, x, y):
         column[cells.size + lost] = column[number[lost]]
 
-    sites = Sites(np.concatenate([cells, points.cell]), on_globe)
-    covariates = covariate_terms(sites, mask, sample.n_obs.sum(axis=0) > 0, problem.rasters)
-    terms = polynomial(*(grid.to_lonlat(x, y) if on_globe else (x, y)), on_globe) + covariates.terms
+    seen = sample.n_obs.sum(axis=0) > 0
+    terms, notes = terms_at(problem, x, y, np.concatenate([cells, points.cell]), seen)
     spatial = np.column_stack([term.prior_sd * term.column for term in terms])
     daily = _day_terms(sample, days)
     in_time = np.array([t.prior_sd * t.column for t in daily]).reshape(-1, len(sample.n_obs)).T
@@ -99,8 +98,18 @@ def build_design(problem: Problem, sample: Sample, days: Sequence[date] = ()) ->
         positions[: cells.size],
         number,
         _cell_size(grid, x[: cells.size], y[: cells.size]),
-        sample.notes + covariates.notes,
+        sample.notes + notes,
     )
+
+
+def terms_at(
+    problem: Problem, x: np.ndarray, y: np.ndarray, cells: np.ndarray, seen: np.ndarray
+) -> tuple[list[Term], list[str]]:
+    """The trend at places that take the covariates of these flat `cells`, and notes on it."""
+    on_globe = needs_sphere(problem)
+    covariates = covariate_terms(Sites(cells, on_globe), problem.mask, seen, problem.rasters)
+    place = problem.grid.to_lonlat(x, y) if on_globe else (x, y)
+    return polynomial(*place, on_globe) + covariates.terms, covariates.notes
 
 
 def _cell_size(grid: Grid, x: np.ndarray, y: np.ndarray) -> float:

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatial_core.engines.design import terms_at
 from spatial_core.engines.interface import Problem
-from spatial_core.engines.lattices import needs_sphere
-from spatial_core.models.covariates import Sites, covariate_terms
-from spatial_core.models.trend import Term, polynomial
+from spatial_core.models.trend import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +32,11 @@ class Layout(NamedTuple):
 def lay_out(problem: Problem, x: np.ndarray, y: np.ndarray) -> Layout:
     """For stations at these coordinates, which take the covariates of their cells."""
     grid, mask, count = problem.grid, problem.mask, x.size
-    cells, homes, on_globe = np.flatnonzero(mask), grid.cell(x, y), needs_sphere(problem)
+    cells, homes = np.flatnonzero(mask), grid.cell(x, y)
     centres = grid.coordinates(cells % grid.x.size, cells // grid.x.size)
     x, y = np.concatenate([x, centres[0]]), np.concatenate([y, centres[1]])
     seen = np.bincount(homes, minlength=mask.size).reshape(mask.shape) > 0
-    covariates = covariate_terms(Sites(np.r_[homes, cells], on_globe), mask, seen, problem.rasters)
-    terms = polynomial(*(grid.to_lonlat(x, y) if on_globe else (x, y)), on_globe) + covariates.terms
+    terms, notes = terms_at(problem, x, y, np.r_[homes, cells], seen)
     places = Places(grid.positions(x, y), np.column_stack([term.column for term in terms]))
     stations, targets = places.take(slice(count)), places.take(slice(count, None))
-    return Layout(stations, targets, terms, covariates.notes)
+    return Layout(stations, targets, terms, notes)
