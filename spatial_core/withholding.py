@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatial_core.engines.interface import Measures
-from spatial_core.engines.observed import usable_pixels
+from spatial_core.engines.pixels import usable_pixels
 from spatial_core.errors import NoObservations
 from spatial_core.ingest.batches import Batch
 from spatial_core.ingest.planning import Plan

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.collocation import Seen, noise_ratio
 from spatial_core.engines.interface import PixelBatch, Problem
-from spatial_core.engines.observed import (
+from spatial_core.engines.pixels import (
     in_order_of_reference,
     judge_pixels,
     least_share,

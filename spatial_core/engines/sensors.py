@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from spatial_core.engines.coefficients import described
-from spatial_core.engines.observed import in_order_of_reference
+from spatial_core.engines.pixels import in_order_of_reference
 
 # The SD of a bias that is held fixed, as a share of the data's.
 HELD = 1e-4

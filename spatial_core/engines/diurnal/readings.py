@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Period, PixelBatch, Problem
-from spatial_core.engines.observed import note_wild_value, usable_pixels
+from spatial_core.engines.pixels import note_wild_value, usable_pixels
 from spatial_core.errors import InputError, NoObservations
 from spatial_core.geometry.grid import Grid
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from spatial_core.engines.interface import Covariate, PixelBatch, Pixels, Problem
+from spatial_core.engines.pixels import is_usable
 from spatial_core.engines.robust.history import Usual, in_view_of_other_days
 from spatial_core.engines.robust.kriging import Sample, nearest, thinned
 from spatial_core.engines.robust.mixture import WIDE, can_be_judged, outlier_probability
@@ -75,8 +76,7 @@ class Judge:
     ) -> tuple[Sample, np.ndarray, np.ndarray]:
         """Those that an engine would use, with their numbers in the batch and their cells."""
         cells = self.grid.cell(pixels.x, pixels.y)
-        in_mask = (cells >= 0) & np.unpackbits(self.packed_mask).view(bool)[cells]
-        numbers = np.flatnonzero(in_mask & np.isfinite(pixels.value))
+        numbers = np.flatnonzero(is_usable(self.packed_mask, cells, pixels.value))
         if most is not None and numbers.size > most:
             starts = np.linspace(0, numbers.size - _RUN, most // _RUN).astype(int)
             numbers = numbers[(starts[:, None] + np.arange(_RUN)).ravel()]

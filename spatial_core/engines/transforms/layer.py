@@ -18,7 +18,7 @@ from spatial_core.engines.interface import (
     Problem,
     Progress,
 )
-from spatial_core.engines.observed import judge_pixels
+from spatial_core.engines.pixels import judge_pixels
 from spatial_core.engines.transforms.poq_choice import choose_poq, earlier_poq, handing_on
 from spatial_core.engines.transforms.poq_scale import PoqScale
 from spatial_core.engines.transforms.restoring import restored

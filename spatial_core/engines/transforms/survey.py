@@ -7,7 +7,7 @@ import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Period, PixelBatch
-from spatial_core.engines.observed import usable_pixels
+from spatial_core.engines.pixels import usable_pixels
 from spatial_core.engines.transforms.scales import Domain, allowed
 from spatial_core.geometry.grid import Grid
 
