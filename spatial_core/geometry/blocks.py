@@ -64,6 +64,12 @@ def grown(mesh: Mesh, vertices: np.ndarray, rings: int) -> np.ndarray:
     return vertices
 
 
+def members_by_label(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
+    """The sorted positions of each label from 0, for at least `count` labels."""
+    order = np.argsort(labels, kind="stable").astype(np.int32)
+    return np.split(order, np.cumsum(np.bincount(labels, minlength=count))[:-1])
+
+
 def colour(blocks: Sequence[Block], size: int) -> list[list[int]]:
     """Group the blocks so that none changes anything that another in its group reads."""
     changes = _membership([block.changes for block in blocks], size)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from spatial_core.geometry.blocks import Block, colour, make_block
+from spatial_core.geometry.blocks import Block, colour, make_block, members_by_label
 from spatial_core.geometry.lattice import centroids, corners, squares, triangle_keys
 from spatial_core.geometry.mesh import Mesh
 
@@ -52,9 +52,7 @@ def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
     for points in centres:
         if points.a.size:
             labels = KDTree(lattice.layout(points)).query(layout)[1]
-            labels = _merge_small(mesh.adjacency, labels, tile_vertices // 16)
-            members = np.argsort(labels, kind="stable").astype(np.int32)
-            yield np.split(members, np.cumsum(np.bincount(labels))[:-1])
+            yield members_by_label(_merge_small(mesh.adjacency, labels, tile_vertices // 16))
 
 
 def _tiling(mesh: Mesh, groups: list[np.ndarray], blend_depth: int) -> Tiling:

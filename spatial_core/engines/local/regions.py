@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatial_core.geometry.blocks import members_by_label
+
 _LLOYD_STEPS = 10
 # As multiples of the size asked for. Smaller regions are dissolved, and larger ones thinned.
 _SMALLEST, _LARGEST = 0.25, 4
@@ -23,9 +25,7 @@ class Regions:
 
     @cached_property
     def members(self) -> list[np.ndarray]:
-        order = np.argsort(self.label, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(self.label))[:-1])
-        return [group[:: -(-group.size // self.most)] for group in groups]
+        return [group[:: -(-group.size // self.most)] for group in members_by_label(self.label)]
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of values with a row for each point."""

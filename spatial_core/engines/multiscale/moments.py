@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba import njit
 
+from spatial_core.geometry.blocks import members_by_label
 from spatial_core.geometry.tiling import Tiling
 
 
@@ -24,8 +25,7 @@ class TileCells:
         used, starts = labels[to_cells.indices], to_cells.indptr[:-1]
         first, count = np.minimum.reduceat(used, starts), len(tiling.tiles)
         owner = np.where(first == np.maximum.reduceat(used, starts), first, count)
-        ends = np.cumsum(np.bincount(owner, minlength=count))[:count]
-        *by_tile, straddling = np.split(np.argsort(owner, kind="stable").astype(np.int32), ends)
+        *by_tile, straddling = members_by_label(owner, count + 1)
         return cls(by_tile, straddling)
 
 

@@ -12,7 +12,7 @@ from spatial_core.cluster.workers import Job, Workers
 from spatial_core.engines.spacetime import tile_algebra
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.system import System
-from spatial_core.geometry.blocks import grown
+from spatial_core.geometry.blocks import grown, members_by_label
 from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.lanes import LANES
 from spatial_core.linalg.roots import Root, submatrix
@@ -41,9 +41,7 @@ def overlapping_tiles(window: Window) -> list[Tile]:
         blend = np.sin(np.pi / 2 * depth)
         total[rings[-2]] += blend**2
         found.append((rings[-2], rings[-1], blend))
-    cell_owner = owner[to_cells.indices[to_cells.indptr[:-1]]]
-    ends = np.cumsum(np.bincount(cell_owner, minlength=len(found)))
-    cells = np.split(np.argsort(cell_owner, kind="stable"), ends[:-1])
+    cells = members_by_label(owner[to_cells.indices[to_cells.indptr[:-1]]], len(found))
     return [
         Tile(vertices, region, blend / np.sqrt(total[vertices]), own)
         for (vertices, region, blend), own in zip(found, cells, strict=True)
