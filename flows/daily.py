@@ -83,8 +83,8 @@ def nightly_products(
             loaded.schedule, newest, published, lambda day: is_thin(published[day]), after
         )
         outcomes = production.make(crashing_days_last(production.root, loaded.name, days), newest)
-        # An empty or held day fails the night on which it falls due, not each one that looks again.
-        judged = [each for each in outcomes if each.day == newest or each.status == "failed"]
+        # An empty or held day fails one night, not each one that looks at it again.
+        judged = [o for o in outcomes if o.day == newest or o.status == "failed" or o.was_fitted]
         _conclude(judged, loaded.operation.no_data == "fail", said=len(outcomes) > 1)
         _require_granules(sorted(outcomes, key=lambda each: each.day)[-_DAYS_OF_SILENCE:])
         return outcomes

@@ -20,6 +20,7 @@ class Outcome:
     store: Location | None = None
     error: Exception | None = None
     intake: Mapping[str, Any] = field(default_factory=dict)  # As in the provenance.
+    was_fitted: bool = False  # By this run.
 
 
 def is_thin(store: Location) -> bool:

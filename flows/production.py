@@ -106,14 +106,15 @@ class Production(ExitStack):
             list_day(store, root, name, date)
             discard_held(root, name, date)
             return Outcome(date, "up to date", store, intake=day.intake)
-        if not (store := day.up_to_date_held_store()):
+        store = earlier = day.up_to_date_held_store()
+        if store is None:
             check_destination(product_store(root, name, date))
             store = tasks.publish(day, self._fit(day, started))
         if store != held_store(root, name, date):
-            return Outcome(date, "made", store, intake=day.intake)
+            return Outcome(date, "made", store, intake=day.intake, was_fitted=True)
         fails = self.recipe.thresholds is not None and self.recipe.thresholds.action == "fail"
         error = HeldBack(describe_hold(store)) if fails else None
-        return Outcome(date, "held back", store, error, day.intake)
+        return Outcome(date, "held back", store, error, day.intake, was_fitted=earlier is None)
 
     def _fit(self, day: Day, started: float) -> Product:
         plan, workers, validation = self._plan(day), self._workers(), None
@@ -157,7 +158,7 @@ class Production(ExitStack):
         if outcome.store is not None:
             absent = outcome.intake["absent_sources"]
             remarks += [f"{outcome.day}: {name} has no granule." for name in absent]
-            remarks += [] if outcome.error else quality_remarks(outcome)
+            remarks += [] if outcome.error and alone else quality_remarks(outcome)
             description = describe_outcome(outcome)
             say(description)
             get_run_logger().info("%s", redact(description))

@@ -31,6 +31,9 @@ def load_recipe(reference: str) -> Recipe:
     if recipe.window is not None and not windowed:
         cause = f"the engine {recipe.options.engine} fits each day alone. Remove it, or the window."
         raise document.error(("fit", "engine"), cause)
+    if recipe.validation is not None and recipe.validation.holdout == "other-day" and not windowed:
+        cause = f"the engine {recipe.options.engine} reads no other day. Add a window."
+        raise document.error(("validation", "holdout"), cause)
 
     def existing(file: str, key: Key, remedy: str = "Paths start at the recipe's folder.") -> str:
         found = _input_pattern(file, path.parent)

@@ -12,6 +12,7 @@ def compare(jobs: Sequence[Job], holdout: Holdout) -> dict[str, Any]:
     """The jobs differ only in their engines."""
     first, engines = jobs[0], [job.options() for job in jobs]
     first.destination()
-    plan, _ = first.plan(any(joins_days(each.engine) for each in engines))
+    joined = holdout.pattern == "other-day" or any(joins_days(each.engine) for each in engines)
+    plan, _ = first.plan(joined)
     with first.open_workers() as workers, first.progress_display() as report:
         return validate(plan, engines, holdout, workers, report)

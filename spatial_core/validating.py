@@ -12,6 +12,7 @@ import pandas as pd
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.interface import Continuity, Estimate, FitOptions, Progress
+from spatial_core.engines.measuring import as_measured
 from spatial_core.errors import InputError
 from spatial_core.ingest.planning import Plan
 from spatial_core.pipeline import fit_days
@@ -52,13 +53,12 @@ def validate(
     shared = engines[0]
     split = split_plan(plan, holdout.pattern, holdout.share, shared.seed)
     pixels = split.withheld
-    if shared.transform != "none":  # Biases are then on another scale than the values.
-        pixels = _of_leading_sources(pixels, plan.references)
     truth, binary = pixels.value.to_numpy(), shared.likelihood == "probit"
     family: Family = "binary" if binary else "lognormal" if shared.transform == "log" else "normal"
     nearest = pixels.nearest_mean.to_numpy(), pixels.nearest_sd.to_numpy()
     if binary:  # The variogram is then the chance that the neighbour differs.
-        nearest = np.abs(nearest[0] - np.minimum(nearest[1] ** 2, 0.5)), nearest[1]
+        seen, differs = nearest[0].clip(0, 1), np.minimum(nearest[1] ** 2, 0.5)
+        nearest = seen + differs * (1 - 2 * seen), nearest[1]
     baseline = score_pixels(truth, *nearest, "binary" if binary else "normal")
 
     scores, fits = {}, {}
@@ -68,7 +68,7 @@ def validate(
         used, estimates = fit_days(
             split.plan, replace(options, draws=0), workers, report, continuity
         )
-        mean, sd = _predict(pixels, estimates, as_measured=shared.transform == "none")
+        mean, sd = _predict(pixels, estimates)
         scores[used.engine] = score_pixels(truth, mean, sd, family)
         fits[used.engine] = {
             "seconds": round(time.perf_counter() - started, 1),
@@ -97,46 +97,16 @@ def _report_engine(
     progress(" ".join(filter(None, ["hold-out", engine, stage])), (done + share) / count)
 
 
-def _of_leading_sources(pixels: pd.DataFrame, references: Sequence[str]) -> pd.DataFrame:
-    """On each day, the pixels of the source that the map is most likely to be levelled on."""
-    order = {source: place for place, source in enumerate(references)}
-    claim = pixels.source.map(lambda source: order.get(source, len(order)))
-    return pixels[claim == claim.groupby(pixels.day).transform("min")]
-
-
 def _predict(
-    pixels: pd.DataFrame, estimates: Mapping[datetime.date, Estimate], as_measured: bool
+    pixels: pd.DataFrame, estimates: Mapping[datetime.date, Estimate]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and SD of each pixel. `as_measured` gives it its own source's bias and noise."""
-    mean, sd = np.empty((2, len(pixels)))
-    for (day, source, measures), own in pixels.groupby(
-        ["day", "source", "measures"]
-    ).indices.items():
-        estimate, cell = estimates[day], pixels.cell.to_numpy()[own]
-        level, spread, noise = (
-            each.ravel()[cell] for each in (estimate.mean, estimate.sd, estimate.noise_sd)
-        )
-        variance = spread.astype(float) ** 2
-        if as_measured and (records := estimate.parameters["sources"]).get(source):
-            # The systematic error is in the map's SD, but a pixel shares it with the data.
-            shared = estimate.parameters.get("systematic", {"mean": 0.0, "sd": 0.0})
-            level = level + records[source]["bias"] + shared["mean"]
-            variance = np.maximum(variance - shared["sd"] ** 2, 0)
-            noise = noise * _relative_noise(records, source)
-        variance += noise**2
-        if measures != "value":
-            half = {name: each.ravel()[cell] / 2 for name, each in estimate.extras.items()}
-            level = level + half["range_mean"] * (1 if measures == "maximum" else -1)
-            variance += half["range_sd"] ** 2 + half["range_noise_sd"] ** 2
-        mean[own], sd[own] = level, np.sqrt(variance)
-    return mean, sd
-
-
-def _relative_noise(records: Mapping[str, Mapping[str, Any]], source: str) -> float:
-    """Against that of the source which the map of the noise describes."""
-    present = [each for each in records.values() if each["present"]]
-    lead = max(present, key=lambda each: each["reference"], default=records[source])
-    return records[source]["noise_sd"] / lead["noise_sd"] if lead["noise_sd"] else 1.0
+    """The mean and SD of each pixel."""
+    mean, variance = np.empty((2, len(pixels)))
+    groups = pixels.groupby(["day", "source", "measures"]).indices
+    for (day, source, measures), own in groups.items():
+        maps, cell = as_measured(estimates[day], source, measures), pixels.cell.to_numpy()[own]
+        mean[own], variance[own] = (each.ravel()[cell] for each in maps)
+    return mean, np.sqrt(variance)
 
 
 def _cell_size(plan: Plan) -> float:

@@ -1,19 +1,19 @@
 """A plan with some of its pixels withheld, and what nearest-neighbour filling makes of them."""
 
 import datetime
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from spatial_core.engines.interface import Measures
+from spatial_core.engines.interface import Measures, Pixels, Traits
 from spatial_core.engines.pixels import usable_pixels
 from spatial_core.errors import NoObservations
 from spatial_core.ingest.batches import Batch
 from spatial_core.ingest.planning import Plan
-from spatial_core.validation.baseline import fill_from_nearest
+from spatial_core.validation.baseline import Sums, fill_from_nearest, pooled
 from spatial_core.validation.holdouts import Pattern, withhold
 
 MOST_SCORED = 2_000_000
@@ -61,47 +61,59 @@ def split_plan(plan: Plan, pattern: Pattern, share: float, seed: int) -> Split:
             f"{whose} hide {share / 2:.0%} of a day's observed cells. Ask for a smaller share, or "
             "for the hold-out boxes."
         )
+    withheld = pd.concat(tables, names=["day"]).reset_index("day").reset_index(drop=True)
+    if withheld.empty:
+        raise NoObservations(
+            "Every withheld reading follows a break, so none can be scored. Give an earlier day."
+        )
     return Split(
         replace(plan, batches=left, wanted=tuple(tables)),
-        pd.concat(tables, names=["day"]).reset_index("day").reset_index(drop=True),
+        withheld,
         [kind for kind, _ in patterns.most_common()],
         hidden / sum(int(observed[day].sum()) for day in tables),
     )
 
 
-def _pixels(plan: Plan, batches: Sequence[Batch]) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
+def _pixels(plan: Plan, batches: Sequence[Batch]) -> Iterator[tuple[Batch, Pixels, np.ndarray]]:
     for batch in batches:
-        pixels, cell = usable_pixels(plan.grid, np.packbits(plan.mask), batch)
-        yield batch, pixels.value, cell
+        yield batch, *usable_pixels(plan.grid, np.packbits(plan.mask), batch)
 
 
 def _divide(
     plan: Plan, day: datetime.date, hidden: np.ndarray, stride: int, rng: np.random.Generator
 ) -> tuple[list[Batch], pd.DataFrame]:
     left, parts, packed = [], [], np.packbits(hidden)
-    # By what is measured: the count, sum and sum of squares of each cell's remaining pixels.
-    sums: dict[Measures, np.ndarray] = {}
-    for batch, value, cell in _pixels(plan, plan.batches[day]):
-        taken, measures = hidden[cell], plan.problem(day).traits_of(batch.source).measures
-        own = sums.setdefault(measures, np.zeros((3, hidden.size)))
+    sums: defaultdict[Measures, dict[str, Sums]] = defaultdict(dict)
+    for batch, pixels, cell in _pixels(plan, plan.batches[day]):
+        taken, traits = hidden[cell], plan.problem(day).traits_of(batch.source)
+        own = sums[traits.measures].setdefault(batch.source, np.zeros((3, hidden.size)))
         for power in range(3):
-            own[power] += np.bincount(cell[~taken], value[~taken] ** power, hidden.size)
+            own[power] += np.bincount(cell[~taken], pixels.value[~taken] ** power, hidden.size)
         if not taken.all():
             left.append(replace(batch, withheld=packed))
-        columns = {"cell": cell[taken][::stride], "value": value[taken][::stride]}
-        parts.append(pd.DataFrame(columns).assign(source=batch.source, measures=measures))
+        scored = np.flatnonzero(taken & ~_is_after_a_break(pixels, traits, day))[::stride]
+        columns = {"cell": cell[scored], "value": pixels.value[scored]}
+        parts.append(pd.DataFrame(columns).assign(source=batch.source, measures=traits.measures))
     table = pd.concat(parts, ignore_index=True)
     filled = [
-        _with_baseline(plan, table[table.measures == measures], own, rng)
-        for measures, own in sums.items()
-        if np.count_nonzero(own[0]) >= 2
+        _with_baseline(plan, table[table.measures == measures], by_source, rng)
+        for measures, by_source in sums.items()
+        if np.count_nonzero(sum(own[0] for own in by_source.values())) >= 2
     ]
     return left, pd.concat(filled)
 
 
+def _is_after_a_break(pixels: Pixels, traits: Traits, day: datetime.date) -> np.ndarray:
+    """Such a reading holds a step that the map rightly leaves out."""
+    if pixels.station is None:
+        return np.zeros(pixels.value.size, bool)
+    return np.isin(pixels.station, [each.station for each in traits.breaks if each.day <= day])
+
+
 def _with_baseline(
-    plan: Plan, withheld: pd.DataFrame, sums: np.ndarray, rng: np.random.Generator
+    plan: Plan, withheld: pd.DataFrame, by_source: dict[str, Sums], rng: np.random.Generator
 ) -> pd.DataFrame:
+    sums, offsets = pooled(by_source)
     grid, seen = plan.grid, np.flatnonzero(sums[0])
 
     def centres(cells: np.ndarray) -> np.ndarray:
@@ -113,4 +125,5 @@ def _with_baseline(
     filled = fill_from_nearest(
         centres(seen), total / count, centres(withheld.cell.to_numpy()), rng, within
     )
-    return withheld.assign(distance=filled.distance, nearest_mean=filled.mean, nearest_sd=filled.sd)
+    mean = filled.mean + withheld.source.map(offsets).to_numpy(float)
+    return withheld.assign(distance=filled.distance, nearest_mean=mean, nearest_sd=filled.sd)

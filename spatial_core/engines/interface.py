@@ -175,6 +175,17 @@ class Estimate:
     draws: np.ndarray | None = None  # Shape (draw, y, x). Days fitted together are drawn together.
     carried: xr.Dataset | None = None  # For `Continuity`. Its attribute `through` is its last day.
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)  # More maps, by product name.
+    noise_source: str = ""  # The one that `noise_sd` describes, with its correlated errors.
+    correlated_sds: Mapping[str, float] = field(default_factory=dict)  # By source, if modelled.
+    transformed: "Transformed | None" = None
+
+
+class Transformed(NamedTuple):
+    """An estimate on the scale on which it was fitted, which is that of its parameters."""
+
+    estimate: Estimate
+    # From maps of a normal mean and SD on that scale to the mean and variance in the values' units.
+    restore: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 # An engine with its options and workers settled.

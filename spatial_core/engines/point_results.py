@@ -63,6 +63,7 @@ def estimate_of(
         notes=(*design.notes, *_note_swings(maps.mean, points.value)),
         parameters=outcome.parameters | {"sources": sources},
         draws=None if draws is None else on_grid(mask, draws),
+        noise_source=sensors.names[0],
     )
 
 

@@ -1,5 +1,6 @@
 """Nearest-neighbour filling, with an SD from its own errors among the pixels that it may use."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,28 @@ from scipy.spatial import KDTree
 
 _PROBES = 2000
 _PAIRS_IN_A_BIN = 200
+_FEWEST_SHARED_CELLS = 10
+
+# Three rows: the count, sum and sum of squares of each cell's pixels.
+Sums = np.ndarray
 
 
 class Filled(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     distance: np.ndarray
+
+
+def pooled(by_source: Mapping[str, Sums]) -> tuple[Sums, dict[str, float]]:
+    """On the level of the widest source, and each one's offset from it in the cells they share."""
+    widest = max(by_source.values(), key=lambda own: np.count_nonzero(own[0]))
+    sums, offsets = np.zeros_like(widest), {}
+    for source, (count, total, squares) in by_source.items():
+        both = (count > 0) & (widest[0] > 0)
+        above = total[both] / count[both] - widest[1, both] / widest[0, both]
+        offset = offsets[source] = float(above.mean()) if above.size >= _FEWEST_SHARED_CELLS else 0
+        sums += count, total - offset * count, squares - 2 * offset * total + offset**2 * count
+    return sums, offsets
 
 
 def fill_from_nearest(

@@ -44,7 +44,9 @@ def score_pixels(
     describe = {"normal": _normal, "lognormal": _lognormal, "binary": _binary}[family]
     crps, lower, upper, pit = describe(truth, mean, np.maximum(sd, 1e-30))
     outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-    return PixelScores(mean - truth, crps, upper - lower + outside / _TAIL, outside == 0, pit)
+    # An interval for a 0 or a 1 mostly holds both, and would cover more than it claims.
+    covered = np.abs(pit - 0.5) <= 0.5 - _TAIL if family == "binary" else outside == 0
+    return PixelScores(mean - truth, crps, upper - lower + outside / _TAIL, covered, pit)
 
 
 def _normal(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, ...]:

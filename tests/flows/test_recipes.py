@@ -153,6 +153,13 @@ def test_what_is_no_recipe_is_refused(load, content, cause):
         load(content)
 
 
+def test_a_holdout_that_could_never_be_had_is_refused(load):
+    recipe = "version: 1\nsources: [viirs-l2p-sst]\nvalidation: {holdout: other-day}\n"
+    assert load(recipe + "window: {before: 2}").validation.holdout == "other-day"
+    with pytest.raises(InputError, match="multiscale reads no other day"):
+        load(recipe)
+
+
 def test_paths_start_at_the_file_that_holds_them(tmp_path):
     folder = tmp_path / "recipes [v1]"
     (folder / "sources").mkdir(parents=True)

@@ -41,8 +41,9 @@ def test_the_crps_is_its_integral_and_the_interval_score_its_definition(family, 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_pit_of_a_right_distribution_is_flat(family):
-    pit = scored(family, FAMILIES[family].rvs(5000, random_state=1)).pit
-    assert stats.kstest(pit, "uniform").pvalue > 0.01
+    scores = scored(family, FAMILIES[family].rvs(5000, random_state=1))
+    assert stats.kstest(scores.pit, "uniform").pvalue > 0.01
+    assert scores.covered.mean() == pytest.approx(0.95, abs=0.01)
 
 
 def test_the_baseline_copies_its_neighbour_and_knows_its_error_near_and_far():

@@ -72,6 +72,7 @@ def fit(
         notes=(*observed.notes, *model.notes),
         parameters=_parameters(draws, observed, previous),
         draws=_joint_draws(problem, draws, options.seed, observed.sums.rows.centre, level_sd),
+        noise_source=observed.sources[0],
     )
 
 

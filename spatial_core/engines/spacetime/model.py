@@ -105,7 +105,7 @@ class Window:
     centre: float
     n_obs: list[np.ndarray]
     history: History  # With the reference classes of this window.
-    correlated_sd: float  # Of the reference's errors.
+    correlated_sds: dict[str, float]  # Of each source's errors.
     notes: list[str]
 
     def on_grid(self, in_cells: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ def build_window(
         centre,
         n_obs,
         replace(history, references=covariates.references),
-        problem.traits_of(sensors.names[0]).correlated_sd,
+        {name: problem.traits_of(name).correlated_sd for name in sensors.names},
         notes,
     )
 

@@ -17,6 +17,7 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
     window, tally, multipliers = fitted.window, fitted.tally, fitted.amplitudes.multipliers()
     model, cells, estimates = window.model, window.to_cells.shape[0], []
     vertices, parameters = np.arange(model.fine.size), reported_parameters(fitted)
+    reference = model.sensors.names[0]
     for k, t in enumerate(fitted.wanted):
         noises = [
             noise_sd(model, fitted.values, multipliers, t, source, vertices)
@@ -30,7 +31,7 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
         own = slice(cells + len(window.terms), -len(noises))
         step_sds = np.sqrt(tally.variance[k, own] * tally.step_inflations)
         steps = model.effects.records(tally.mean[k, own], step_sds)
-        noise = np.hypot(window.to_cells @ noises[0], window.correlated_sd)
+        noise = np.hypot(window.to_cells @ noises[0], window.correlated_sds[reference])
         estimates.append(
             Estimate(
                 mean=window.on_grid(mean),
@@ -40,6 +41,8 @@ def estimates_of(fitted: Fit, **shared: Any) -> list[Estimate]:
                 diagnostics=diagnose(fitted, k, parameters, multipliers, typical, steps),
                 parameters={"spacetime": parameters, "sources": sources, "steps": steps},
                 draws=window.on_grid(draws) if len(draws) else None,
+                noise_source=reference,
+                correlated_sds=window.correlated_sds,
                 **shared,
             )
         )

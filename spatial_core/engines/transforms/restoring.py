@@ -1,11 +1,12 @@
 """An estimate on a transformed scale, taken back to the values' own units."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
 
-from spatial_core.engines.interface import Estimate
+from spatial_core.engines.interface import Estimate, Transformed
 from spatial_core.engines.transforms.scales import LocalScale
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import on_grid
@@ -58,4 +59,12 @@ def restored(estimate: Estimate, scale: LocalScale, mask: np.ndarray) -> Estimat
         draws=draws,
         extras={**estimate.extras, **{name: on_grid(mask, q) for name, q in quantiles.items()}},
         notes=(*estimate.notes, *notes),
+        transformed=Transformed(replace(estimate, draws=None), partial(_moments, scale, mask)),
     )
+
+
+def _moments(
+    scale: LocalScale, mask: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    own_mean, variance = scale.moments(mean[mask], sd[mask])
+    return on_grid(mask, own_mean), on_grid(mask, variance)

@@ -62,7 +62,7 @@ def validation(day: Day) -> Section:
     rows, units = record["rows"], shown_units(record["units"])
     overall = [row for row in rows if row["stratum"] == OVERALL]
     banded = [row for row in rows if row["stratum"] != OVERALL]
-    blocks: list[Block] = [_verdict(own, units, day.is_probability), Text(_method(record, own))]
+    blocks: list[Block] = [_verdict(own, units), Text(_method(record, own))]
     if unsettled := [name for name, fit in record["fits"].items() if not fit["converged"]]:
         names = ", ".join(unsettled)
         blocks.append(Notice(f"The fit for these scores did not converge: {names}.", "warning"))
@@ -75,7 +75,7 @@ def validation(day: Day) -> Section:
     return Section(_TITLE, [*blocks, Folded("What the scores mean", [Facts(_GLOSSARY)])])
 
 
-def _verdict(own: Row, units: str, is_binary: bool) -> Notice:
+def _verdict(own: Row, units: str) -> Notice:
     skill, coverage, sound = own["skill"], own["coverage"], True
     sentences = [f"Withheld values were predicted with an RMSE of {number(own['rmse'], units)}."]
     if skill is not None:
@@ -84,8 +84,7 @@ def _verdict(own: Row, units: str, is_binary: bool) -> Notice:
             f"By CRPS the map is {percent(abs(skill))} {'better' if sound else 'worse'} than "
             "copying the nearest observation."
         )
-    # An interval for a 0 or a 1 mostly holds both, so its coverage says little.
-    if coverage is not None and not is_binary:
+    if coverage is not None:
         judgement = "about right"
         if not _LEAST_COVERAGE <= coverage <= _MOST_COVERAGE:
             judgement, sound = "too small" if coverage < _LEAST_COVERAGE else "too large", False
