@@ -1,5 +1,6 @@
 """Settings and fixtures shared by every test."""
 
+import gc
 import os
 import tempfile
 import uuid
@@ -41,6 +42,31 @@ settings.register_profile(
 settings.load_profile("quick")
 
 _DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking the imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session")
+def _drawn_quicklooks():
+    return []
+
+
+@pytest.fixture
+def one_quicklook(_drawn_quicklooks, monkeypatch):
+    """Every product gets the first one's picture, since drawing is most of a tiny one's cost."""
+    from spatial_core.products import publishing, quicklook
+
+    def draw_once(product, path):
+        if not _drawn_quicklooks:
+            quicklook.draw_quicklook(product, path)
+            _drawn_quicklooks.append(path.read_bytes())
+        path.write_bytes(_drawn_quicklooks[0])
+
+    monkeypatch.setattr(publishing, "draw_quicklook", draw_once)
 
 
 @pytest.fixture(scope="session")

@@ -42,6 +42,7 @@ main(sys.argv[4:])
 """
 MAIN = "from spatial_core.flows.cli import main; main()"
 CHECKPOINT = "spatial_core.products.checkpoints:StoredCheckpoints", "save", 9
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ fit: {effort: quick, model: {sweeps: 12}}
 schedule: {revisit_days: 1}
 """
 BIAS = 0.5
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 @pytest.fixture(scope="module")

@@ -17,6 +17,7 @@ sources:
 grid: {bbox: [-62.4, 38.2, -61.6, 38.8], resolution: 0.03, mask: none}
 fit: {effort: quick, engine: local}
 """
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 def test_engines_are_compared_on_the_same_pixels(command, granules, tmp_path):

@@ -33,6 +33,7 @@ GRIDS = {
     "sinusoidal": Grid(1e3 * np.arange(7), 4e6 - 1e3 * np.arange(5), CRS("+proj=sinu +R=6371007")),
     "plane": Grid(np.arange(7.0), np.arange(5.0), None),
 }
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 def faults(root):

@@ -21,6 +21,7 @@ from spatial_core.products.exports.exporting import export
 DAYS = date(2024, 6, 1), date(2024, 6, 3)
 LONLAT = Grid(10.05 + 0.1 * np.arange(7), 50.45 - 0.1 * np.arange(5), CRS(4326))
 SINUSOIDAL = Grid(1e3 * np.arange(7), 4e6 + 1e3 * np.arange(5), CRS("+proj=sinu +R=6371007.181"))
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 @pytest.fixture

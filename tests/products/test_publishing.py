@@ -19,6 +19,7 @@ from spatial_core.products.reading import open_store
 from spatial_core.products.root import product_store
 
 JUNE_1, JUNE_2 = date(2024, 6, 1), date(2024, 6, 2)
+pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
 def contents(folder):

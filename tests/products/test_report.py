@@ -43,7 +43,10 @@ SURVEY = """(async () => {
     foreign: document.querySelectorAll("script, [onerror], img:not([alt])").length,
   };
 })()"""
-pytestmark = pytest.mark.filterwarnings("ignore::spatial_core.SpatialCoreWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::spatial_core.SpatialCoreWarning"),
+    pytest.mark.usefixtures("one_quicklook"),
+]
 
 
 @pytest.fixture(scope="module")

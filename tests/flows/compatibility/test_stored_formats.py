@@ -14,6 +14,8 @@ from spatial_core.ingest.store import ObservationStore
 from spatial_core.products.schema import FORMAT_VERSION
 from tests.flows.compatibility.write_root import offer_granule
 
+pytestmark = pytest.mark.usefixtures("one_quicklook")
+
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def root(request, tmp_path):
