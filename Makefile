@@ -4,8 +4,10 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 # As for the workers in docs/clusters.md: the tests fit in their own processes.
 ALLOCATOR := GLIBC_TUNABLES=glibc.malloc.trim_threshold=134217728:glibc.malloc.mmap_threshold=33554432
+# Three processes even on two cores, since the tests of flows often wait.
+PYTEST := $(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
 
-.PHONY: install demo test lint format formats constraints
+.PHONY: install demo browser test test-slow lint format formats constraints
 
 install: $(INSTALLED)
 
@@ -20,10 +22,15 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 demo: $(INSTALLED)
 	$(BIN)/spatial-core demo
 
-# Three processes even on two cores, since the tests of flows often wait.
-test: $(INSTALLED)
+# For the tests of reports.
+browser: $(INSTALLED)
 	command -v chromium >/dev/null || PYTHON=$(PYTHON) bash infra/install-system-packages.sh chromium
-	$(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
+
+test: browser
+	$(PYTEST) -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(PYTEST) -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -72,8 +72,8 @@ def test_moments_between_the_vertices_of_a_sphere_match_the_dense_posterior(make
     ("scales", "ratio", "interweave"),
     [
         ([(1.5, 25), (0.7, 5)], 2, True),
-        ([(1.5, 25), (0.7, 5)], 2, False),
-        ([(1.5, 30), (1, 10), (0.5, 3)], 3, True),
+        pytest.param([(1.5, 25), (0.7, 5)], 2, False, marks=pytest.mark.slow),
+        pytest.param([(1.5, 30), (1, 10), (0.5, 3)], 3, True, marks=pytest.mark.slow),
     ],
     ids=["K=1", "K=1 without interweaving", "K=2"],
 )
@@ -159,6 +159,7 @@ def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case, stated_
     assert (np.linalg.eigvalsh(curvature) > 0).all()
 
 
+@pytest.mark.slow
 def test_coarse_parameters_match_quadrature(make_case):
     small = SmallModel(make_case)
     priors = [
@@ -207,7 +208,10 @@ def exact_nodes(make_case):
 
 @pytest.mark.parametrize(
     ("halo", "proposals"),
-    [(50, NodeProposals(longest_stride=1.35)), (0, PLAIN_PROPOSALS)],
+    [
+        pytest.param(50, NodeProposals(longest_stride=1.35), marks=pytest.mark.slow),
+        (0, PLAIN_PROPOSALS),
+    ],
     ids=["exact footprints, overrelaxed", "minimal footprints"],
 )
 def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo, proposals):

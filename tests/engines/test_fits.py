@@ -29,6 +29,7 @@ def plane(rows, columns):
     return grid, *np.meshgrid(grid.x, grid.y)
 
 
+@pytest.mark.slow
 def test_planted_nonstationarity_is_recovered_with_honest_intervals(make_case):
     rng = np.random.default_rng(0)
     grid, x, y = plane(64, 160)
@@ -116,6 +117,7 @@ def test_gaps_on_a_pole_and_the_antimeridian_are_bridged(make_case, grid, mesh):
     assert np.mean(misses < 2 * estimate.sd) > 0.9
 
 
+@pytest.mark.slow
 def test_water_does_not_inform_water_across_land(make_case):
     grid, x, y = plane(30, 61)
     mask = np.abs(x - 30) > 1

@@ -123,6 +123,7 @@ def test_a_full_disk_harms_no_product(
     assert not list(replacing.glob("work/checkpoints/*/*"))
 
 
+@pytest.mark.slow
 def test_a_hung_run_ends_itself_and_its_embedded_server(spawn, eventually, run, tmp_path):
     (tmp_path / "sst.yaml").write_text(
         RECIPE.replace("checkpoint_seconds: 0", "timeout_hours: 0.001")
@@ -163,6 +164,7 @@ def test_of_two_runs_for_one_day_one_works_and_the_other_waits(
     assert command("verify", tmp_path / "root").status == 0
 
 
+@pytest.mark.slow
 def test_a_flow_on_an_outside_cluster_that_shares_only_s3_survives_its_workers(
     server, command, spawn, eventually, free_port, run, undisturbed, product, bucket, monkeypatch
 ):

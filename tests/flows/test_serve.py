@@ -31,6 +31,7 @@ def due(tmp_path):
     return start.date()
 
 
+@pytest.mark.slow
 def test_serve_and_a_work_pool_each_publish_the_day_that_is_due(
     command, spawn, eventually, free_port, due, tmp_path
 ):

@@ -1,12 +1,15 @@
 """The command `validate`, and a recipe's hold-out and thresholds."""
 
 import json
+from datetime import date
+from functools import partial
 
 import pystac
 import pytest
 import xarray as xr
 
 import spatial_core
+from spatial_core.errors import HeldBack
 
 GRID = ("--bbox", -62.4, 38.2, -61.6, 38.8, "--resolution", 0.03, "--mask", "none")
 BRIEF = ("--workers", 0, "--effort", "quick", *GRID)
@@ -101,3 +104,12 @@ def test_a_night_that_misses_a_threshold_is_held_back_or_flagged(
     assert run("min_observed: 0.99, action: hold").status == 0
     assert held.exists()
     assert product(root)[1] == provenance
+
+    # A night that looks back fails for a day that it holds back, and the next night does not.
+    from spatial_core.flows.daily import nightly_products
+
+    recipe.write_text(f"{RECIPE}thresholds: {{min_observed: 0.98, action: fail}}\n")
+    night = partial(nightly_products, str(recipe), str(root), date(2024, 6, 2), workers=0)
+    with pytest.raises(HeldBack, match="no new product for 2024-06-01"):
+        night()
+    assert "held back" in [outcome.status for outcome in night()]

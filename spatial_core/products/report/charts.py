@@ -28,7 +28,7 @@ def traces(chains: np.ndarray, units: str) -> Image:
 
 def histogram(values: np.ndarray, across: str, up: str, mark: float) -> Image:
     axes = _axes(across, up, 1.9)
-    axes.hist(values, 24, (0, max(values.max(), 1.2 * mark)))
+    axes.hist(values, 24, range=(0, max(values.max(), 1.2 * mark)))
     axes.axvline(mark, color="0.2", linestyle="--", linewidth=1)
     return image_of(axes)
 

@@ -80,13 +80,14 @@ class Basemap:
         axes = new_axes(height + (0.2 if self.labels else 0))
         paint: dict[str, Any] = {"cmap": colormaps.get_cmap(colours), "norm": norm}
         place: dict[str, Any] = {"extent": self.extent, "origin": "lower"}
-        cells = place | {"interpolation": "nearest", "aspect": "auto"}
+        cells: dict[str, Any] = place | {"interpolation": "nearest", "aspect": "auto"}
         axes.imshow(self.outside, cmap=ListedColormap([OUTSIDE_COLOUR]), **cells)
         if dots is None:
             axes.imshow(values, **paint, **cells)
         else:
             size = np.clip(6000 / max(dots.shape[1], 1), 2.5, 22)
-            axes.scatter(*dots[:2] / self.unit, size, dots[2], linewidths=0, zorder=3, **paint)
+            x, y = dots[:2] / self.unit
+            axes.scatter(x, y, s=size, c=dots[2], linewidths=0, zorder=3, **paint)
         if self.land is not None:
             coast = axes.contour(self.land, [0.5], colors="0.1", linewidths=0.5, **place)
             coast.set_path_effects([withStroke(linewidth=1.1, foreground="white", alpha=0.6)])
@@ -143,8 +144,8 @@ def _land(grid: Grid, extent: np.ndarray) -> np.ndarray | None:
     sides = np.diff(extent)[::2] * km
     counts = np.ceil(sides / max(_RASTER_KM, sides.max() / _MOST_SAMPLES)).clip(_FEWEST_SAMPLES)
     x, y = (
-        np.linspace(*ends, 2 * int(count) + 1)[1::2]
-        for ends, count in zip(extent.reshape(2, 2), counts, strict=True)
+        np.linspace(low, high, 2 * int(count) + 1)[1::2]
+        for (low, high), count in zip(extent.reshape(2, 2), counts, strict=True)
     )
     with np.errstate(invalid="ignore"):
         lon, lat = grid.to_lonlat(*np.meshgrid(x, y))

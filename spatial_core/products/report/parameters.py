@@ -64,7 +64,8 @@ def parameters(day: Day, basemap: Basemap) -> Section:
 
 
 def _maps(day: Day) -> dict[str, _Map]:
-    sd, length, found = day.fitted_units, day.length_units, {}
+    sd, length = day.fitted_units, day.length_units
+    found: dict[str, _Map] = {}
     for k in fine_scales(day.diagnostics) or [1]:
         scale = f"{fine_scale_name(k, day.diagnostics)} scale"
         found |= {

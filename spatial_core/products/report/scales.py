@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize
 
-from spatial_core.products.report.blocks import Bar, Block, Gallery, Section, Table, Text
+from spatial_core.products.report.blocks import Bar, Block, Cell, Gallery, Section, Table, Text
 from spatial_core.products.report.day import Day
 from spatial_core.products.report.maps import Basemap
 from spatial_core.products.report.wording import number, with_units
@@ -46,12 +46,12 @@ def scales(day: Day, basemap: Basemap) -> Section:
         return Section(_TITLE, [])
     has_ranges = any(each.reach for each in found)
     headings = ("Scale", "Share", with_units("SD", day.fitted_units), f"Range ({day.length_units})")
-    rows = [
+    rows: list[tuple[Cell, ...]] = [
         (s.name, Bar(s.mean_variance / total), number(s.mean_variance**0.5), number(s.reach))
         for s in found
     ]
     kept = slice(None if has_ranges else -1)
-    words = filter(None, (_MEANING, _CAVEATS.get(day.engine), has_ranges and _RANGE))
+    words = filter(None, (_MEANING, _CAVEATS.get(day.engine), _RANGE if has_ranges else None))
     table = Table(headings[kept], [row[kept] for row in rows])
     blocks: list[Block] = [Text(" ".join(words)), table]
     fine = sum(each.variance for each in found if each.is_fine)

@@ -1,6 +1,6 @@
 """How well the map predicted observations that were withheld from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ def _method(record: dict[str, Any], own: Row) -> str:
 
 
 def _table(rows: list[Row], units: str, keys: tuple[str, ...]) -> Table:
-    columns = {
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
         "n": ("Values", "{:,}".format),
         "rmse": (with_units("RMSE", units), number),
         "mae": ("MAE", number),
