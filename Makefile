@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+PACKAGES := -c constraints.txt -e '.[cholmod,s3,dev]'
+# uv takes half the time, but does not read pip's settings, such as a site's own index.
+PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 # As for the workers in docs/clusters.md: the tests fit in their own processes.
 ALLOCATOR := GLIBC_TUNABLES=glibc.malloc.trim_threshold=134217728:glibc.malloc.mmap_threshold=33554432
 # Three processes even on two cores, since the tests of flows often wait.
@@ -15,7 +18,9 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 	PYTHON=$(PYTHON) bash infra/install-system-packages.sh
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@echo "Installing Python packages into $(VENV); the first time takes a few minutes."
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[cholmod,s3,dev]'
+	$(PIP_INSTALL) uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python $(PACKAGES) \
+		|| $(PIP_INSTALL) $(PACKAGES)
 	$(BIN)/python -m compileall -q spatial_core flows
 	touch $@
 
@@ -48,5 +53,5 @@ formats: $(INSTALLED)
 
 # Pin what is installed now, after testing it.
 constraints:
-	$(BIN)/pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools \
+	$(BIN)/pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools --exclude uv \
 		> constraints.txt

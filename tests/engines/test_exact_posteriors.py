@@ -206,12 +206,10 @@ def exact_nodes(make_case):
     return mean[:, free], sd[:, free]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("halo", "proposals"),
-    [
-        pytest.param(50, NodeProposals(longest_stride=1.35), marks=pytest.mark.slow),
-        (0, PLAIN_PROPOSALS),
-    ],
+    [(50, NodeProposals(longest_stride=1.35)), (0, PLAIN_PROPOSALS)],
     ids=["exact footprints, overrelaxed", "minimal footprints"],
 )
 def test_node_parameters_match_the_exact_posterior(make_case, exact_nodes, halo, proposals):
