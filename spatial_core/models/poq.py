@@ -142,16 +142,18 @@ def _invert(theta: np.ndarray, values: np.ndarray) -> np.ndarray:
     target = np.clip(values, least, most).ravel()
     theta = np.broadcast_to(theta, (*beyond.shape, 5)).reshape(-1, 5)
     u = REACH * np.sign(beyond).ravel()
-    todo = np.flatnonzero(u == 0)
-    low, high = np.full(todo.size, -REACH), np.full(todo.size, REACH)
+    active = np.flatnonzero(u == 0)
+    low, high = np.full(active.size, -REACH), np.full(active.size, REACH)
     for _ in range(60):
-        if not todo.size:
+        if not active.size:
             break
-        now = u[todo]
-        value, slope = _curve(theta[todo], now)
-        step = (target[todo] - value) / slope
+        now = u[active]
+        value, slope = _curve(theta[active], now)
+        step = (target[active] - value) / slope
         low, high = np.where(step > 0, now, low), np.where(step > 0, high, now)
         going = np.abs(step) > 1e-7
-        u[todo] = np.where(going & (np.abs(step) > (high - low) / 2), (low + high) / 2, now + step)
-        todo, low, high = todo[going], low[going], high[going]
+        u[active] = np.where(
+            going & (np.abs(step) > (high - low) / 2), (low + high) / 2, now + step
+        )
+        active, low, high = active[going], low[going], high[going]
     return u.reshape(beyond.shape) + beyond
