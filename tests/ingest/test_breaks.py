@@ -51,3 +51,10 @@ def test_a_table_that_gives_no_breaks_is_refused(tmp_path, text, cause):
     (tmp_path / "breaks.csv").write_text(text)
     with pytest.raises(InputError, match=f"breaks.csv.*{cause}"):
         read_breaks(tmp_path / "breaks.csv", Hints())
+
+
+@pytest.mark.parametrize("saved_as", ["cp1251", "utf-8"])
+def test_breaks_are_in_unicode_or_in_the_encoding_of_their_stations(tmp_path, saved_as):
+    (tmp_path / "breaks.csv").write_text("station,date\nЯлта,1991-03-25\n", saved_as)
+    (found,) = read_breaks(tmp_path / "breaks.csv", Hints(encoding="cp1251"))
+    assert found.name == "Ялта"

@@ -13,9 +13,9 @@ from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.dates import columns_of_dates, times_of
 from spatial_core.ingest.tables.figures import Figures
 from spatial_core.ingest.tables.stations import station_column, station_numbers
-from spatial_core.ingest.tables.table import Table, distinct_names
+from spatial_core.ingest.tables.table import Table, distinct_names, misfit_row
 from spatial_core.ingest.variables import plain_name
-from spatial_core.text_encoding import encoding_of
+from spatial_core.text_encoding import LEGACY, encoding_of
 
 _MOST_BYTES = 1 << 24
 _DELIMITERS = ",;\t| "
@@ -39,9 +39,7 @@ def read_breaks(given: str | Path | pd.DataFrame, hints: Hints) -> tuple[Break, 
     numbers, names = station_numbers(table.columns[station]), table.columns[station]
     for key, blank in ((station, numbers == 0), (dates[0], np.isnat(times))):
         if blank.any():
-            raise table.fault(
-                key, names.index[blank][0], "is blank. Fill it in, or remove the row."
-            )
+            raise table.first_fault(key, blank, "is blank. Fill it in, or remove the row.")
     rows = zip(numbers.tolist(), times.astype("M8[D]").tolist(), names, strict=True)
     distinct = {(number, day): str(name).strip() for number, day, name in rows}
     return tuple(Break(number, name, day) for (number, day), name in sorted(distinct.items()))
@@ -60,7 +58,10 @@ def _read_text(path: Path, hints: Hints) -> Table:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
     if len(content) > _MOST_BYTES:
         raise InputError(f"{path} is over {_MOST_BYTES >> 20} MiB. List only the breaks in it.")
-    text = content.decode(encoding_of([content]), "replace").lstrip("\ufeff")
+    encoding = encoding_of([content])
+    if encoding == LEGACY:  # Unicode shows itself, and need not be the stations' own encoding.
+        encoding = hints.encoding or LEGACY
+    text = content.decode(encoding, "replace").lstrip("\ufeff")
     for delimiter in _DELIMITERS:
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -81,10 +82,7 @@ def _table(name: str, header: list[str], rows: dict[int, list[str]]) -> Table:
     rows = {line: row for line, row in rows.items() if not row[0].startswith("#")}
     for line, row in rows.items():
         if any(row[len(header) :]):
-            raise InputError(
-                f"{name}, line {line}: {len(row)} cells under {len(header)} headings. Give each "
-                "column a heading."
-            )
+            raise misfit_row(name, line, len(row), len(header), "Give each column a heading")
     cells = [(row + [""] * len(header))[: len(header)] for row in rows.values()]
     frame = pd.DataFrame(cells, list(rows), distinct_names(name, header), dtype="string")
     return Table(name, dict(frame.items()), dict.fromkeys(frame.columns, ""), "line")

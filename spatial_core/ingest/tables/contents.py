@@ -23,7 +23,7 @@ from spatial_core.ingest.tables.dates import columns_of_dates, times_of
 from spatial_core.ingest.tables.figures import Figures, is_missing
 from spatial_core.ingest.tables.headings import position_roles, roles_of
 from spatial_core.ingest.tables.stations import station_column, station_numbers
-from spatial_core.ingest.tables.table import Table
+from spatial_core.ingest.tables.table import Table, as_text
 from spatial_core.ingest.variables import error_of, plain_name
 
 _ROW = ("row",)
@@ -32,10 +32,10 @@ _SETTLED_BY_OPTION = ("lon", "lat", "x", "y", "time")
 
 def from_table(table: Table, hints: Hints) -> Contents:
     """Units and, for x and y, a CRS may be among the table's attributes."""
-    chosen: dict[str, str] = {str(role): column for role, column in hints.columns.items()}
+    chosen = hints.columns
     candidates = roles_of(list(table.columns), chosen)
     listing = ", ".join(table.columns)
-    if lacking := set(chosen) - set(candidates):
+    if lacking := [role for role in chosen if role not in candidates]:
         raise InputError(
             f"{table.name} has no column {chosen[min(lacking)]!r}. Give --column one of: {listing}."
         )
@@ -104,9 +104,9 @@ def _positions(table: Table, key: str, role: str, figures: Figures, hints: Hints
         return values
     beyond = np.abs(values) > (90 if role == "lat" else 720)
     if (beyond & ~np.isin(np.abs(values), (99, 99.9, 99.99, 999, 999.9, 9999))).any():
-        raise table.fault(
+        raise table.first_fault(
             key,
-            table.columns[key].index[beyond][0],
+            beyond,
             "is no place on Earth. If the columns are swapped, name them with --column; if they "
             "are in metres, give them as x and y with --crs; if it marks a gap, give --missing.",
         )
@@ -127,7 +127,7 @@ def _measured(
     """Read only if it is used, so that a fault in another column does no harm."""
     by_row = np.array([], str)
     if units_key is not None:
-        cells = table.columns[units_key].astype("string").fillna("")
+        cells = as_text(table.columns[units_key])
         spelt = {
             cell: "" if is_missing(cell) else canonical_units(cell.strip()) for cell in set(cells)
         }
@@ -176,9 +176,9 @@ def _require_one_scale(table: Table, key: str, values: np.ndarray) -> None:
     if levels.size > 1 and np.diff(levels).max() > APART_KELVIN:
         cold = values <= levels[np.diff(levels).argmax()]
         fewer = cold if 2 * cold.sum() < np.isfinite(values).sum() else ~cold & np.isfinite(values)
-        raise table.fault(
+        raise table.first_fault(
             key,
-            table.columns[key].index[fewer][0],
+            fewer,
             "is far from the other temperatures. If it marks a gap, give it with --missing; if "
             "kelvin and Celsius are mixed, add a column called units.",
         )

@@ -12,7 +12,7 @@ from spatial_core.errors import InputError, warn
 from spatial_core.ingest.cf.calendars import NO_TIME, decode_times
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.figures import is_missing
-from spatial_core.ingest.tables.table import Table
+from spatial_core.ingest.tables.table import Table, as_text
 
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]))"
@@ -61,15 +61,11 @@ def times_of(
         if role in roles:
             part = np.nan_to_num(numbers(roles[role]))
             if (wrong := (part < 0) | (part > (24 if role == "hour" else 60))).any():
-                raise _fault_at(
-                    table, roles[role], wrong, f"is out of range for the {role}. Correct it."
+                raise table.first_fault(
+                    roles[role], wrong, f"is out of range for the {role}. Correct it."
                 )
             days = days + (part * length).astype("m8[s]")
     return days
-
-
-def _fault_at(table: Table, key: str, wrong: np.ndarray, cause: str) -> InputError:
-    return table.fault(key, table.columns[key].index[wrong][0], cause)
 
 
 def _tidy(cell: str) -> str:
@@ -108,8 +104,7 @@ def _times_of_day(table: Table, key: str) -> np.ndarray | None:
         return column.fillna(pd.Timedelta(0)).to_numpy("m8[s]")
     if not all(re.fullmatch(_CLOCK, cell) for cell in _filled(column)):
         return None
-    cells = column.astype("string").fillna("")
-    return _each(table, key, cells, lambda cell: _clock(_tidy(cell)), "m8[s]")
+    return _each(table, key, as_text(column), lambda cell: _clock(_tidy(cell)), "m8[s]")
 
 
 def _is_bare_number(table: Table, key: str) -> bool:
@@ -146,16 +141,16 @@ def _from_parts(
     day = numbers(key) if key else np.ones(year.size)  # A month belongs to its first day.
     month = np.ones(day.size)
     if not in_year:
-        cells = table.columns[roles["month"]].astype("string").fillna("")
+        cells = as_text(table.columns[roles["month"]])
         month = _each(table, roles["month"], cells, _month, "f8")
     known = np.isfinite(year + month + day)
     if (wrong := known & ((year < 1800) | (year > 2200) | (year % 1 != 0))).any():
-        raise _fault_at(table, roles["year"], wrong, "is not a year. Write all four digits.")
+        raise table.first_fault(roles["year"], wrong, "is not a year. Write all four digits.")
     months = np.where(known, (year - 1970) * 12 + month - 1, 0).astype("M8[M]")
     times = months + (np.where(known, day.clip(0, 400) - 1, 0) * 86400).astype("m8[s]")
     period = "M8[Y]" if in_year else "M8[M]"
     if (wrong := times.astype(period) != months.astype(period)).any():
-        raise _fault_at(table, key, wrong, "is no day of that month or year. Correct it.")
+        raise table.first_fault(key, wrong, "is no day of that month or year. Correct it.")
     return np.where(known, times, NO_TIME)
 
 
@@ -187,7 +182,7 @@ def _column(table: Table, key: str, hints: Hints) -> np.ndarray:
     column = table.columns[key]
     if pd.api.types.is_datetime64_any_dtype(column):
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("M8[s]")
-    cells = column.astype("string").fillna("")
+    cells = as_text(column)
     cells = cells.mask(cells.isin(hints.missing or []), "")
     units = table.units.get(key, "")
     if " since " in units:

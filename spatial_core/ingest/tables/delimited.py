@@ -16,7 +16,7 @@ from spatial_core.ingest.limits import MAX_TEXT_BYTES, require_few_rows
 from spatial_core.ingest.request import Hints
 from spatial_core.ingest.tables.figures import is_missing, looks_numeric
 from spatial_core.ingest.tables.headings import name_and_units, position_roles, roles_of
-from spatial_core.ingest.tables.table import Table, distinct_names
+from spatial_core.ingest.tables.table import Table, distinct_names, misfit_row
 from spatial_core.text_encoding import LEGACY, encoding_of
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -99,7 +99,6 @@ def _rows(lines: Iterable[str], delimiter: str) -> Any:
 
 def _find_layout(name: str, sample: str, hints: Hints) -> _Layout:
     """The header is the last row with names of positions before the first with figures there."""
-    chosen: dict[str, str] = {str(role): column for role, column in hints.columns.items()}
     headers_only: list[_Layout] = []
     for delimiter in _DELIMITERS:
         rows, layout = _rows(io.StringIO(sample, newline=""), delimiter), None
@@ -114,8 +113,8 @@ def _find_layout(name: str, sample: str, hints: Hints) -> _Layout:
             if not 1 < len(row) <= _MOST_COLUMNS or all(map(looks_numeric, row[:2])):
                 continue
             names = [name_and_units(cell)[0] for cell in row]
-            roles = roles_of(names, chosen)
-            if pair := position_roles(roles, chosen):
+            roles = roles_of(names, hints.columns)
+            if pair := position_roles(roles, hints.columns):
                 east, north = (names.index(roles[role][0]) for role in pair)
                 layout = _Layout(delimiter, row, rows.line_num, (east, north))
         headers_only += [layout] if layout else []
@@ -178,10 +177,11 @@ class _Body:
                 "which are left out."
             )
         if self._short_lines:
+            first, more = self._short_lines[0], len(self._short_lines) - 1
+            lines_have = f"line {first} and {more:,} more have" if more else f"line {first} has"
             warn(
-                f"{self._name}: {len(self._short_lines):,} lines, from line "
-                f"{self._short_lines[0]}, have fewer cells than the header; their last cells are "
-                "taken to be empty."
+                f"{self._name}: {lines_have} fewer cells than the header; the last cells are taken "
+                "to be empty."
             )
         below = [*(cell.strip("()[] ") for cell in self._units), *[""] * self._width]
         units = {key: below[n] or headings[n][1] for n, key in enumerate(names)}
@@ -237,9 +237,7 @@ class _Body:
             remedy = "Give each column a heading and each row a cell for it"
             if delimiter == "," and len(row) > width:
                 remedy += "; put numbers with decimal commas in quotes, or separate by semicolons"
-            raise InputError(
-                f"{self._name}, line {line}: {len(row)} cells under {width} headings. {remedy}."
-            )
+            raise misfit_row(self._name, line, len(row), width, remedy)
         if len(row) < width:
             self._short_lines.append(line)
         return [*row, *[""] * width][:width]

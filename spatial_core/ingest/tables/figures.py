@@ -7,28 +7,13 @@ import numpy as np
 import pandas as pd
 
 from spatial_core.ingest.request import Hints
-from spatial_core.ingest.tables.table import Table
+from spatial_core.ingest.tables.table import Table, as_text
 
 _GAP_WORDS = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "<na>",
-        "null",
-        "none",
-        "nil",
-        "\\n",
-        "nd",
-        "n.d.",
-    ),
-    *("missing", "nodata", "no data", "-", "--", "---", "–", "—", ".", "..", "?"),
-    *("#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!"),
-}
+    "", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "\\n", "nd",
+    "n.d.", "missing", "nodata", "no data", "-", "--", "---", "–", "—", ".", "..", "?",
+    "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!",
+}  # fmt: skip
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf, "+inf": np.inf}
 _EXPONENT = r"(?:[eE][-+]?[0-9]{1,3})?"
 _PLAIN = rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}"
@@ -39,6 +24,8 @@ _ANGLE = re.compile(
     re.IGNORECASE,
 )
 _SAMPLE_ROWS = 2000
+# Not NFKC, which would also turn 10² into 102.
+_FROM_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 def is_missing(cell: str) -> bool:
@@ -53,8 +40,8 @@ def looks_numeric(cell: str) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    """Without a spreadsheet's guards, typeset signs, or spaces between thousands."""
-    cell = " ".join(cell.split()).removeprefix("=").removeprefix("'")
+    """Without a spreadsheet's guards, typeset signs, full widths or spaces between thousands."""
+    cell = " ".join(cell.translate(_FROM_FULL_WIDTH).split()).removeprefix("=").removeprefix("'")
     cell = cell[1:-1] if cell.startswith('"') and cell.endswith('"') else cell
     cell = re.sub(r"^[-−–] ?", "-", cell.strip())
     if re.fullmatch(r"[-+]?[0-9]{1,3}([ '’][0-9]{3})+([.,][0-9]*)?", cell):
@@ -112,7 +99,7 @@ class Figures:
         column = self._table.columns[key]
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(float, na_value=np.nan)
-        text = column.astype("string").fillna("")
+        text = as_text(column)
         either = text.str.fullmatch(_either_way(".")).to_numpy(bool)
         plain = text.str.fullmatch(_PLAIN).to_numpy(bool)
         codes, unusual = pd.factorize(text[~plain])

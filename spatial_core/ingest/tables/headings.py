@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 
 from spatial_core.ingest.quantities import canonical_units
+from spatial_core.ingest.request import Role
 from spatial_core.ingest.variables import plain_name
 
 _DEGREES = r"(_?(deg|degrees?|dd|dec|decimal|wgs_?84))*"
@@ -42,10 +43,10 @@ def name_and_units(heading: str) -> tuple[str, str]:
     return heading, canonical_units(found["scale"]) if found else ""
 
 
-def roles_of(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[str]]:
+def roles_of(names: Sequence[str], chosen: Mapping[Role, str]) -> dict[str, list[str]]:
     """The columns that could have each role. One that the user has `chosen` has no other."""
     keys = {name: _key(name) for name in names}
-    roles = {
+    roles: dict[str, list[str]] = {
         role: [name for name, key in keys.items() if key == _key(name_and_units(wanted)[0])]
         for role, wanted in chosen.items()
     }
@@ -61,7 +62,7 @@ def roles_of(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[
 
 
 def position_roles(
-    roles: Mapping[str, object], chosen: Mapping[str, str]
+    roles: Mapping[str, object], chosen: Mapping[Role, str]
 ) -> tuple[str, str] | None:
     pairs = [("lon", "lat"), ("x", "y")]
     pairs = pairs[::-1] if {"x", "y"} & set(chosen) else pairs

@@ -1,5 +1,7 @@
 """Parquet tables."""
 
+import json
+from dataclasses import replace
 from pathlib import Path
 
 from spatial_core.ingest.limits import require_few_rows, require_unpackable
@@ -15,10 +17,12 @@ def read(path: Path, name: str, size: int) -> Table:
         stored = sum(metadata.row_group(n).total_byte_size for n in range(metadata.num_row_groups))
         require_unpackable(name, max(stored, metadata.num_rows * metadata.num_columns), size)
         frame = file.read(use_threads=False).to_pandas(use_threads=False)
-        table = Table.of_frame(frame, frame.attrs, name)
+        # Where pandas keeps `attrs`. Only newer versions of pyarrow have a copy of their own.
+        saved = json.loads((file.schema_arrow.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+        table = Table.of_frame(frame, saved or frame.attrs, name)
         stated = {
             column.name: column.metadata[b"units"].decode(errors="replace")
             for column in file.schema_arrow
             if b"units" in (column.metadata or {})
         }
-    return Table(name, table.columns, {**table.units, **stated}, attributes=table.attributes)
+    return replace(table, units={**table.units, **stated})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatial_core.digests import digest
 from spatial_core.ingest.tables.figures import is_missing
+from spatial_core.ingest.tables.table import as_text
 from spatial_core.ingest.variables import plain_name
 
 _KINDS = "(station|stn|buoy|platform|site|wmo)"
@@ -23,7 +24,7 @@ def station_column(headings: Iterable[str]) -> str | None:
 
 def station_numbers(column: pd.Series) -> np.ndarray:
     """0 for a blank. A spreadsheet turns 03804 into 3804 or 3804.0, so those are one station."""
-    codes, names = pd.factorize(column.astype("string").fillna(""))
+    codes, names = pd.factorize(as_text(column))
     return np.array([_number(name) for name in names], np.int64)[codes]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatial_core.errors import InputError
@@ -36,6 +37,18 @@ class Table:
     def fault(self, column: str, row: Any, cause: str) -> InputError:
         cell = str(self.columns[column].loc[row])[:60]
         return InputError(f"{self.name}, {self.rows_are} {row}: {cell!r} in {column} {cause}")
+
+    def first_fault(self, column: str, wrong: np.ndarray, cause: str) -> InputError:
+        return self.fault(column, self.columns[column].index[wrong][0], cause)
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    return column.astype("string").fillna("")
+
+
+def misfit_row(table: str, line: int, cells: int, headings: int, remedy: str) -> InputError:
+    counted = "1 cell" if cells == 1 else f"{cells} cells"
+    return InputError(f"{table}, line {line}: {counted} under {headings} headings. {remedy}.")
 
 
 def distinct_names(table: str, names: list[str]) -> list[str]:

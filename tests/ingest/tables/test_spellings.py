@@ -11,6 +11,8 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -93,6 +95,7 @@ VARIANTS = {
     "note over two lines": f"{HEADER},note\n"
     + BODY.replace("\n", ',"Moved,\nthe ""outer"" one"\n'),
     "typeset minus": CLEAN.replace(",-", ",−"),
+    "full width": CLEAN.replace("-6.25", "\uff0d\uff16\uff0e\uff12\uff15"),
     "compass": re.sub(r",-([\d.]+)", r",\1°W", CLEAN).replace("36.5", "36°30'N"),
     **{
         f"gap {gap}": CLEAN.replace(",,", f",{gap},")
@@ -196,6 +199,7 @@ def test_what_is_open_names_the_option_that_settles_it(
     ("content", "cause"),
     [
         (CLEAN.replace("13.5", "13,5"), "line 3: 7 cells under 6 headings"),
+        ("x y v\n1 2 3\n4\n", "line 3: 1 cell under 3 headings"),
         (CLEAN.replace("Vigo", '"Vigo'), "line 3: a quotation runs on"),
         (CLEAN.replace("2024-04-14", "2024-04-31"), "line 5: '2024-04-31' in date is not a date"),
         (CLEAN.replace("-8.75,42.25", "west,north"), "line 3: .* is not an observation"),
@@ -219,6 +223,20 @@ def test_what_is_wrong_is_named(read, content, cause):
 def test_a_mark_among_the_values_is_kept_and_said(read):
     with pytest.warns(SpatialCoreWarning, match="-999 in depth lies among"):
         assert read("x,y,depth\n1,1,-999\n2,7,-2500\n").n_valid == 2
+
+
+@pytest.mark.parametrize(("rows", "said"), [(1, "line 2 has"), (3, "line 2 and 2 more have")])
+def test_short_lines_are_kept_and_counted(read, rows, said):
+    with pytest.warns(SpatialCoreWarning, match=f"{said} fewer cells"):
+        assert read("x,y,value,note\n" + "1,1,5\n" * rows).n_valid == rows
+
+
+def test_parquet_keeps_the_attributes_that_only_pandas_saved(read):
+    saved = {"PANDAS_ATTRS": '{"crs": "EPSG:32632", "units": "K"}'}
+    with io.BytesIO() as buffer:
+        pq.write_table(pa.table({"x": [5e5], "y": [5e6], "v": [290]}, metadata=saved), buffer)
+        granule = read(buffer.getvalue())
+    assert (granule.crs.to_epsg(), granule.units) == (32632, "K")
 
 
 def test_a_header_alone_is_an_empty_table(read):
