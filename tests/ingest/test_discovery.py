@@ -1,5 +1,6 @@
 """Searching and downloading, against simulated servers on loopback."""
 
+import hashlib
 import threading
 from datetime import date, datetime
 from functools import partial
@@ -77,8 +78,22 @@ def test_the_region_reaches_the_query(earthdata):
     for tile in ("h08v05", "h09v05"):
         earthdata.add("SIM", f"SIM.A2024153.{tile}.001.2024154000000.h5", NOON, b"")
     assert [each.name[13:19] for each in search(tiles=["h06v05", "h07v05", "h08v05"])] == ["h08v05"]
-    search(bbox=(170, -5, 190, 5))
-    assert "bounding_box=170.0,-5.0,-170.0,5.0" in earthdata.requests[-1][1]
+    for bbox, sent in {
+        (170, -5, 190, 5): "170.0,-5.0,-170.0,5.0",
+        (0, 60, 360, 90): "-180.0,60.0,180.0,90.0",
+        (-63.8, 1e-5, -60.2, 5): "-63.8,0.00001,-60.2,5.0",
+    }.items():
+        search(bbox)
+        assert earthdata.requests[-1][1].endswith(f"bounding_box={sent}")
+    search(bbox=(-180, -90, 180, 90))
+    assert "bounding_box" not in earthdata.requests[-1][1]
+
+
+def test_a_checksum_listed_as_sha_2_is_known_by_its_length():
+    for algorithm in ("sha224", "sha256", "sha384", "sha512"):
+        value = hashlib.new(algorithm, CONTENT).hexdigest()
+        assert cmr._checksum({"Algorithm": "SHA-2", "Value": value.upper()}) == (algorithm, value)
+    assert cmr._checksum({"Algorithm": "POSIX", "Value": "1234"}) is None
 
 
 def test_retry_after_may_be_a_date_and_an_absurd_one_is_not_waited_for(waits):

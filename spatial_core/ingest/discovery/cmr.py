@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from spatial_core.errors import InputError
@@ -26,7 +27,7 @@ _URL = "https://cmr.earthdata.nasa.gov/search/"
 _PAGE_SIZE, _MOST_GRANULES = 2000, 20_000
 # CMR's code spells it the first way, and its manual the second.
 _TIME_OUT_HEADERS = ("CMR-Timed-Out", "CMR-Time-Out")
-_ALGORITHMS = ("md5", "sha1", "sha256", "sha384", "sha512")
+_ALGORITHMS = ("md5", "sha1", "sha224", "sha256", "sha384", "sha512")
 _PLAIN = r"^[\w.-]+$"
 
 
@@ -65,10 +66,18 @@ def _regions(bbox: Sequence[float] | None, tiles: Sequence[str]) -> list[dict[st
         # CMR allows a query only a few names that start with a wildcard.
         as_pattern = {"options[readable_granule_name][pattern]": "true"}
         return [{"readable_granule_name[]": f"*.{tile}.*"} | as_pattern for tile in tiles]
-    if bbox is None or bbox[2] - bbox[0] >= 360:
+    if bbox is None:
         return [{}]
-    west, east = (bbox[0] + 180) % 360 - 180, 180 - (180 - bbox[2]) % 360
-    return [{"bounding_box": ",".join(str(float(edge)) for edge in (west, bbox[1], east, bbox[3]))}]
+    west, south, east, north = bbox
+    if east - west < 360:
+        west, east = (west + 180) % 360 - 180, 180 - (180 - east) % 360
+    elif south > -90 or north < 90:
+        west, east = -180, 180
+    else:
+        return [{}]
+    # CMR refuses a number with an exponent.
+    edges = (np.format_float_positional(float(x), 6, trim="0") for x in (west, south, east, north))
+    return [{"bounding_box": ",".join(edges)}]
 
 
 def _all_pages(query: Mapping[str, Any], what: str) -> list[Record]:
@@ -123,8 +132,6 @@ def _candidate(record: Record, collection: Collection, day: datetime.date) -> Ca
         url, name = NO_LINK, umm.get("GranuleUR", record["meta"]["concept-id"])
     details = _file_details(umm, name)
     stated = details.get("Checksum", {})
-    algorithm = stated.get("Algorithm", "").replace("-", "").lower()
-    checksum = (algorithm, stated["Value"].lower()) if algorithm in _ALGORITHMS else None
     begins = umm.get("TemporalExtent", {}).get("RangeDateTime", {}).get("BeginningDateTime", "")
     first_day = day - datetime.timedelta(days=1) if "" < begins[:10] < str(day) else day
     return Candidate(
@@ -135,8 +142,15 @@ def _candidate(record: Record, collection: Collection, day: datetime.date) -> Ca
         first_day,
         from_cmr=True,
         size=details.get("SizeInBytes"),
-        checksum=checksum,
+        checksum=_checksum(stated),
     )
+
+
+def _checksum(stated: Mapping[str, str]) -> tuple[str, str] | None:
+    algorithm = stated.get("Algorithm", "").replace("-", "").lower()
+    if algorithm == "sha2":  # A family, whose members differ in length.
+        algorithm = f"sha{4 * len(stated['Value'])}"
+    return (algorithm, stated["Value"].lower()) if algorithm in _ALGORITHMS else None
 
 
 def _file_details(umm: Mapping[str, Any], name: str) -> Mapping[str, Any]:
