@@ -8,19 +8,8 @@ from spatial_core.ingest.packing import Layer
 
 IN_ARRAYS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -32767.0, -32768.0)
 IN_TABLES = (
-    *IN_ARRAYS,
-    -99.0,
-    -99.9,
-    -99.99,
-    99.9,
-    99.99,
-    999.0,
-    999.9,
-    9999.0,
-    9999.9,
-    99999.0,
-    999999.0,
-)
+    *IN_ARRAYS, -99.0, -99.9, -99.99, 99.9, 99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0,
+)  # fmt: skip
 _IN_PACKED = (-9999.0, -32767.0, -32768.0, 32767.0, 65535.0)
 _HUGE = 1e19  # Model output marks gaps with 1e20, and GIS programs with the least float.
 

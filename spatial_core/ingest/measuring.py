@@ -49,9 +49,12 @@ class Measuring:
     def remark(self) -> None:
         name, variable, (low, high) = self._scene.name, self._scene.variable, self._range
         if self._guessed:
+            taken = f"{self._guessed:,} values like -9999 are taken as gaps"
+            if self._guessed == 1:
+                taken = "1 value like -9999 is taken as a gap"
             warn(
-                f"{name} declares no fill, so {self._guessed:,} values like -9999 are taken as "
-                "gaps. Name the true marks with --missing, or give --missing none."
+                f"{name} declares no fill, so {taken}. Name the true marks with --missing, or give "
+                "--missing none."
             )
         if low > high:
             if self._beyond_range:

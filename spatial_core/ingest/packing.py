@@ -10,12 +10,19 @@ Attributes = Mapping[Any, Any]
 
 RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
 PACKING_KEYS = ("scale_factor", "add_offset")
-_FILL_KEYS = ("_FillValue", "_Fillvalue", "missing_value")
+_FILL_KEYS = ("_FillValue", "_Fillvalue")
 
-# What netCDF leaves in the unwritten cells of a variable that declares no fill.
-_DEFAULT_FILLS = {"i2": -32767, "i4": -2147483647, "f4": 9.969209968386869e36}
-_DEFAULT_FILLS["f8"] = _DEFAULT_FILLS["f4"]
-_DEFAULT_FILLS["i8"] = -(2**63)  # What xarray leaves in a duration that it has half decoded.
+# What netCDF leaves in the unwritten cells of a variable with no `_FillValue`. Those of bytes and
+# of uint16 are left out, since real values reach them.
+_DEFAULT_FILLS: dict[str, list[float]] = {
+    "i2": [-32767],
+    "i4": [-(2**31) + 1],
+    "u4": [2**32 - 1],
+    "i8": [-(2**63) + 2, -(2**63)],  # The second is xarray's, in a half-decoded duration.
+    "u8": [2**64 - 2],
+    "f4": [9.969209968386869e36],
+    "f8": [9.969209968386869e36],
+}
 
 
 def text(attribute: Any) -> str:
@@ -68,7 +75,7 @@ class Layer:
 
     def valid(self) -> np.ndarray:
         """Where the array is not fill and is inside its valid range. Not for flags."""
-        raw = self._unsigned(self.raw)
+        raw = self._with_true_sign(self.raw)
         present = np.isfinite(raw)
         for fill in self._fills():
             present &= raw != fill
@@ -81,7 +88,7 @@ class Layer:
 
     def unpacked(self) -> np.ndarray:
         """Physical values, valid or not."""
-        values = self._unsigned(self.raw).astype(float)
+        values = self._with_true_sign(self.raw).astype(float)
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
@@ -95,7 +102,7 @@ class Layer:
 
     @property
     def declares_gaps(self) -> bool:
-        stated = [self._stored(key) for key in (*_FILL_KEYS, *RANGE_KEYS)]
+        stated = [self._stored(key) for key in (*_FILL_KEYS, "missing_value", *RANGE_KEYS)]
         return any(np.isfinite(found).any() for found in stated)
 
     def _may_be_physical(self, limits: Mapping[str, Any]) -> bool:
@@ -109,19 +116,27 @@ class Layer:
         width = float(limits["max"]) - float(limits["min"]) if len(limits) == 2 else 0
         return width <= 2 * abs(self.scale) * 256**self.raw.dtype.itemsize
 
-    def _unsigned(self, array: np.ndarray) -> np.ndarray:
-        """netCDF-3 has no unsigned types. An attribute marks them, or a reversed range."""
+    def _with_true_sign(self, array: np.ndarray) -> np.ndarray:
+        """netCDF-3 has no unsigned types, and OPeNDAP no signed bytes.
+
+        An attribute marks the true sign, or a reversed range does.
+        """
         limits = numbers(self.attributes.get("valid_range"))
         wraps = self.raw.dtype.kind == "i" and limits.size == 2 and limits[0] >= 0 > limits[1]
-        marked = text(self.attributes.get("_Unsigned")).lower() == "true"
-        if array.dtype.kind == "i" and (marked or wraps):
+        marked = text(self.attributes.get("_Unsigned")).lower()
+        if array.dtype.kind == "i" and (marked == "true" or wraps):
             return array.astype(f"u{self.raw.dtype.itemsize}")
+        if array.dtype.kind in "iu" and marked == "false" and self.raw.dtype.kind == "u":
+            return array.astype(f"i{self.raw.dtype.itemsize}")
         return array
 
     def _fills(self) -> list[Any]:
         fills = [fill for key in _FILL_KEYS for fill in self._stored(key)]
-        default = _DEFAULT_FILLS.get(self.raw.dtype.str[1:])
-        return fills or ([] if default is None else [default])
+        missing = list(self._stored("missing_value"))
+        # Beside a missing_value, packed values may use all the rest of 16 bits.
+        if fills or (missing and self.raw.dtype.itemsize <= 2):
+            return fills + missing
+        return missing + _DEFAULT_FILLS.get(self.raw.dtype.str[1:], [])
 
     def _limits(self) -> dict[str, Any]:
         limits = dict(zip(("min", "max"), self._stored("valid_range"), strict=False))
@@ -131,7 +146,7 @@ class Layer:
         return limits
 
     def _stored(self, key: str) -> np.ndarray:
-        found = self._unsigned(numbers(self.attributes.get(key)))
+        found = self._with_true_sign(numbers(self.attributes.get(key)))
         if self.raw.dtype.kind != "f":
             return found
         with np.errstate(over="ignore"):  # A float64 -999.9 must match its float32 copy.

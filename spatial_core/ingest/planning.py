@@ -86,10 +86,15 @@ def plan(
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
-    `stated` is by source. Without `references`, biases are measured against the
-    source with the most pixels. Values are converted to `units` if they can be. With a `reach`,
-    cloudy days are mapped too, and so many days before and after `date` lend it their pixels. It
-    must lie among them, unless `beyond_input`, and one must have a pixel, unless `may_be_empty`.
+    `stated` is by source. Without `references`, biases are measured against the source with the
+    most pixels. Values are converted to `units` if they can be.
+
+    Three options serve engines that join days:
+
+    - `reach`: how many days before and after `date` lend it their pixels. With any reach, even
+      (0, 0), days with no kept pixel are mapped too.
+    - `beyond_input`: `date` may precede or follow all the input's days within reach.
+    - `may_be_empty`: there need be no kept pixel at all, if a grid can be chosen without one.
     """
     output_crs = None if crs is None else parse_crs(crs)
     stated = stated or {}
@@ -105,9 +110,8 @@ def plan(
     day = date or min(min(entry.days) for entry in inputs)
     # Other days' swaths may lie anywhere, and must not widen the grid.
     own = [replace(entry, reach=(0, 0)) for entry in inputs if date in entry.days]
-    grid = choose_grid(
-        own if any(e.chunks_wanted for e in own) else inputs, bbox, resolution, output_crs
-    )
+    framing = own if any(entry.chunks_wanted for entry in own) else inputs
+    grid = choose_grid(framing, bbox, resolution, output_crs)
     choice = choose_mask(inputs, grid, mask, day)
     traits = traits_of(inputs, stated)
     cells, batches = _survey(inputs, grid, choice, units, stated, may_be_empty)
@@ -151,7 +155,7 @@ def _days_to_map(
             warn(f"Days with no kept pixel in the area are mapped from the others: {listed}.")
         else:
             warn(f"No map is made for days with no kept pixel in the area: {listed}.")
-    return tuple(sorted(seen + empty * cloudy_too))
+    return tuple(sorted(seen + empty if cloudy_too else seen))
 
 
 def _by_pixels(inputs: Sequence[Input]) -> list[str]:
@@ -201,8 +205,8 @@ def _survey(
         )
     if not batches and not may_be_empty:
         raise NoObservations(
-            f"{names_of(inputs)}: none of the {on_grid:,} kept pixels{when} lies inside the mask "
-            f"({choice.file or choice.kind}). Choose another --mask."
+            f"{names_of(inputs)}: no kept pixel{when} lies inside the mask "
+            f"({choice.file or choice.kind}), of {on_grid:,} on the grid. Choose another --mask."
         )
     return mask.reshape(grid.shape), batches
 

@@ -15,7 +15,11 @@ _SPELLINGS = {
 }
 _SST = r"sea[-_ ]surface[_ ](\w+[_ ])?temp(erature)?|(^|[_ /])sst\d?($|[_ ])"
 _LST = r"land[-_ ]surface[_ ]temp(erature)?|^surface_temperature$|(^|[_ /])lst($|[_ ])"
-_ABOUT_A_TEMPERATURE = r"anom|bias|err|diff|std|deviation|uncert|dtime|flag|qual|gradient|count|_sd"
+# Terra, the Mediterranean and a county are no errors or counts.
+_ABOUT_A_TEMPERATURE = (
+    r"anom|bias|err(?!a)|diff|std|deviation|uncert|dtime|flag|qual|gradient"
+    r"|count(?!r?y)|_sd"
+)
 _CLASSES = r"lc_(type|prop)\d|land_cover_type_\d|lw"
 _QUALITY_LAYER = r"(^|[_ /])(qc|qa|qual|quality|l2p?_flags)($|[_ ])"
 _UNNAMED = r"value|band_?\d+|z"

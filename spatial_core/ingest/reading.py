@@ -25,25 +25,19 @@ def read_granule(source: Any, variable: str | None = None, **options: Any) -> Gr
     """Read and screen a path, an xarray object or a DataFrame. `options` are `Request`'s."""
     request = Request(variable, **options)
     columns: list[np.ndarray] = []
+    path = Path(source) if isinstance(source, str | Path) else None
     for part in _parts(source, request, with_pixels=True):
         if isinstance(part, Granule):
             granule = part
         else:
-            with reading_file(
-                Path(source) if isinstance(source, str | Path) else Path("The input")
-            ):
+            with reading_file(path or Path("The input")):  # Memory may run out here.
                 columns = _extended(columns, part)
     pixels = Observations(*columns) if columns else granule.observations
     spacing = granule.spacing
     if granule.grid is None and spacing is None:
-        geographic = granule.crs is not None and granule.crs.is_geographic
-        days = pixels.time.astype("datetime64[D]").view(np.int64)
-        days -= days.min(initial=np.iinfo(np.int64).max)
-        busiest = days == np.bincount(days, minlength=1).argmax()  # Days may revisit a place.
-        spacing = point_spacing(pixels.x[busiest], pixels.y[busiest], geographic)
-        spacing = spacing or point_spacing(pixels.x, pixels.y, geographic)
-    if isinstance(source, str | Path):
-        sha256 = file_sha256(Path(source))
+        spacing = _spacing_of(pixels, granule.crs is not None and granule.crs.is_geographic)
+    if path is not None:
+        sha256 = file_sha256(path)
     else:
         label = f"{granule.variable} {granule.units} {granule.crs} {granule.days}"
         sha256 = hashlib.sha256(f"{label} {granule.pixels_sha256}".encode()).hexdigest()
@@ -55,6 +49,15 @@ def count_pixels(path: Path, request: Request) -> GranuleHeader:
     (granule,) = _parts(path, request, with_pixels=False)
     assert isinstance(granule, Granule)
     return granule
+
+
+def _spacing_of(pixels: Observations, geographic: bool) -> float | None:
+    """That of the busiest day if it has one, since days may revisit a place."""
+    days = pixels.time.astype("datetime64[D]").view(np.int64)
+    days -= days.min(initial=np.iinfo(np.int64).max)
+    busiest = days == np.bincount(days, minlength=1).argmax()
+    spacing = point_spacing(pixels.x[busiest], pixels.y[busiest], geographic)
+    return spacing or point_spacing(pixels.x, pixels.y, geographic)
 
 
 def _extended(columns: list[np.ndarray], part: Observations) -> list[np.ndarray]:

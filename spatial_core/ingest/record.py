@@ -15,6 +15,7 @@ Bounds = tuple[float, float, float, float]  # West, south, east, north.
 
 # The time given to pixels whose input states none.
 UNDATED = np.datetime64("1970-01-01T00:00:00", "s")
+UNDATED_DAY: datetime.date = UNDATED.item().date()
 
 
 @dataclass(frozen=True, eq=False)

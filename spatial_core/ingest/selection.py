@@ -13,7 +13,7 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.chunks import Chunk, sorted_days, split_day
 from spatial_core.ingest.discovery.candidates import Naming
 from spatial_core.ingest.quantities import require_one_quantity
-from spatial_core.ingest.record import UNDATED, Granule, GranuleHeader
+from spatial_core.ingest.record import UNDATED_DAY, Granule, GranuleHeader
 from spatial_core.ingest.stored import StoredGranule
 
 
@@ -29,7 +29,7 @@ class Input:
     reach: tuple[int, int] = (0, 0)  # So many days before and after it are wanted too.
 
     def day_of(self, day: datetime.date) -> datetime.date:
-        undated = self.granule.time_start is None and day == UNDATED.item().date()
+        undated = self.granule.time_start is None and day == UNDATED_DAY
         return self.date if undated and self.date is not None else day
 
     @property
@@ -60,7 +60,7 @@ def select_inputs(
     given = [replace(_as_input(granule, date, crs), reach=reach) for granule in _distinct(granules)]
     inputs = [entry for entry in given if any(map(entry.reaches, entry.days))]
     near = [day for entry in inputs for day in entry.days if entry.reaches(day)]
-    if not near or not (beyond_input or min(near) <= (date or near[0]) <= max(near)):
+    if not near or (date is not None and not beyond_input and not min(near) <= date <= max(near)):
         days = sorted({day for entry in given for day in entry.days})
         held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
         raise NoObservations(

@@ -11,7 +11,7 @@ from pyproj import CRS
 from spatial_core.ingest.cf.times import Timing
 from spatial_core.ingest.limits import require_few_days
 from spatial_core.ingest.places import LONLAT, convert, extent, joint_extent
-from spatial_core.ingest.record import UNDATED, Bounds, Description, Granule, Observations
+from spatial_core.ingest.record import UNDATED_DAY, Bounds, Description, Granule, Observations
 from spatial_core.ingest.screens import Verdict
 
 
@@ -60,15 +60,16 @@ class Tally:
         description: Description,
         timing: Timing,
         domain: np.ndarray | None,
-        reach: dict[str, float],
+        stated_range: dict[str, float],
     ) -> Granule:
-        """All that was counted, with no pixels. `reach` holds any range stated for errors."""
+        """All that was counted, with no pixels."""
         stated = timing.stated[~np.isnat(timing.stated)]
         times = np.array(self._edges or stated, "M8[s]")
         days = np.union1d(self._days, stated.astype("M8[D]"))
         require_few_days(self._name, days.size)
         dated = timing.dated and times.size > 0
         digests = b"".join(digest.digest() for digest in self._digests.values())
+        sds = {key: float(np.sqrt(total / n)) for key, (total, n) in self._squares.items() if n}
         nothing = np.empty(0, np.float32)
         return Granule(
             **vars(description),
@@ -79,10 +80,9 @@ class Tally:
             bounds=self._bounds(),
             time_start=f"{times.min()}Z" if dated else None,
             time_end=f"{times.max()}Z" if dated else None,
-            days=tuple(days.tolist()) or (UNDATED.item().date(),),
+            days=tuple(days.tolist()) or (UNDATED_DAY,),
             pixels_sha256=hashlib.sha256(digests).hexdigest(),
-            uncertainty=reach
-            | {k: float(np.sqrt(s / n)) for k, (s, n) in self._squares.items() if n},
+            uncertainty=stated_range | sds,
             has_stations="station" in self._digests,
             domain=domain,
         )

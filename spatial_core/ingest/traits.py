@@ -65,7 +65,7 @@ def traits_of(inputs: Sequence[Input], stated: Mapping[str, Stated]) -> dict[str
         # Files with no kept pixel do not show what they state.
         if "correlated" in sds or not any(entry.granule.n_kept for entry in own):
             may_be_correlated.add(source)
-        first = min((day for entry in own for day in entry.granule.days if day), default=date.max)
+        first = min((day for entry in own for day in entry.granule.days), default=date.max)
         found[source] = Traits(
             given.measures,
             "independent" in sds,
@@ -102,7 +102,7 @@ def _warn_of_unused_ranges(stated: Mapping[str, Stated], correlated: set[str]) -
     """One range may be given for all sources, and then any of them may use it."""
     ranges = {source: each.uncertainty.range for source, each in stated.items()}
     used = {None, *(ranges.get(source) for source in correlated)}
-    if idle := [source for source, reach in ranges.items() if reach not in used]:
+    if idle := [source for source, given in ranges.items() if given not in used]:
         warn(
             f"The uncertainty's range has no effect for {', '.join(idle)}, since no correlated "
             "error is stated or in the files. Give its SD as the key correlated."

@@ -1,5 +1,6 @@
 """Where the values of a variable lie."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,7 +38,8 @@ def place(contents: Contents, coordinates: Coordinates, variable: Array) -> Plac
     name = contents.name
     lon, lat, x, y = (coordinates.find(variable, role) for role in ("lon", "lat", "x", "y"))
     in_km = x is not None and _METRES.get(x.label("units").lower().removesuffix("s")) == 1000
-    crs = _declared_crs(contents, variable, has_lonlat=lon is not None, in_km=in_km)
+    mapping = _mapping_name(variable, x or lon)
+    crs = _declared_crs(contents, variable, mapping, has_lonlat=lon is not None, in_km=in_km)
     projected = crs is not None and not (crs.is_geographic and not crs.is_derived)
     has_map_axes = x is not None and y is not None and crs is not None and crs.is_projected
     if has_map_axes and x is not None and x.name not in contents.arrays:
@@ -84,9 +86,8 @@ def _as_axes(name: str, x: Array, y: Array) -> tuple[Array, Array]:
         return x, y
     for dim, size in x.sizes.items():
         require_axis_length(name, dim, size)
-    across, along = _repeated_line(x), None
-    if across is not None:
-        along = _repeated_line(y)
+    across = _repeated_line(x)
+    along = None if across is None else _repeated_line(y)
     if across is None or along is None or across.dims == along.dims:
         return x, y
     return across, along
@@ -146,8 +147,17 @@ def _is_even(axis: np.ndarray, stored: np.dtype) -> bool:
     return bool(np.abs(axis - even).max() <= min(0.02 * abs(step) + rounding, 0.25 * abs(step)))
 
 
-def _declared_crs(contents: Contents, variable: Array, has_lonlat: bool, in_km: bool) -> CRS | None:
-    mapping = variable.label("grid_mapping").partition(":")[0]
+def _mapping_name(variable: Array, axis: Array | None) -> str:
+    """Of several, as in `wgs84: lat lon utm: x y`, the one that lists `axis`."""
+    alone, *parts = re.split(r"([^\s:]+):", variable.label("grid_mapping"))
+    listed = dict(zip(parts[::2], parts[1::2], strict=True))
+    fitting = [name for name, axes in listed.items() if axis and axis.name in axes.split()]
+    return [*fitting, *listed, alone][0]
+
+
+def _declared_crs(
+    contents: Contents, variable: Array, mapping: str, has_lonlat: bool, in_km: bool
+) -> CRS | None:
     try:
         for key in (mapping, "spatial_ref", "crs"):
             attributes = dict(contents.arrays[key].attributes) if key in contents.arrays else {}

@@ -34,15 +34,20 @@ def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
     require_axis_length(path.name, "a side", max(file.shape))
     # Each of these properties visits every band.
     described = [text or "" for text in file.descriptions]
-    properties = file.colorinterp, file.dtypes, file.block_shapes, file.mask_flag_enums
+    # GDAL labels the last of any four bands of bytes as alpha, so a description outranks that.
+    alphas = [
+        colour == ColorInterp.alpha and text.lower() in ("", "alpha")
+        for colour, text in zip(file.colorinterp, described, strict=True)
+    ]
+    flags = {flag for own in file.mask_flag_enums for flag in own}
+    masked = MaskFlags.per_dataset in flags and (MaskFlags.alpha not in flags or any(alphas))
+    read = partial(_read, file, masked)
     stated = zip(file.units, file.nodatavals, file.scales, file.offsets, strict=True)
+    properties = zip(alphas, file.dtypes, file.block_shapes, stated, strict=True)
     shared, bands = file.tags(), []
-    for index, (colour, dtype, chunks, flags, own) in enumerate(
-        zip(*properties, stated, strict=True), 1
-    ):
-        if colour != ColorInterp.alpha:
-            attributes = _attributes(shared | file.tags(index), *own)
-            fetch = partial(_read, file, MaskFlags.per_dataset in flags, index)
+    for index, (is_alpha, dtype, chunks, own) in enumerate(properties, 1):
+        if not is_alpha:
+            attributes, fetch = _attributes(shared | file.tags(index), *own), partial(read, index)
             bands.append(
                 Array(
                     f"band_{index}", _DIMS, file.shape, np.dtype(dtype), attributes, fetch, chunks
@@ -53,12 +58,7 @@ def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
         bands = [replace(band, name=name) for band, name in zip(bands, described, strict=True)]
     dates = [date_in(description) for description in described]
     if all(dates) and len(set(dates)) == len(dates):
-        bands = _along_time(
-            bands,
-            partial(_read, file, MaskFlags.per_dataset in flags),
-            np.array(dates, "datetime64[s]"),
-            path.name,
-        )
+        bands = _along_time(bands, read, np.array(dates, "datetime64[s]"), path.name)
     arrays = {array.name: array for array in (*bands, *_coordinates(file, path.name))}
     attributes = {key.removeprefix("NC_GLOBAL#"): item for key, item in shared.items()}
     attributes["crs"] = file.crs.to_wkt() if file.crs else ""

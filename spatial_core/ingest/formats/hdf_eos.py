@@ -16,11 +16,13 @@ from spatial_core.ingest.packing import text
 from spatial_core.ingest.tie_points import positions_between
 
 _INFORMATION = "HDFEOS INFORMATION"
-_INVENTORY = ["ShortName", "DayNightFlag", "RangeBeginningDate", "RangeBeginningTime"]
-_INVENTORY += ["RangeEndingDate", "RangeEndingTime"]
+_INVENTORY = (
+    "ShortName", "DayNightFlag",
+    "RangeBeginningDate", "RangeBeginningTime", "RangeEndingDate", "RangeEndingTime",
+)  # fmt: skip
 _HDF4_TYPES = {3: "u1", 4: "S1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4"}
 _MODIS_SCAN_ROWS = 10
-_MODIS_SAMPLING = 2, 5
+_MODIS_SAMPLING = 2, 5  # The first pixel with a position, and the step to the next.
 
 
 def open_hdf4(path: Path, closing: ExitStack) -> Contents:

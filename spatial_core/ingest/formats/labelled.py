@@ -8,6 +8,7 @@ import xarray as xr
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.contents import Array, Contents, Kind
+from spatial_core.ingest.formats.containers import is_zarr
 from spatial_core.ingest.packing import PACKING_KEYS, RANGE_KEYS, unpacked_values, without
 from spatial_core.ingest.quantities import is_quality_layer
 
@@ -23,6 +24,8 @@ def open_zarr(path: Path) -> Contents:
             f"{path} is not a Zarr group whose arrays name their dimensions ({error}). Write it "
             "with xarray's to_zarr."
         ) from error
+    if not dataset.variables and (groups := sorted(filter(is_zarr, path.iterdir()))):
+        raise InputError(f"{path} holds only groups. Give the path of one, such as {groups[0]}.")
     return _contents(dataset, path.name, "zarr")
 
 

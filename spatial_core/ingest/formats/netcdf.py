@@ -33,7 +33,8 @@ def open_netcdf(path: Path, closing: ExitStack) -> Contents:
             dim if sizes.setdefault(dim, size) == size else f"{dim}_{size}"
             for dim, size in zip(variable.dimensions, variable.shape, strict=True)
         )
-        dtype = variable.dtype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
+        is_plain = isinstance(variable.datatype, np.dtype | netCDF4.EnumType)
+        dtype = variable.dtype if is_plain else np.dtype(object)
         chunks = variable.chunking()
         arrays[name] = Array(
             name,
@@ -61,7 +62,9 @@ def _as_strings(letters: Array) -> Array:
         stored = np.ascontiguousarray(letters.fetch((*index, slice(0, dtype.itemsize))))
         return stored.view(dtype)[..., 0]
 
-    return Array(letters.name, letters.dims[:-1], letters.shape[:-1], dtype, {}, fetch)
+    # A grid mapping may be one such letter, with all that matters in its attributes.
+    dims, shape = letters.dims[:-1], letters.shape[:-1]
+    return Array(letters.name, dims, shape, dtype, letters.attributes, fetch)
 
 
 def _groups(group: Any) -> Iterator[Any]:

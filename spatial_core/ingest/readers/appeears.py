@@ -20,9 +20,8 @@ _TITLE = r"(\w+)\.\d{3} for aid\d+"
 
 def _recognises(contents: Contents) -> bool:
     if contents.kind == "raster":
-        return (
-            LayerFile.of(contents.name) is not None and len(contents.arrays) == 3
-        )  # With x and y.
+        has_one_band = len(contents.arrays.keys() - {"x", "y"}) == 1
+        return has_one_band and LayerFile.of(contents.name) is not None
     return re.match(_TITLE, contents.label("title")) is not None
 
 
@@ -30,9 +29,8 @@ def _with_product(contents: Contents, request: Request) -> Contents:
     own = LayerFile.of(contents.name)
     if own is None or contents.path is None:
         return contents.with_arrays(ShortName=contents.label("title").partition(".")[0])
-    arrays = {key: contents.arrays[key] for key in ("x", "y")} | {
-        own.layer: _band(contents, own.layer)
-    }
+    arrays = {key: contents.arrays[key] for key in ("x", "y")}
+    arrays[own.layer] = _band(contents, own.layer)
     for layer, path in ({} if request.raster else quality_layers_beside(contents.path)).items():
         with reading_file(path):
             beside = open_gdal_raster(path, contents.closing)

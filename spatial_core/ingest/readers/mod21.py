@@ -12,6 +12,7 @@ from spatial_core.ingest.scene import Scene
 from spatial_core.ingest.screens import Quality, Screen, Verdict
 
 _MODIS, _VIIRS = r"M[OY]D21", r"V(NP|J1|J2)21"
+_PRODUCTS = f"{_MODIS}|{_VIIRS}"
 _VARIABLES = r"LST(_Day|_Night)?_1KM"
 # The upper limit of each accuracy class, taking 2.5 for "above 2".
 _ERROR_KELVIN = np.array([2.5, 2.0, 1.5, 1.0], np.float32)
@@ -20,9 +21,7 @@ _ERROR_KELVIN = np.array([2.5, 2.0, 1.5, 1.0], np.float32)
 def _quality(scene: Scene, screen: Screen) -> Quality | None:
     """Daily QC has 16 bits. That of composites has 8, with no flag for cloud."""
     product, daily = scene.contents.product, scene.layer("QC")
-    known = re.match(
-        *((f"{_MODIS}|{_VIIRS}", product) if product else (_VARIABLES, scene.variable))
-    )
+    known = re.match(_PRODUCTS, product) if product else re.match(_VARIABLES, scene.variable)
     layer = daily or scene.layer(f"QC_{period_of(scene.variable) or 'day'}")
     if not known or layer is None:
         return None

@@ -3,6 +3,7 @@
 import datetime
 import gzip
 
+import netCDF4
 import numpy as np
 import pytest
 import rasterio
@@ -80,6 +81,13 @@ def test_valid_range_is_packed_in_the_file_and_after_xarray_unpacks_it(cube, sav
     [
         (np.array([1, -999.9], "f4"), {"missing_value": -999.9}, [1, np.nan]),
         (np.array([1, 9.969209968386869e36], "f4"), {}, [1, np.nan]),
+        (np.array([-999, 9.969209968386869e36], "f4"), {"missing_value": -999}, [np.nan] * 2),
+        (np.array([-32767, 9], "i2"), {"missing_value": 9}, [-32767, np.nan]),
+        *(
+            (np.array([1, netCDF4.default_fillvals[kind]], kind), {}, [1, np.nan])
+            for kind in ("i2", "i4", "u4", "i8", "u8", "f8")
+        ),
+        (np.array([255, 128], "u1"), {"_Unsigned": "false", "_FillValue": 128}, [-1, np.nan]),
         (np.array([-56, -1], "i1"), {"_Unsigned": "true", "_FillValue": -1}, [200, np.nan]),
         (np.array([-2, 5], "i2"), {"valid_range": np.array([7500, -1], "i2")}, [65534, np.nan]),
         (np.array([50, 0], "u2"), {"scale_factor": "0.02", "_Fillvalue": b"0"}, [1, np.nan]),
@@ -129,6 +137,47 @@ def test_projected_axes_in_kilometres(cube, saved):
     assert granule.bounds[0] == pytest.approx(9)
     with pytest.warns(SpatialCoreWarning, match="lacks the grid mapping"):
         read_granule(array.drop_vars("albers"))
+
+
+@pytest.mark.parametrize("mapping", ["utm", "utm: x y geo: lat lon", "geo: lat lon utm: x y"])
+def test_the_grid_mapping_is_the_one_of_the_axes(cube, saved, mapping):
+    array = cube(VALUES, [5e5, 5.1e5, 5.2e5], [5.1e6, 5e6], plane=True)
+    # As text, a mapping has a dimension of letters in the file.
+    mappings = {
+        name: ((), np.bytes_("a"), CRS.from_epsg(code).to_cf())
+        for name, code in (("utm", 32632), ("geo", 4326))
+    }
+    dataset = array.assign_attrs(grid_mapping=mapping).to_dataset().assign(mappings)
+    assert read_granule(saved(dataset)).crs.to_epsg() == 32632
+
+
+def test_an_enumerated_layer_can_screen(cube, saved):
+    path = saved(cube(VALUES, LON, LAT))
+    with netCDF4.Dataset(path, "a") as file:
+        kind = file.createEnumType("u1", "sky", {"clear": 0, "cloudy": 1})
+        file.createVariable("cloud", kind, ("lat", "lon"))[:] = np.array([[0, 0, 1]] * 2, "u1")
+    assert read_granule(path, "lst", screen=Screen(keep={"cloud": [0]})).dropped == {"cloud": 2}
+
+
+def test_a_zarr_store_of_groups_names_one(cube, tmp_path):
+    cube(VALUES, LON, LAT).to_zarr(tmp_path / "all.zarr", group="day", consolidated=False)
+    with pytest.raises(InputError, match=r"only groups.*all\.zarr/day"):
+        read_granule(tmp_path / "all.zarr")
+    assert triples(read_granule(tmp_path / "all.zarr" / "day")) == TRIPLES
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity"),
+    [
+        ("LST_Terra", "lst"),
+        ("sst_mediterranean", "sst"),
+        ("county_lst", "lst"),
+        ("LST_Day_err", "other"),
+        ("sst_count", "other"),
+    ],
+)
+def test_a_temperature_is_told_from_its_statistics(cube, name, quantity):
+    assert read_granule(cube(VALUES, LON, LAT, name=name)).quantity == quantity
 
 
 def test_julian_labels_are_ordinary_dates(cube, saved):
@@ -365,6 +414,15 @@ def test_bands_are_variables_or_dates(write_geotiff):
         write_geotiff(bands, 0, 2, 1, descriptions=["2020_03_01", "2020_03_02"])
     ).days
     assert [day.day for day in days] == [1, 2]
+
+
+def test_a_fourth_band_of_bytes_is_alpha_unless_it_is_described(write_geotiff):
+    bands = np.full((4, 2, 2), 7, "u1")
+    bands[3, 0, 0] = 0
+    assert read_granule(write_geotiff(bands, 0, 2, 1), "band_1").n_valid == 3
+    dates = [f"2020-03-0{day}" for day in range(1, 5)]
+    granule = read_granule(write_geotiff(bands, 0, 2, 1, descriptions=dates))
+    assert (len(granule.days), granule.n_valid) == (4, 16)
 
 
 def test_a_rotated_geotiff_gives_points(write_geotiff):
