@@ -74,8 +74,8 @@ class Location:
         self.fs.invalidate_cache()
         if not self.fs.isdir(self.path):
             return []
-        paths = self.fs.ls(self.path, detail=False)
-        return sorted(posixpath.basename(path.rstrip("/")) for path in paths)
+        paths = self._other_than_own(self.fs.ls(self.path, detail=False))
+        return sorted(map(posixpath.basename, paths))
 
     def read(self) -> bytes | None:
         """None if there is no such file."""
@@ -119,8 +119,8 @@ class Location:
     def files(self) -> list[str]:
         """Paths, from here, of all the files below."""
         self.fs.invalidate_cache()
-        found = self.fs.find(self.path)
-        return sorted(posixpath.relpath(path, self.path) for path in found if path != self.path)
+        paths = self._other_than_own(self.fs.find(self.path))
+        return sorted(posixpath.relpath(path, self.path) for path in paths)
 
     def remove(self) -> None:
         """Delete this file or folder, if it is there."""
@@ -132,6 +132,10 @@ class Location:
             else:
                 for key in self.fs.find(self.path):
                     self.fs.rm_file(key)
+
+    def _other_than_own(self, paths: Iterable[str]) -> set[str]:
+        """S3 lists a folder within itself if an empty key marks it, as its console's folders do."""
+        return {path.rstrip("/") for path in paths} - {self.path.rstrip("/")}
 
     def _split_url(self) -> tuple[str, str, str]:
         address, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
