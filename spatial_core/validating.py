@@ -16,12 +16,12 @@ from spatial_core.engines.measuring import as_measured
 from spatial_core.errors import InputError
 from spatial_core.ingest.planning import Plan
 from spatial_core.pipeline import fit_days
+from spatial_core.validation.baseline import BASELINE
 from spatial_core.validation.holdouts import Pattern
 from spatial_core.validation.scores import Family, score_pixels
 from spatial_core.validation.strata import by_distance, summarise
 from spatial_core.withholding import split_plan
 
-BASELINE = "nearest"
 LARGEST_SHARE = 0.5
 
 

@@ -25,7 +25,7 @@ _FEWEST_CELLS = 30
 @dataclass(frozen=True, eq=False)
 class Split:
     plan: Plan  # Of the pixels that are left. It wants the days from which some were taken.
-    # day, source, cell, value, distance, and the baseline's nearest_mean and nearest_sd.
+    # day, source, measures, cell, value, distance, and the baseline's nearest_mean and nearest_sd.
     withheld: pd.DataFrame
     patterns: list[Pattern]
     share: float  # Of those days' observed cells.

@@ -1,1 +1,1 @@
-"""The product: its variables, provenance, store and quick look."""
+"""The product: its store and provenance, the catalog that lists it, its exports and reports."""

@@ -107,6 +107,11 @@ def time_coverage(first: date, last: date) -> dict[str, str]:
     }
 
 
+def timestamp() -> str:
+    """Now, for `date_created` and `history`."""
+    return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
 def _masked(maps: Sequence[np.ndarray | float], mask: np.ndarray) -> np.ndarray:
     return np.stack([np.where(mask, values, np.nan).astype(np.float32) for values in maps])
 
@@ -125,7 +130,7 @@ def _time_axis(days: Sequence[date]) -> xr.Variable:
 def _description(
     subject: str, days: Sequence[date], provenance: Mapping[str, Any]
 ) -> dict[str, str]:
-    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    now = timestamp()
     sources = sorted({item["source"] for item in provenance["inputs"] if item.get("source")})
     name = provenance.get("recipe", {}).get("name", subject.replace(" ", "-"))
     return {

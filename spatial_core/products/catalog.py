@@ -14,6 +14,8 @@ from spatial_core.products.publishing import has_quicklook, publish, quicklook_b
 from spatial_core.products.quicklook import thumbnail
 from spatial_core.products.reading import open_store
 from spatial_core.products.root import (
+    CATALOG_FILE,
+    COLLECTION_FILE,
     held_store,
     held_stores,
     item_days,
@@ -26,8 +28,6 @@ from spatial_core.products.root import (
 from spatial_core.products.schema import QUALITY
 from spatial_core.products.stac_items import CONTENT_ID, describe_day
 from spatial_core.validation.thresholds import HELD
-
-CATALOG_FILE, COLLECTION_FILE = "catalog.json", "collection.json"
 
 _JSON, _GEOJSON = pystac.MediaType.JSON, pystac.MediaType.GEOJSON
 _WORLD = [-180.0, -90.0, 180.0, 90.0]
@@ -99,7 +99,9 @@ def _collection(root: Location, name: str) -> pystac.Collection:
     boxes = [item.get("bbox", _WORLD) for item in items.values()]
     extent = pystac.Extent(pystac.SpatialExtent([_union(boxes)]), pystac.TemporalExtent([ends]))
     description = "Daily posterior mean and standard deviation in every cell, observed or not."
-    collection = pystac.Collection(name, description, extent, title, license="other")
+    licences = {item["properties"].get("license", "other") for item in items.values()}
+    licence = licences.pop() if len(licences) == 1 else "other"
+    collection = pystac.Collection(name, description, extent, title, license=licence)
     collection.clear_links()
     links = [(relation, f"../{CATALOG_FILE}", _JSON) for relation in ("root", "parent")]
     links += [("item", f"./{day}.json", _GEOJSON) for day in sorted(items)]

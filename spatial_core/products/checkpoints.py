@@ -25,8 +25,7 @@ class StoredCheckpoints:
             with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
                 return dict(arrays)
         except (ValueError, EOFError, OSError, zipfile.BadZipFile):
-            message = f"The checkpoint {self._file} is damaged, so the fit starts again."
-            warn(message)
+            warn(f"The checkpoint {self._file} is damaged, so the fit starts again.")
             return None
 
     def due(self) -> bool:
@@ -38,8 +37,7 @@ class StoredCheckpoints:
         try:
             self._file.write(content.getvalue())
         except Exception as error:  # The fit itself can go on, whatever ails the store.
-            message = f"No checkpoint could be written in {self._file.parent}: {error}"
-            warn(message)
+            warn(f"No checkpoint could be written in {self._file.parent}: {error}")
         self._next = time.monotonic() + self._seconds
 
     def discard(self) -> None:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -31,15 +31,27 @@ from spatial_core.validation.thresholds import FLAGGED, PASSED
 # In cells. The same tile's edges differ by about a millimetre between products.
 _ALIGNMENT = 1e-3
 _DAILY_ATTRIBUTES = ("provenance", "id")
+
+
+class _Flag(NamedTuple):
+    """A coordinate that is 1 on the days whose `attribute` has the `raised` value."""
+
+    attribute: str
+    raised: str
+    default: str  # For a day without the attribute.
+    meanings: str
+    long_name: str
+
+
 _FLAGS = {
-    "is_final": (
+    "is_final": _Flag(
         STAGE,
         FINAL,
         FINAL,
         "near_real_time final",
         "whether the later days of the window had arrived",
     ),
-    "is_flagged": (
+    "is_flagged": _Flag(
         QUALITY,
         FLAGGED,
         PASSED,
@@ -92,14 +104,26 @@ class _Stack:
 def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     """Open every published day of a product as one lazy cube along time.
 
-    `root` is the folder or URL given to `spatial-core run`, and `name` the recipe's name. Days
-    with no product are absent from `time`. Attributes that differ between days, such as
-    `provenance`, stay in each day's own store. If the recipe has a window, `is_final` is 0 on
-    the days that are still near-real-time. If it has thresholds, `is_flagged` is 1 on the days that
-    missed one.
+    After `spatial-core demo --root demo`:
 
-        cube = spatial_core.open_product("archive", "viirs-lst-day")
-        cube.posterior_mean.sel(time="2025-05-22").plot()
+        import spatial_core
+
+        cube = spatial_core.open_product("demo", "simulated-sst")
+        print(cube.posterior_mean.mean(["lat", "lon"]).to_series())
+
+    Args:
+        root: The folder or URL that was given to `spatial-core run`.
+        name: The recipe's name.
+
+    Returns:
+        The maps, as Dask arrays. Days with no product are absent from `time`. Attributes that
+        differ between days, such as `provenance`, stay in each day's own store. If the recipe has
+        a window, `is_final` is 0 on the days that are still near-real-time. If it has thresholds,
+        `is_flagged` is 1 on the days that missed one.
+
+    Raises:
+        InputError: There is no such product, a day is damaged or of a later format, or the days
+            differ in their grids or units.
     """
     home = Location.parse(root)
     folder = products_folder(home) / name
@@ -125,6 +149,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     attributes = _shared_attributes(described) | time_coverage(min(days), max(days))
     if (rows, columns) == latest.shape:
         axes |= {str(key): c.variable for key, c in template.coords.items() if key != "time"}
+        attributes |= {k: v for k, v in latest.attributes.items() if k.startswith("geospatial_")}
     else:
         y, x = (
             latest.first[axis] + latest.step[axis] * (corner[axis] + np.arange(size))
@@ -148,15 +173,17 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
 
 
 def _daily_flags(days: list[_Day]) -> dict[str, xr.Variable]:
-    """Each flag whose attribute some day has. A day without it takes the ordinary value."""
+    """Each flag whose attribute some day has."""
     flags = {}
-    for name, (key, raised, ordinary, meanings, long_name) in _FLAGS.items():
-        if any(key in day.attributes for day in days):
-            values = [day.attributes.get(key, ordinary) == raised for day in days]
+    for name, flag in _FLAGS.items():
+        if any(flag.attribute in day.attributes for day in days):
+            values = [
+                day.attributes.get(flag.attribute, flag.default) == flag.raised for day in days
+            ]
             attributes = {
-                "long_name": long_name,
+                "long_name": flag.long_name,
                 "flag_values": np.array([0, 1], np.int8),
-                "flag_meanings": meanings,
+                "flag_meanings": flag.meanings,
                 "coverage_content_type": "qualityInformation",
             }
             flags[name] = xr.Variable("time", np.array(values, np.int8), attributes)

@@ -66,4 +66,6 @@ def _covering_arc(lon: np.ndarray) -> tuple[float, float]:
     widest = int(gaps.argmax())
     if gaps[widest] < 2:
         return -180.0, 180.0
-    return round(float(lon[(widest + 1) % lon.size]), 5), round(float(lon[widest]), 5)
+    west, east = round(float(lon[(widest + 1) % lon.size]), 5), round(float(lon[widest]), 5)
+    # An arc that only touches the antimeridian does not cross it.
+    return -180.0 if west == 180 else west, 180.0 if east == -180 else east

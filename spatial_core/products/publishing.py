@@ -91,8 +91,7 @@ def publish(product: Product, store: Location) -> None:
         else:
             _upload_into_place(staged, store)
         if picture.exists() and not has_quicklook(store):
-            message = f"{picture} is not one of our quick looks, so it was kept and none written."
-            warn(message)
+            warn(f"{picture} is not one of our quick looks, so it was kept and none written.")
         elif store.is_local:
             staged_picture.replace(picture.path)
         else:

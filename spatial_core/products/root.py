@@ -7,15 +7,22 @@ from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from uuid import uuid4
 
+from spatial_core.errors import InputError
 from spatial_core.location import Location
 
 METADATA_FILE = "zarr.json"
+CATALOG_FILE, COLLECTION_FILE = "catalog.json", "collection.json"
 
 _DAY = r"\d{4}-\d\d-\d\d"
 _PLAIN_STORE = re.compile(rf"({_DAY})\.zarr")
 _REVISION = re.compile(rf"({_DAY})\.(\d{{8}}T\d{{6}}Z)-[0-9a-f]{{8}}\.(zarr|png)")
 _HELD = "held"
 _STAMP = "%Y%m%dT%H%M%SZ"
+
+
+def is_store(source: Location) -> bool:
+    """As against a root."""
+    return METADATA_FILE in source.children()
 
 
 def observations_folder(root: Location) -> Location:
@@ -48,12 +55,12 @@ def held_store(root: Location, name: str, day: date) -> Location:
 
 
 def held_names(root: Location) -> list[str]:
-    return sorted(name for name in (root / _HELD).children() if held_stores(root, name))
+    return [name for name in (root / _HELD).children() if held_stores(root, name)]
 
 
 def held_stores(root: Location, name: str) -> dict[date, Location]:
     folder = held_folder(root, name)
-    return _plain_stores(folder, sorted(folder.children()))
+    return _plain_stores(folder, folder.children())
 
 
 def new_revision(root: Location, name: str, day: date) -> Location:
@@ -73,7 +80,15 @@ def revision_of(entry: str) -> tuple[date, datetime] | None:
 def product_names(root: Location) -> list[str]:
     folders = (products_folder(root), stac_folder(root))
     entries = {name for folder in folders for name in folder.children()}
-    return sorted(name for name in entries if name != "catalog.json" and not name.startswith("."))
+    return sorted(name for name in entries if name != CATALOG_FILE and not name.startswith("."))
+
+
+def only_name(root: Location, names: list[str]) -> str:
+    """The product that is meant when none is named."""
+    if len(names) != 1:
+        remedy = f"Give --name as one of {', '.join(names)}" if names else "Check the path"
+        raise InputError(f"{root} holds {len(names)} products. {remedy}.")
+    return names[0]
 
 
 def item_days(root: Location, name: str) -> list[date]:

@@ -1,11 +1,12 @@
 """A day's STAC item, made from its published store alone."""
 
 import json
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import pystac
 import xarray as xr
+from packaging.licenses import InvalidLicenseExpression, canonicalize_license_expression
 from pyproj import CRS
 
 from spatial_core.products.schema import DIAGNOSTICS, DRAWS, GRID_MAPPING, QUALITY, STAGE
@@ -33,12 +34,14 @@ def describe_day(
     start, end = (
         datetime.fromisoformat(attributes[f"time_coverage_{e}"]) for e in ("start", "end")
     )
+    end -= timedelta(seconds=1)  # STAC's end is inclusive, so midnight would match the next day.
     day, folder = start.date(), f"../../products/{name}"
     geometry, bbox = _footprint(attributes)
     projection = _projection(dataset)
     properties = {
         "title": f"{attributes['title']}, {day}",
         "created": attributes["date_created"],
+        "license": _licence(str(attributes.get("license", ""))),
         **_datacube(dataset, projection),
         **projection,
         "processing:level": "L4",  # STAC's and GHRSST's name for a gap-free analysis.
@@ -79,6 +82,15 @@ def describe_day(
             kept = f"../../observations/{granule['observations']}"
             item.add_link(pystac.Link("derived_from", kept, _ZARR, granule["name"]))
     return item
+
+
+def _licence(stated: str) -> str:
+    """STAC's schema takes one SPDX identifier, or `other`."""
+    try:
+        spdx = canonicalize_license_expression(stated)
+    except InvalidLicenseExpression:
+        return "other"
+    return "other" if " " in spdx else spdx
 
 
 def _footprint(attributes: dict[str, Any]) -> tuple[dict[str, Any] | None, list[float] | None]:

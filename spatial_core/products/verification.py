@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from spatial_core.errors import InputError
 from spatial_core.location import Location
 from spatial_core.products import checksums
-from spatial_core.products.catalog import CATALOG_FILE, COLLECTION_FILE
 from spatial_core.products.reading import read_attributes
 from spatial_core.products.root import (
+    CATALOG_FILE,
+    COLLECTION_FILE,
     METADATA_FILE,
     held_names,
     held_stores,

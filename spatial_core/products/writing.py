@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from spatial_core.products.assembly import Product
 from spatial_core.products.schema import GROUPS
@@ -20,20 +21,23 @@ def write_store(product: Product, folder: Path) -> None:
 
 
 def write_groups(groups: list[tuple[str | None, xr.Dataset]], folder: Path) -> None:
+    for group, dataset in groups:
+        dataset.drop_encoding().to_zarr(
+            folder,
+            group=group,
+            mode="w-",
+            zarr_format=3,
+            consolidated=False,
+            encoding={name: encoding_of(name, v) for name, v in dataset.variables.items()},
+            # With every chunk written, a missing one is known to be lost.
+            write_empty_chunks=True,
+        )
     with warnings.catch_warnings():
         # Zarr 3 has yet to specify consolidated metadata, but xarray warns every reader without it.
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-        for group, dataset in groups:
-            dataset.drop_encoding().to_zarr(
-                folder,
-                group=group,
-                mode="w-",
-                zarr_format=3,
-                consolidated=True,
-                encoding={name: encoding_of(name, v) for name, v in dataset.variables.items()},
-                # With every chunk written, a missing one is known to be lost.
-                write_empty_chunks=True,
-            )
+        # Each group too: STAC assets point at them, and a plain web server lists no folders.
+        for group, _ in groups:
+            zarr.consolidate_metadata(folder / (group or ""), zarr_format=3)
 
 
 def check_store(product: Product, folder: Path) -> None:

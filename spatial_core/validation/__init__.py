@@ -1,1 +1,1 @@
-"""Scores and convergence diagnostics."""
+"""Hold-outs, scores, thresholds and convergence diagnostics."""

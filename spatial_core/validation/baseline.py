@@ -7,6 +7,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
+BASELINE = "nearest"  # Its name among the engines in a table of scores.
+
 _PROBES = 2000
 _PAIRS_IN_A_BIN = 200
 _FEWEST_SHARED_CELLS = 10

@@ -75,7 +75,9 @@ def test_the_catalog_is_valid_and_leads_to_the_products(make_product, validate, 
     first, _ = catalog.get_items(recursive=True)
     assert first.id == "sst-2024-06-01"
     assert all(Path(asset.get_absolute_href()).exists() for asset in first.assets.values())
-    assert first.get_collection().extent.temporal.intervals[0][1].date() == date(2024, 6, 3)
+    assert first.properties["end_datetime"] == "2024-06-01T23:59:59Z"
+    end = first.get_collection().extent.temporal.intervals[0][1]
+    assert end == datetime(2024, 6, 2, 23, 59, 59, tzinfo=UTC)
     assert "SIMULATED" in first.properties["processing:lineage"]
     assert open_product(tmp_path, "sst").sizes["time"] == 2
     if kind != "plane":
@@ -85,6 +87,24 @@ def test_the_catalog_is_valid_and_leads_to_the_products(make_product, validate, 
         assert CRS(first.properties["proj:wkt2"]) == GRIDS[kind].crs
     if kind == "antimeridian":
         assert (first.geometry["type"], first.bbox) == ("MultiPolygon", [177, 0, -177, 4])
+
+
+@pytest.mark.parametrize(
+    ("stated", "of_items", "of_collection"),
+    [
+        (("cc-by-4.0", "CC-BY-4.0"), ["CC-BY-4.0"] * 2, "CC-BY-4.0"),
+        (("CC0-1.0", "proprietary"), ["CC0-1.0", "other"], "other"),
+        (("MIT OR CC0-1.0", "Free to use; cite us."), ["other"] * 2, "other"),
+    ],
+)
+def test_licences_reach_the_catalog(make_product, tmp_path, stated, of_items, of_collection):
+    for day, licence in zip((JUNE_1, JUNE_2), stated, strict=True):
+        product = make_product(days=[day])
+        product.dataset.attrs["license"] = licence
+        publish_day(product, Location.parse(tmp_path), "sst", day)
+    collection = pystac.Collection.from_file(tmp_path / "stac/sst/collection.json")
+    assert [item.properties["license"] for item in collection.get_items()] == of_items
+    assert collection.license == of_collection
 
 
 def test_verify_catches_a_missing_or_altered_chunk_and_a_lost_product(make_product, root):

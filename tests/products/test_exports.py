@@ -1,6 +1,7 @@
 """Exports read back with other libraries, and pass the IOOS checker."""
 
 from datetime import date
+from unittest import mock
 
 import netCDF4
 import numpy as np
@@ -9,6 +10,7 @@ import rasterio
 import xarray as xr
 from compliance_checker.base import BaseCheck
 from compliance_checker.cf import appendix_f
+from compliance_checker.cf.cf_base import CFBaseCheck
 from compliance_checker.suite import CheckSuite
 from pyproj import CRS
 
@@ -16,6 +18,7 @@ from spatial_core import InputError, open_product
 from spatial_core.geometry.grid import Grid
 from spatial_core.location import Location
 from spatial_core.products.catalog import publish_day
+from spatial_core.products.exports import ghrsst
 from spatial_core.products.exports.exporting import export
 
 DAYS = date(2024, 6, 1), date(2024, 6, 3)
@@ -43,7 +46,9 @@ def high_priority_failures(path):
         sinusoidal[0] = (sinusoidal[0],)
     suite = CheckSuite()
     suite.load_all_available_checkers()
-    with netCDF4.Dataset(path) as file:
+    # Left alone, it would download the table of standard names that the file cites.
+    own_table = mock.patch.object(CFBaseCheck, "_find_cf_standard_name_table")
+    with own_table, netCDF4.Dataset(path) as file:
         reports = suite.run_all(file, ["cf:1.11", "acdd:1.3"], skip_checks=[])
     assert len(reports) == 2
     assert [errors for _, errors in reports.values() if errors] == []
@@ -95,6 +100,28 @@ def test_ghrsst_files_have_the_l4_variables(archive, tmp_path):
         np.testing.assert_array_equal(l4["mask"], np.where(day["mask"], 1, 2))
         assert l4.time.values[0] == np.datetime64("2024-06-03T12")
         assert l4.analysed_sst.encoding["dtype"] == np.int16
+
+
+@pytest.mark.parametrize(
+    ("lon", "expected"),
+    [
+        ([45, 135, 225, 315], [-135, -45, 45, 135]),
+        ([340, 350, 360, 370], [-20, -10, 0, 10]),
+        ([160, 170, 180, 190], [160, 170, 180, 190]),
+    ],
+    ids=["globe", "west", "antimeridian"],
+)
+def test_ghrsst_longitudes_end_at_180_unless_that_splits_the_map(
+    make_product, tmp_path, lon, expected
+):
+    product = make_product(Grid(np.array(lon, float), np.arange(3.0), CRS(4326))).dataset
+    ghrsst.write(product, tmp_path / "l4.nc")
+    with xr.open_dataset(tmp_path / "l4.nc") as l4:
+        assert l4.lon.values.tolist() == expected and l4.lon.units == "degrees_east"
+        same_places = product.posterior_mean.isel(
+            lon=[np.mod(lon, 360).tolist().index(x % 360) for x in expected]
+        )
+        np.testing.assert_allclose(l4.analysed_sst, same_places, atol=0.006)
 
 
 @pytest.mark.parametrize("grid", [LONLAT, SINUSOIDAL])

@@ -100,6 +100,12 @@ def test_diagnostics_of_several_days_are_padded(make_product, store):
     assert diagnostics.parameter_name.values.tolist() == [["sd_0", ""], ["sd_0", "sd_1"]]
 
 
+@pytest.mark.usefixtures("one_quicklook")
+def test_a_group_opens_at_its_own_address_without_a_listing(make_product, store):
+    diagnostics = reopen(make_product(), store, "diagnostics")
+    xr.testing.assert_identical(xr.open_zarr(store / "diagnostics", consolidated=True), diagnostics)
+
+
 def test_a_gap_left_by_the_engine_is_not_published(make_product):
     with pytest.raises(RuntimeError, match="34 of 34 cells without a usable posterior_mean"):
         make_product(level=np.nan)
@@ -107,7 +113,12 @@ def test_a_gap_left_by_the_engine_is_not_published(make_product):
 
 @pytest.mark.parametrize(
     ("lon", "expected"),
-    [(np.linspace(170, 190, 21), (170, -170)), (np.arange(0.5, 360), (-180, 180))],
+    [
+        (np.linspace(170, 190, 21), (170, -170)),
+        (np.linspace(170, 180, 11), (170, 180)),
+        (np.linspace(180, 190, 11), (-180, -170)),
+        (np.arange(0.5, 360), (-180, 180)),
+    ],
 )
 def test_bounds_across_the_antimeridian(lon, expected):
     extent = extent_attributes(Grid(lon, np.array([-5.0, 5.0]), CRS.from_epsg(4326)))

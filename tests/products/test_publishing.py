@@ -133,6 +133,13 @@ def test_open_product_joins_the_days_lazily(make_product, root):
         open_product(root.url, "lst")
 
 
+def test_a_cube_has_the_bounds_of_a_last_day_that_covers_the_others(make_product, tmp_path):
+    for day, columns in ((JUNE_1, 5), (JUNE_2, 7)):
+        grid = Grid(np.arange(float(columns)), np.arange(5.0), CRS.from_epsg(4326))
+        publish(make_product(grid, [day]), product_store(Location.parse(tmp_path), "sst", day))
+    assert open_product(tmp_path, "sst").geospatial_lon_max == 6
+
+
 def test_days_whose_cells_line_up_are_joined_and_others_are_not(make_product, tmp_path):
     def publish_at(day, west, south):
         grid = Grid(west + np.arange(7.0), south + np.arange(5.0), CRS.from_epsg(4326))

@@ -3,19 +3,19 @@
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import date
 from pathlib import Path
 
 import xarray as xr
 
 from spatial_core.errors import InputError
 from spatial_core.location import PARTIAL, Location
-from spatial_core.products.assembly import time_coverage
+from spatial_core.products.assembly import time_coverage, timestamp
 from spatial_core.products.cube import open_product
 from spatial_core.products.exports import cf, geotiff, ghrsst
 from spatial_core.products.publishing import check_writable
 from spatial_core.products.reading import open_store
-from spatial_core.products.root import METADATA_FILE, product_names, published_stores
+from spatial_core.products.root import is_store, only_name, product_names, published_stores
 from spatial_core.products.swapping import swap_into_place
 from spatial_core.version import __version__
 
@@ -48,10 +48,10 @@ def export(
     """Write a product store, or a root's product, and return the files."""
     chosen = _format(kind, out)
     cube, open_day = _open(source, name)
-    days = [day for day in cube.indexes["time"].date if (first or day) <= day <= (last or day)]
+    present = cube.indexes["time"].date
+    days = [day for day in present if (first or day) <= day <= (last or day)]
     if not days:
-        held = cube.indexes["time"].date
-        raise InputError(f"{source} has no such day: it runs from {held[0]} to {held[-1]}.")
+        raise InputError(f"{source} has no such day: it runs from {present[0]} to {present[-1]}.")
     named_file = out.suffix.lower() in chosen.suffixes
     if not chosen.one_day or (named_file and len(days) == 1):
         parts = {out: days}
@@ -95,19 +95,6 @@ def _open(
     return open_product(source.url, name), lambda day: open_store(stores[day])
 
 
-def is_store(source: Location) -> bool:
-    """As against a root."""
-    return METADATA_FILE in source.children()
-
-
-def only_name(root: Location, names: list[str]) -> str:
-    """The product that is meant when none is named."""
-    if len(names) != 1:
-        remedy = f"Give --name as one of {', '.join(names)}" if names else "Check the path"
-        raise InputError(f"{root} holds {len(names)} products. {remedy}.")
-    return names[0]
-
-
 def _check_target(path: Path, overwrite: bool) -> None:
     check_writable(Location.parse(path.parent))
     if path.is_dir() and any(path.iterdir()) and not cf.is_exported_zarr(path):
@@ -118,7 +105,7 @@ def _check_target(path: Path, overwrite: bool) -> None:
 
 def _described(whole: xr.Dataset, days: list[date]) -> xr.Dataset:
     dataset = whole.sel(time=slice(str(days[0]), str(days[-1]))).drop_encoding()
-    now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    now = timestamp()
     history = [whole.attrs.get("history"), f"{now} {cf.EXPORTED} {__version__}"]
     dataset.attrs = {key: value for key, value in whole.attrs.items() if key != "format_version"}
     dataset.attrs |= time_coverage(days[0], days[-1])

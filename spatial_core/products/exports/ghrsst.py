@@ -21,9 +21,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
             "The ghrsst format is for SST in kelvin or Celsius on a longitude-latitude grid. "
             "Export this product as netcdf."
         )
-    day = dataset.reset_coords(drop=True).sortby(["lat", "lon"])
-    if day.lon[0] >= 180:
-        day = day.assign_coords(lon=day.lon.copy(data=day.lon.to_numpy() - 360))
+    day = _within_180(dataset.reset_coords(drop=True)).sortby(["lat", "lon"])
     celsius = day.posterior_mean.to_numpy() - (_ZERO_CELSIUS if mean.units == "K" else 0)
     # Only a sea mask says that the other cells are land.
     settings = json.loads(day.attrs.get("provenance", "{}")).get("settings", {})
@@ -68,6 +66,15 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     xr.Dataset(variables, axes, day.attrs | extra).to_netcdf(
         path, format="NETCDF4_CLASSIC", engine="netcdf4", encoding=encoding
     )
+
+
+def _within_180(day: xr.Dataset) -> xr.Dataset:
+    """With longitudes from -180 to 180, unless that would cut a regional map in two."""
+    lon = day.lon.to_numpy()
+    wrapped = np.where(lon >= 180, lon - 360, lon)
+    if np.allclose(np.diff(np.sort(wrapped)), abs(lon[1] - lon[0]), rtol=0.1):
+        return day.assign_coords(lon=day.lon.copy(data=wrapped))
+    return day
 
 
 def _packed(like: xr.DataArray, values: np.ndarray, offset: float, long_name: str) -> xr.Variable:

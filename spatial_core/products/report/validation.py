@@ -19,6 +19,7 @@ from spatial_core.products.report.blocks import (
 )
 from spatial_core.products.report.day import Day
 from spatial_core.products.report.wording import number, percent, shown_units, with_units
+from spatial_core.validation.baseline import BASELINE
 from spatial_core.validation.strata import OVERALL
 from spatial_core.validation.thresholds import overall_scores
 
@@ -30,7 +31,6 @@ SKILL = (
 COVERAGE = "The share of withheld values inside their 95% intervals. It should be near 95%."
 
 _TITLE = "Validation"
-_BASELINE = "nearest"
 # Withheld values come in patches, so coverage strays further than their count would suggest.
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.9, 0.99
 _HOLDOUTS = {
@@ -46,7 +46,7 @@ _GLOSSARY = {
     "Interval score": "The 95% interval's width, plus a penalty for each miss. Lower is better.",
     "Coverage": COVERAGE,
     "Skill": SKILL,
-    _BASELINE: "The baseline, which copies the nearest observation.",
+    BASELINE: "The baseline, which copies the nearest observation.",
 }
 
 Row = dict[str, Any]
