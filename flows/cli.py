@@ -27,7 +27,7 @@ from .options import (
     Recipe,
     Root,
     Scheduler,
-    Source,
+    Stored,
     Units,
     Variable,
     Workers,
@@ -235,7 +235,7 @@ def verify(
 
 @app.command()
 def export(
-    source: Source,
+    source: Stored,
     out: Annotated[Path, option("PATH", "The file to write, or a folder for a file a day.")],
     kind: Annotated[
         str | None, option("netcdf|ghrsst|cog|zarr", "Default: by --out's suffix.", "--format")
@@ -268,7 +268,7 @@ def export(
 
 @app.command()
 def report(
-    source: Source,
+    source: Stored,
     out: Annotated[Path, option("FILE.html", "The page to write. Default: report.html.")] = Path(
         "report.html"
     ),

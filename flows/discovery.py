@@ -41,7 +41,7 @@ class Discovery:
                 f"The recipe {recipe.name} names no files. Give them with --input, or under a "
                 "source's `inputs` or `cmr`."
             )
-        elif self.uses_cmr and not (recipe.search.tiles or recipe.search.bbox or recipe.grid.bbox):
+        elif self.uses_cmr and not (recipe.search.tiles or recipe.search_bbox):
             raise InputError(
                 f"The recipe {recipe.name} gives no region to search. Give files with --input, or "
                 "copy the recipe and add `grid.bbox`, `search.bbox` or `search.tiles`."
@@ -71,9 +71,8 @@ class Discovery:
             else:
                 listers.append(partial(self._listed_once, pattern, source.variable))
         if day is not None:
-            search = self._recipe.search
-            bbox = search.bbox or self._recipe.grid.bbox
-            listers += [partial(cmr.search, each, day, bbox, search.tiles) for each in source.cmr]
+            bbox, tiles = self._recipe.search_bbox, self._recipe.search.tiles
+            listers += [partial(cmr.search, each, day, bbox, tiles) for each in source.cmr]
         offer = Offer(source)
         for lister in listers:
             try:

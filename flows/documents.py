@@ -1,6 +1,5 @@
 """Read a YAML file into a pydantic model, with errors that name the file, line and key."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -11,9 +10,9 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from spatial_core.errors import InputError, warn
-from spatial_core.text_encoding import LEGACY, encoding_of
+from spatial_core.errors import InputError
 
+from .recipe_text import recipe_text
 from .respelling import models_in, plain_scalar, respelt
 
 Key = tuple[str | int, ...]
@@ -23,11 +22,6 @@ Model = TypeVar("Model", bound=BaseModel)
 _MAX_BYTES = 1 << 20
 _MAX_VALUES = 50_000
 _MAX_DEPTH = 30
-
-_LAYOUT_SPACES = re.compile(r"(?:^|(?<=[-:,]))[ \xa0]+", re.MULTILINE)
-_TYPESET_QUOTES = re.compile(
-    r"(?<=[ \[{])(?:[“„]([^“”„\"\n]*)[”“]|‘([^‘’\"\n]*)’)(?= *([,\]}#]|\r?$))", re.MULTILINE
-)
 
 
 @dataclass
@@ -49,7 +43,7 @@ class Document:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         if len(raw) > _MAX_BYTES:
             raise InputError(f"{path} is over 1 MiB, too large for a recipe. Check the path.")
-        return cls.parse(_decode(raw, path), str(path))
+        return cls.parse(recipe_text(raw, path), str(path))
 
     @classmethod
     def parse(cls, text: str, name: str) -> "Document":
@@ -60,8 +54,7 @@ class Document:
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             cause = ", ".join(filter(None, (error.context, error.problem)))
-            remedy = "Indent with spaces, not tabs." if r"'\t'" in cause else "Correct the YAML."
-            raise InputError(f"{name}, line {line}: {cause}. {remedy}") from None
+            raise InputError(f"{name}, line {line}: {cause}. {_remedy(cause)}") from None
         except (yaml.YAMLError, RecursionError):
             raise InputError(f"{name} is not YAML text. Save it as plain UTF-8.") from None
         if node is not None:
@@ -118,41 +111,12 @@ def suggest(word: str, choices: Sequence[str]) -> str:
     return f"{guess}Choose from {', '.join(choices)}."
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = encoding_of([raw])
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
-    if encoding == LEGACY:
-        _check_code_page(text, path)
-    # Text copied from a web page has no-break spaces where YAML needs plain ones.
-    text = _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text.rstrip("\x1a"))
-    text = _TYPESET_QUOTES.sub(lambda quoted: f'"{quoted[1] or quoted[2] or ""}"', text)
-    if not re.search(r"^ +[^\s#]", text, re.MULTILINE) or not re.search(r"^\t", text, re.MULTILINE):
-        # Tabs mean one thing unless some lines are indented by them and others by spaces.
-        text = re.sub(
-            r"^\t+|(?<=[:,-])\t+|\t+(?=#|\r?$)",
-            lambda t: "  " * len(t[0]),
-            text,
-            flags=re.MULTILINE,
-        )
-    return text
-
-
-def _check_code_page(text: str, path: Path) -> None:
-    """Comments may say anything. A value in another script shows as a run of odd letters."""
-    lines = {number: line.partition("#")[0] for number, line in enumerate(text.splitlines(), 1)}
-    doubtful = {number: line.strip() for number, line in lines.items() if not line.isascii()}
-    for number, line in doubtful.items():
-        if re.search(r"[^\0-\x7f]{3}|[ÂÃ][^\0-\x7f]", line):
-            raise InputError(f"{path}, line {number}: not UTF-8 text. Save it as UTF-8.")
-    if doubtful:
-        warn(
-            f"{path} is not Unicode, so line {min(doubtful)} is read as {LEGACY}: "
-            f"{doubtful[min(doubtful)]!r}. If that is wrong, save the file as UTF-8."
-        )
+def _remedy(cause: str) -> str:
+    if r"'\t'" in cause:
+        return "Indent with spaces, not tabs."
+    if "alias" in cause or "'@'" in cause:
+        return "Put quotes around a value that starts with * or @."
+    return "Correct the YAML."
 
 
 def _require_shallow(text: str, name: str) -> None:

@@ -204,7 +204,7 @@ class Intake:
         keys = source.model_dump(
             include={"accepts", "variable", "screen", "hints"}, exclude_defaults=True
         )
-        region = [recipe.search.tiles, recipe.search.bbox or recipe.grid.bbox] if source.cmr else []
+        region = [recipe.search.tiles, recipe.search_bbox] if source.cmr else []
         places = [*map(redact, source.inputs), *map(str, source.cmr)]
         folder = observations_folder(self._root) / "_ledger" / recipe.name
         return Ledger(folder / digest(keys, region, sorted(places)))

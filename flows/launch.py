@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from pydantic import SecretStr
 
+from spatial_core.cluster.connect import check_where_to_run
 from spatial_core.errors import InputError
 from spatial_core.location import Location
 from spatial_core.pipeline import parse_date
@@ -33,6 +34,7 @@ def run_recipe(
     embedded: bool = False,
 ) -> list[Outcome]:
     day = parse_date(date)
+    check_where_to_run(workers, scheduler)
     checked_recipe(recipe, root, inputs)
     with prefect_server(embedded):
         from .daily import daily_products
@@ -51,6 +53,7 @@ def backfill_recipe(
             f"--start {start} and --end {end} make no range. Give the earlier day first, within "
             "100 years of the other."
         )
+    check_where_to_run(workers, scheduler)
     checked_recipe(recipe, root)
     with prefect_server():
         from .daily import backfill_products

@@ -40,7 +40,9 @@ DateOrder = Annotated[str | None, option("dmy|mdy|ymd", "For such dates as 03/04
 Decimal = Annotated[str | None, option("point|comma", "For such numbers as 1,234.")]
 Encoding = Annotated[str | None, option("NAME", "Of a text table. Default: detected.")]
 Inputs = Annotated[list[str], typer.Argument(metavar="INPUT", help="Files, folders or globs.")]
-Source = Annotated[str, typer.Argument(metavar="SOURCE", help="A root, or one .zarr product.")]
+Stored = Annotated[
+    str, typer.Argument(metavar="PRODUCT_OR_ROOT", help="One .zarr product, or a root.")
+]
 Name = Annotated[str | None, option("NAME", "Which of a root's products.", "--name")]
 
 ENGINES = (

@@ -52,7 +52,7 @@ class Production(ExitStack):
         uses_cmr = self.discovery.uses_cmr
         login = tasks.earthdata_credentials(recipe.search.secret) if uses_cmr else Credentials()
         self._intake = Intake(recipe, root, login)
-        self._where = workers, scheduler
+        self._worker_count, self._scheduler = workers, scheduler
         self._pool: Workers | None = None
         # Windows overlap, and a day's granules are looked for once.
         self._recent_haul = lru_cache(days_in_view(recipe.window))(self._gather)
@@ -74,7 +74,7 @@ class Production(ExitStack):
             outcomes.append(outcome)
             self._report(outcome, alone=len(days) == 1)
         summary = run_summary(self.recipe.name, outcomes)
-        create_markdown_artifact(summary, artifact_key(self.recipe.name), _sync=True)  # type: ignore[call-arg]
+        create_markdown_artifact(summary, artifact_key(self.recipe.name))
         return outcomes
 
     def _outcome(self, date: datetime.date, newest: datetime.date, takes_undated: bool) -> Outcome:
@@ -144,12 +144,12 @@ class Production(ExitStack):
 
     def _check_cluster(self) -> None:
         """A user's cluster is looked at before hours go into downloads."""
-        if self._where[1] is not None:
+        if self._scheduler is not None:
             self._workers().check()
 
     def _workers(self) -> Workers:
         if self._pool is None:
-            self._pool = self.enter_context(open_workers(*self._where))
+            self._pool = self.enter_context(open_workers(self._worker_count, self._scheduler))
         return self._pool
 
     def _report(self, outcome: Outcome, alone: bool) -> None:

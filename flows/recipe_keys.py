@@ -71,12 +71,15 @@ def _cron(expression: str) -> str:
 
 
 def _time_zone(name: str) -> str:
-    if name != "UTC" and name not in available_timezones():
+    if name.upper() == "UTC":
+        return "UTC"
+    if name not in available_timezones():
         raise ValueError("give an IANA time zone, such as UTC or Europe/Madrid.")
     return name
 
 
 def _tiles(tiles: list[str]) -> list[str]:
+    tiles = [tile.lower() for tile in tiles]
     if not all(re.fullmatch(r"h\d\dv\d\d", tile) for tile in tiles):
         raise ValueError("give tiles such as h08v05.")
     return tiles
@@ -86,7 +89,7 @@ Version = Annotated[int, Field(ge=1), AfterValidator(_known_version)]
 Text = Annotated[str, Field(min_length=1)]
 Texts = Annotated[list[Text], BeforeValidator(_as_list)]
 Box = Annotated[list[float], AfterValidator(_box)]
-Crs = Annotated[Text, BeforeValidator(lambda crs: f"EPSG:{crs}" if type(crs) is int else crs)]
+Crs = Annotated[Text, AfterValidator(lambda crs: f"EPSG:{crs}" if crs.isdecimal() else crs)]
 
 
 class _Section(BaseModel):
@@ -171,7 +174,7 @@ class OperationSection(_Section):
 
 
 class FitSection(_Section):
-    engine: Text | None = None
+    engine: Annotated[Text, AfterValidator(lambda name: name.lower())] | None = None
     likelihood: Likelihood = "gaussian"
     errors: Errors = "gaussian"
     transform: Transform = "none"
@@ -219,6 +222,10 @@ class Recipe(_Section):
     schedule: ScheduleSection = ScheduleSection()
     operation: OperationSection = OperationSection()
     attributes: Annotated[dict[str, str], AfterValidator(_settable_attributes)] = {}
+
+    @property
+    def search_bbox(self) -> list[float] | None:
+        return self.search.bbox or self.grid.bbox
 
     @property
     def options(self) -> FitOptions:

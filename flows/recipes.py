@@ -75,7 +75,8 @@ def _sources(recipe: Recipe, folder: Path, document: Document) -> list[SourceEnt
         if entry.name in sources:
             cause = "an earlier source has this name. Give each its own."
             raise document.error(("sources", index, "name"), cause)
-        name = entry.name or Path(entry.use or f"source-{index + 1}").name.removesuffix(".yaml")
+        used = Path(entry.use or f"source-{index + 1}").name
+        name = entry.name or re.sub(r"(?i)\.ya?ml$", "", used)
         name = f"{name}-{index + 1}" if name in sources else name
         merged = _merge(entry, folder, document, ("sources", index))
         sources[name] = merged.model_copy(update={"name": name})

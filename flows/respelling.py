@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Union, get_args, get_
 
 from pydantic import BaseModel
 
+from spatial_core.errors import InputError
+
 if TYPE_CHECKING:
     from .documents import Document, Key
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3}){1,9}")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -53,8 +56,9 @@ def _fitted(document: "Document", given: Any, kind: Any, key: "Key") -> Any:
     if given is None or isinstance(given, list):
         return given
     if kind is str:
-        # An EPSG code is wanted as a number, and a collection's version 061 as it was typed.
-        return given if key[-1] == "crs" else document.texts[key]
+        return document.texts[key]  # Such as a collection's version 061.
+    if kind is int and re.fullmatch(r"[1-9][0-9]{0,2}\.000", document.texts[key]):
+        raise _ambiguous(document, key, "Write the whole number with no mark.")
     if isinstance(given, str) and (kind in (int, float, bool, Any) or origin is Literal):
         given = _scalar(document, given, kind, key)
     return int(given) if kind is int and isinstance(given, float) and given.is_integer() else given
@@ -89,9 +93,15 @@ def _scalar(document: "Document", typed: str, kind: Any, key: "Key") -> Any:
         return word
     if kind in (bool, Any) and word in _SWITCHES:
         return _SWITCHES[word]
-    if re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", word) and kind is not int:
-        raise document.error(
-            key, f"{typed} may have a decimal or a thousands mark. Use a point or none."
-        )
-    value = plain_scalar(word.replace(",", "" if kind is int and word[-4:-3] == "," else "."))
+    if _THOUSANDS.fullmatch(word):
+        if kind is int:
+            return int(word.replace(",", ""))
+        if word.count(",") == 1:
+            raise _ambiguous(document, key, "Use a point or none.")
+    value = plain_scalar(word.replace(",", "."))
     return typed if isinstance(value, str) or value is None else value
+
+
+def _ambiguous(document: "Document", key: "Key", remedy: str) -> InputError:
+    cause = f"{document.texts[key]} may have a decimal or a thousands mark."
+    return document.error(key, f"{cause} {remedy}")

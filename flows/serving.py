@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 from uuid import UUID
 
+from spatial_core.cluster.connect import check_where_to_run
 from spatial_core.digests import digest
 from spatial_core.errors import InputError
 from spatial_core.location import Location
@@ -36,6 +37,7 @@ def serve_recipe(
     port: int,
     now: bool,
 ) -> None:
+    check_where_to_run(workers, scheduler)
     loaded, home = checked_recipe(recipe, root), Location.parse(root)
     for url in filter(None, (root, scheduler)):
         if redact(url) != url:
@@ -43,8 +45,6 @@ def serve_recipe(
                 f"{url} holds credentials or a query, which Prefect's server would keep and show. "
                 "Give them through the environment or fsspec's configuration."
             )
-    if workers is not None and scheduler is not None:
-        raise InputError("Give only one of --workers and --scheduler: each says where to run.")
     parameters = {
         "recipe": recipe_address(recipe),
         "root": home.url,
@@ -73,9 +73,9 @@ def _runner(
     folder = Path(work_folder(home, "prefect", loaded.name).path) if home.is_local else None
     with scheduling_server(port, folder) as pages:
         from prefect import get_client
-        from prefect.deployments.runner import EntrypointType
         from prefect.runner import Runner
         from prefect.schedules import Cron
+        from prefect.types.entrypoint import EntrypointType
 
         from .daily import nightly_products
         from .tasks import earthdata_credentials

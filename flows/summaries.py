@@ -52,9 +52,11 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
     if days == 1:
         lines += _covariate_effects(provenance)
     if scores := overall_scores(provenance.get("validation", {})):
+        units = dataset["posterior_mean"].attrs.get("units", "1")
+        rmse = f"{scores['rmse']:.3g}" + ("" if units == "1" else f" {units}")
         lines.append(
-            f"  On {scores['n']:,} withheld pixels the RMSE is {scores['rmse']:.3g}, and 95% "
-            f"intervals cover {scores['coverage']:.1%}."
+            f"  On {scores['n']:,} withheld pixels the RMSE is {rmse}, and 95% intervals cover "
+            f"{scores['coverage']:.1%}."
         )
     if dataset.attrs.get(STAGE) == NEAR_REAL_TIME:
         lines.append("  Near-real-time: it is made again, as final, once the later days arrive.")

@@ -45,7 +45,7 @@ def earthdata_credentials(secret: str | None) -> Credentials:
     if secret is None:
         return Credentials.find()
     try:
-        block = Secret.load(secret, _sync=True)  # type: ignore[call-arg]
+        block = Secret.load(secret)
     except ValueError:
         raise InputError(
             f"The Prefect server has no Secret block named {secret}. Create it there and set "

@@ -27,10 +27,7 @@ def open_workers(
     workers: int | None = None, scheduler: str | None = None, client: "Client | None" = None
 ) -> Iterator[Workers]:
     """Workers on `client`, on `scheduler`, or else in local processes (none: in this one)."""
-    if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
-        raise InputError("Give only one of workers, scheduler and client: each says where to run.")
-    if workers is not None and workers < 0:
-        raise InputError(f"workers is {workers}. Give 1 or more, or 0 to use this process alone.")
+    check_where_to_run(workers, scheduler, client)
     if workers == 0:
         yield InProcessWorkers()
         return
@@ -47,6 +44,15 @@ def open_workers(
         else:
             count = workers or min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
             yield stack.enter_context(_local_cluster(count))
+
+
+def check_where_to_run(
+    workers: int | None, scheduler: str | None, client: "Client | None" = None
+) -> None:
+    if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
+        raise InputError("Give only one of workers, scheduler and client: each says where to run.")
+    if workers is not None and workers < 0:
+        raise InputError(f"workers is {workers}. Give 1 or more, or 0 to use this process alone.")
 
 
 def _connect(address: str) -> "Client":

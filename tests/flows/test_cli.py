@@ -97,6 +97,14 @@ def test_bad_options_exit_2(command, granules, tmp_path, options, cause):
     assert cause in result.err
 
 
+@pytest.mark.parametrize("name", ["run", "backfill", "serve"])
+def test_a_bad_number_of_workers_is_refused_before_anything_else(command, tmp_path, name):
+    days = ("--start", "2024-06-01", "--end", "2024-06-01") if name == "backfill" else ()
+    result = command(name, "absent.yaml", "--root", tmp_path, "--workers", -1, *days)
+    assert result.status == 2
+    assert "workers is -1" in result.err
+
+
 def test_an_output_that_is_not_ours_is_refused_before_the_input_is_read(command, granules):
     result = command("fill", "absent.nc", "--out", granules)
     assert result.status == 2

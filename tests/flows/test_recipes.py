@@ -73,6 +73,28 @@ def test_other_spellings_read_the_same(load, old, new):
     assert load(RECIPE.replace(old, new)).model_dump() == load(RECIPE).model_dump()
 
 
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("grid: {CRS: 3413}", "grid: {crs: EPSG:3413}"),
+        ("grid: {crs: '3413'}", "grid: {crs: EPSG:3413}"),
+        ("fit: {engine: Multiscale}", "fit: {engine: multiscale}"),
+        ("fit: {seed: '1,200,000'}", "fit: {seed: 1200000}"),
+        ("search: {tiles: H08V05}", "search: {tiles: [h08v05]}"),
+        ("schedule: {timezone: utc}", ""),
+    ],
+)
+def test_names_and_codes_may_be_spelt_loosely(load, typed, plain):
+    start = "version: 1\nsources: [viirs-l2p-sst]\n"
+    assert load(start + typed).model_dump() == load(start + plain).model_dump()
+
+
+@pytest.mark.parametrize("line", ["inputs: *.nc", "accepts: [*VIIRS]", "cron: @daily"])
+def test_a_value_that_needs_quotes_is_told_so(load, line):
+    with pytest.raises(InputError, match=r"line 1: .* Put quotes around"):
+        load(line)
+
+
 def test_text_that_looks_like_a_number_stays_as_typed(load):
     recipe = load("version: 1\ntitle: 1.10\nsources: {cmr: {short_name: MOD11A1, version: 061}}")
     assert (recipe.title, recipe.sources[0].cmr[0].version) == ("1.10", "061")
@@ -110,6 +132,8 @@ def test_encodings_and_line_ends_read_the_same(load, encoding):
         ("level: 4", "level: 9", "line 6: sources[0].screen.min_quality_level: should be less"),
         ("2e-2", "fine", "line 9: grid.resolution: should be a valid number; found 'fine'"),
         ("2e-2", "1,250", "line 9: grid.resolution: 1,250 may have a decimal or a thousands mark"),
+        ("seed: 010", "draws: 1.000", "line 11: fit.draws: 1.000 may have a decimal or a thous"),
+        ("010", "0,500", "line 11: fit.seed: should be a valid integer"),
         ("35, -1.5, 37", "37, -1.5, 35", "line 8: grid.bbox: give [west, south, east, north]"),
         ("fit:", "grid:", "line 10: grid: already given on line 7"),
         ("version: 1", "version: 2", "line 1: version: this spatial-core reads recipes up to 1"),
@@ -165,11 +189,12 @@ def test_paths_start_at_the_file_that_holds_them(tmp_path):
     (folder / "sources").mkdir(parents=True)
     for name in ("sources/a.nc", "depth.tif"):
         (folder / name).touch()
-    (folder / "sources/mine.yaml").write_text("version: 1\ninputs: ['*.nc']")
+    (folder / "sources/mine.yml").write_text("version: 1\ninputs: ['*.nc']")
     (folder / "r.yaml").write_text(
-        "version: 1\nsources: [sources/mine.yaml]\ncovariates: {depth: depth.tif}"
+        "version: 1\nsources: [sources/mine.yml]\ncovariates: {depth: depth.tif}"
     )
     recipe = load_recipe(str(folder / "r.yaml"))
+    assert recipe.sources[0].name == "mine"
     assert recipe.covariates == {"depth": str(folder / "depth.tif")}
     (offer,) = Discovery(recipe).offers(None)
     assert [each.address for each in offer.candidates] == [str(folder / "sources/a.nc")]
