@@ -3,6 +3,7 @@
 #   export POSTGRES_PASSWORD=... EARTHDATA_TOKEN=... RECIPE=viirs-modis-sst-gulf-stream
 #   docker compose -f infra/compose.yaml up -d --build --scale dask-worker=4
 #
+# Start a worker for each core, since Dask gives each one core's share of the memory.
 # Recipes in $RECIPES are at /recipes. Only Prefect's pages are published, and only on 127.0.0.1.
 name: spatial-core
 

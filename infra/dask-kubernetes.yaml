@@ -12,7 +12,14 @@ spec:
       containers:
         - name: worker
           image: &image registry.example/spatial-core
-          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --no-dashboard]
+          args:
+            - dask
+            - worker
+            - --name=$(DASK_WORKER_NAME)
+            - --nthreads=1
+            # As in `limits`. Dask's default is that divided by the number of the node's cores.
+            - --memory-limit=4GiB
+            - --no-dashboard
           envFrom:
             - secretRef: {name: archive}
           resources:

@@ -22,5 +22,11 @@ def test_the_kubernetes_service_stays_inside_the_cluster():
     assert service["selector"]["dask.org/cluster-name"] == cluster["metadata"]["name"]
 
 
+def test_a_kubernetes_worker_may_use_all_its_pods_memory():
+    cluster = yaml.safe_load((INFRA / "dask-kubernetes.yaml").read_text())
+    (worker,) = cluster["spec"]["worker"]["spec"]["containers"]
+    assert f"--memory-limit={worker['resources']['limits']['memory']}B" in worker["args"]
+
+
 def test_the_slurm_example_listens_on_loopback_unless_told():
     assert "'--interface', default='lo'" in ast.unparse(ast.parse((INFRA / "slurm.py").read_text()))
