@@ -60,8 +60,20 @@ def fill(
 ) -> xr.Dataset:
     """Estimate a field and its uncertainty in every cell, for each day in the input.
 
+    From files:
+
         ds = spatial_core.fill("granules/*.nc", bbox=(-65, 38, -60, 41), out="sst.zarr")
-        predictive_sd = numpy.hypot(ds.posterior_sd, ds.noise_sd)
+
+    From a table:
+
+        import numpy as np
+        import pandas as pd
+        import spatial_core
+
+        lon, lat, noise = np.random.default_rng(0).uniform(size=(3, 300))
+        table = pd.DataFrame({"lon": lon, "lat": lat, "depth": np.sin(6 * lon) + lat + noise / 5})
+        ds = spatial_core.fill(table, date="2025-06-01", resolution=0.05, workers=0)
+        predictive_sd = np.hypot(ds.posterior_sd, ds.noise_sd)
 
     Args:
         inputs: Files, folders or globs; a DataArray or Dataset with NaN in its gaps; or a

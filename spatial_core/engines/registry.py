@@ -174,6 +174,8 @@ def _fit_engine(
     if _ENGINES[name].joins_days:
         days = sorted(period.problems)
         span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]
+        if len(period.wanted) == 1:
+            report = partial(_report_day, report, period.wanted[0], 0, 1)
         with _working(workers), prefixing(f"{span}: "):
             return run(period, progress=report)
     estimates = {}

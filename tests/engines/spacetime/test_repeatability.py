@@ -57,14 +57,14 @@ def test_workers_and_their_loss_change_no_bit(fit, whole):
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        reports = []
+        reports, solving = [], "2024-06-03 solving"
 
         def lose_a_worker(stage, done):
             reports.append(stage)
-            if stage == "solving" and reports.count(stage) == 3:
+            if stage == solving and reports.count(stage) == 3:
                 client.restart_workers([min(client.nthreads())])
 
         with open_workers(client=client) as workers:
             assert_same_bits(fit(workers=workers, progress=lose_a_worker), whole[0])
-        assert reports.count("solving") > 3
+        assert reports.count(solving) > 3
         assert set(client.run(residents.count_held).values()) == {0}
