@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Every benchmark behind the manual's figures, one at a time. It needs the extra `benchmarks`.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+run() { "${VENV:-.venv}/bin/python" -m "benchmarks.$1" "${@:2}"; }
+
+# docs/benchmarks.md
+run cases heaton-satellite viirs-swath amsr2-swath
+run cases heaton-satellite --systems stationary no-interweaving coarse-only
+run plot
+run cases heaton-simulated --systems default
+run cases viirs-tile --systems default one-worker
+run cube benchmarks/out/viirs-tile-default.zarr
+run cases maharashtra alboran modis-month viirs-pair appeears
+run iterations
+run ingest
+run scaling
+run globe
+run globe --observations 10000000 --sweeps 60
+run globe --observations 100000000 --sweeps 60
+run globe --resolution 0.5 --observations 300000
+run globe --resolution 0.5 --observations 300000 --days 3
+run globe --effort thorough --cap 8400
+run nights
+
+# docs/engines.md and the engines' own pages
+run cases heaton-satellite viirs-swath amsr2-swath --systems spacetime mra local shrinkage
+run cases maharashtra alboran --systems mra local shrinkage
+run scaling 1670000 --engine mra --cap 4000
+run mra_coverage
+run local_ar1
+run shrinkage_studies
+run diurnal
+
+# docs/robust.md, errors.md, stations.md and transforms.md
+run cloud_leaks heaton-simulated --leaks scattered --errors robust
+run cloud_leaks heaton-simulated --leaks scattered --errors gaussian --effort quick
+run cloud_leaks heaton-simulated --leaks clumped --errors robust --effort quick
+run cloud_leaks heaton-satellite maharashtra alboran --errors robust
+run cloud_leaks modis-terra --effort quick
+run shared_errors components
+run shared_errors stations
+run transforms
