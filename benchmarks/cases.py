@@ -36,6 +36,7 @@ VARIANTS = {
     **{engine: ["--engine", engine] for engine in OTHER_ENGINES},
     "heat": ["--model", "dynamics=heat"],
     "one-worker": ["--workers", "1"],
+    **{f"seed-{seed}": ["--seed", str(seed)] for seed in (1, 2)},
     "coarse-only": ["--model", "coarse_only=true"],
     "stationary": ["--model", "stationary=true"],
     "isotropic": ["--model", "anisotropy=false"],

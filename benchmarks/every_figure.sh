@@ -12,6 +12,7 @@ run cases heaton-simulated --systems default
 run cases viirs-tile --systems default one-worker
 run cube benchmarks/out/viirs-tile-default.zarr
 run cases maharashtra alboran modis-month viirs-pair appeears
+run cases maharashtra --systems seed-1 seed-2
 run iterations
 run ingest
 run scaling
