@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from spatial_core.cluster.default import DefaultWorkers
+from spatial_core.cluster.machine import default_worker_count
 from spatial_core.cluster.processes import kill_process, stop_process
 from spatial_core.cluster.workers import InProcessWorkers, Workers
 from spatial_core.errors import InputError
@@ -17,9 +19,6 @@ from spatial_core.scratch import scratch_folder
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
-# Beyond this, rounds on one machine are bound by the driver. More can be asked for.
-_MOST_DEFAULT_WORKERS = 16
-
 _ALLOCATOR = f"glibc.malloc.trim_threshold={2**27}:glibc.malloc.mmap_threshold={2**25}"
 
 
@@ -27,24 +26,28 @@ _ALLOCATOR = f"glibc.malloc.trim_threshold={2**27}:glibc.malloc.mmap_threshold={
 def open_workers(
     workers: int | None = None, scheduler: str | None = None, client: "Client | None" = None
 ) -> Iterator[Workers]:
-    """Yield workers on `client`, on `scheduler`, in local processes, or in this one if 0."""
+    """Yield workers on `client`, on `scheduler`, in local processes, or in this one if 0.
+
+    With no choice made, local processes start only if a round needs them.
+    """
     check_where_to_run(workers, scheduler, client)
     if workers == 0:
         yield InProcessWorkers()
         return
 
-    from dask.system import CPU_COUNT
-
-    from spatial_core.cluster.futures import DaskWorkers
-
+    cores = default_worker_count()
     with ExitStack() as stack:
-        if client is not None:
-            yield DaskWorkers(client)
-        elif scheduler is not None:
-            yield DaskWorkers(stack.enter_context(_connect(scheduler)))
+        if client is None and scheduler is None:
+            count = workers or cores
+
+            def start() -> Workers:
+                return stack.enter_context(_local_cluster(count, min(count, cores)))
+
+            yield start() if workers else DefaultWorkers(cores, start)
         else:
-            count = workers or min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
-            yield stack.enter_context(_local_cluster(count))
+            from spatial_core.cluster.futures import DaskWorkers
+
+            yield DaskWorkers(client or stack.enter_context(_connect(str(scheduler))), cores)
 
 
 def check_where_to_run(
@@ -69,7 +72,7 @@ def _connect(address: str) -> "Client":
 
 
 @contextmanager
-def _local_cluster(count: int) -> Iterator[Workers]:
+def _local_cluster(count: int, threads: int) -> Iterator[Workers]:
     """Start a scheduler in this process, and its workers as commands.
 
     Dask's own process workers import the caller's script again, which breaks any script that
@@ -123,7 +126,7 @@ def _local_cluster(count: int) -> Iterator[Workers]:
         client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         _send_at_once(cluster.scheduler, client)
         try:
-            yield DaskWorkers(client, count, check)
+            yield DaskWorkers(client, threads, count, check)
         except BaseException:
             kill_process(process)  # Asked to stop, a worker would first finish its task.
             raise

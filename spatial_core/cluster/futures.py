@@ -26,8 +26,13 @@ _MOST_CANCELLATIONS = 10
 
 class DaskWorkers(Workers):
     def __init__(
-        self, client: Client, expected: int = 1, check: Callable[[], None] = lambda: None
+        self,
+        client: Client,
+        threads: int,
+        expected: int = 1,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
+        super().__init__(threads)
         self._client, self._roster = client, Roster(client, expected, check)
         self._session = uuid.uuid4().hex
         self._homes: dict[Hashable, str] = {}  # The address of each resident's worker.

@@ -1,14 +1,20 @@
 """The interface to workers, which run rounds of calls on data that stays with them."""
 
 import operator
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from spatial_core.cluster.machine import memory_bytes
 from spatial_core.cluster.memory import Memory
-from spatial_core.linalg.backend import algebra_seconds, backend_name
+from spatial_core.cluster.threads import ThreadPool
+from spatial_core.linalg.backend import algebra_seconds, backend_name, one_thread
+
+_Piece = TypeVar("_Piece")
+_Result = TypeVar("_Result")
 
 
 class ResidentCall(NamedTuple):
@@ -41,12 +47,35 @@ class Usage:
 
 
 class Workers(ABC):
+    """Where a fit's rounds run. The driver may use `threads` threads for its own work."""
+
     usage = Usage()
 
-    def memory(self) -> Memory:
-        from distributed.system import MEMORY_LIMIT  # It heeds a container's limit.
+    def __init__(self, threads: int) -> None:
+        self._pool = ThreadPool(threads)
+        weakref.finalize(self, self._pool.close)
 
-        return Memory(MEMORY_LIMIT, self.count)
+    def in_threads(self) -> "Workers":
+        """Return the workers for calls that release the GIL, and so need no other process.
+
+        They are threads of this process, unless the user chose the workers. Their calls may run
+        side by side, and must change neither their arguments nor anything that residents share.
+        """
+        return self
+
+    def spread(
+        self, function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]
+    ) -> list[_Result]:
+        """Return `function` of each piece, in order, computed on the driver's own threads.
+
+        Nothing is pickled, so it may be a closure that fills its piece of a large array. For a
+        seed to repeat, the pieces must not depend on the machine.
+        """
+        with one_thread():
+            return list(self._pool.map(function, pieces))
+
+    def memory(self) -> Memory:
+        return Memory(memory_bytes(), self.count)
 
     def check(self) -> None:  # noqa: B027
         """Refuse now any worker that could not do the work."""
@@ -65,7 +94,10 @@ class Workers(ABC):
 
     @abstractmethod
     def run(self, function: Callable[..., Any], calls: Sequence[ResidentCall]) -> list[Any]:
-        """Run one round, and return `function(resident, *arguments)` for each call, in order."""
+        """Run one round, and return `function(resident, *arguments)` for each call, in order.
+
+        No two calls of a round have the same key.
+        """
 
     @abstractmethod
     def release(self) -> None:
@@ -73,25 +105,41 @@ class Workers(ABC):
 
 
 class InProcessWorkers(Workers):
-    def __init__(self) -> None:
+    """Workers that are `threads` threads of this process, or with 0 the calling thread alone."""
+
+    def __init__(self, threads: int = 0) -> None:
+        super().__init__(threads)
+        self._count = threads
         self._residents: dict[Hashable, Any] = {}
 
     @property
     def count(self) -> int:
-        return 0
+        return self._count
+
+    def memory(self) -> Memory:
+        return Memory(memory_bytes(), 0)
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        return map(function, items)
+        # Keep few results in flight, since each may be as large as a mesh.
+        return self._pool.map(function, items, ahead=2 * self._pool.count - 1)
 
     def run(self, function: Callable[..., Any], calls: Sequence[ResidentCall]) -> list[Any]:
-        for call in calls:
-            if call.key not in self._residents:
-                self._residents[call.key] = call.build()
-        began, algebra = perf_counter(), algebra_seconds()
-        results = [function(self._residents[call.key], *call.arguments) for call in calls]
-        seconds = perf_counter() - began
-        self.usage += Usage(seconds, seconds, algebra_seconds() - algebra)
-        return results
+        residents = self._residents  # A call that outlives an interrupt must not fill the next.
+
+        def work(number: int) -> tuple[Any, float, float]:
+            call = calls[number]
+            began, algebra = perf_counter(), algebra_seconds()
+            if call.key not in residents:
+                residents[call.key] = call.build()
+            result = function(residents[call.key], *call.arguments)
+            return result, perf_counter() - began, algebra_seconds() - algebra
+
+        began = perf_counter()
+        order = sorted(range(len(calls)), key=lambda number: -calls[number].cost)
+        done = dict(zip(order, self.spread(work, order), strict=True))
+        busy, algebra = (sum(each[column] for each in done.values()) for column in (1, 2))
+        self.usage += Usage(perf_counter() - began, busy, algebra)
+        return [done[number][0] for number in range(len(calls))]
 
     def release(self) -> None:
-        self._residents.clear()
+        self._residents = {}

@@ -165,6 +165,7 @@ def fit(
     options = replace(options, engine=name)
     run: Fit = partial(_fit_engine, name, options, workers)
     settings = dict(_settings(name, options))
+    workers = workers.in_threads()  # The layers' tasks are NumPy's work on batches of pixels.
     # Minima and maxima are not two sensors, and probit's values are not on the field's scale.
     compares = options.likelihood != "probit" and not honours(name, "minima and maxima")
     if compares and settings.get("offset_fields", True) and settings.get("sensor_effects", True):

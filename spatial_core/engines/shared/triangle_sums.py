@@ -123,7 +123,7 @@ def reduce_day(
     stations = [[each.station for each in own.breaks] for own in traits]
     task = partial(_reduce_batch, lattice, np.packbits(problem.mask))
     has_offset = [label in problem.offsets for label in labels]
-    parts = workers.map(task, zip(problem.batches, stations, has_offset, strict=True))
+    parts = workers.in_threads().map(task, zip(problem.batches, stations, has_offset, strict=True))
     for label, overpass, own, part in zip(labels, overpasses, traits, parts, strict=True):
         if part is None:
             continue
