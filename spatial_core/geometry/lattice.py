@@ -109,6 +109,10 @@ class Lattice(ABC):
     def in_chart(self, points: LatticePoints) -> np.ndarray:
         return np.ones(points.a.shape, bool)
 
+    def unfolded(self, points: LatticePoints) -> tuple[np.ndarray, np.ndarray]:
+        """Return (a, b) in the chart of most of the points, continued across its edges."""
+        return points.a, points.b
+
     def nearest_stride(self, stride: float) -> float:
         """Round a stride to the nearest one at which triangles fit the charts."""
         return float(max(round(stride), 1))
@@ -236,6 +240,12 @@ class IcosahedralLattice(Lattice):
     def in_chart(self, points: LatticePoints) -> np.ndarray:
         return (points.a >= 0) & (points.b >= 0) & (points.a + points.b <= self.frequency + 1e-6)
 
+    def unfolded(self, points: LatticePoints) -> tuple[np.ndarray, np.ndarray]:
+        places = _unfolded_faces(int(np.bincount(points.chart).argmax()))[points.chart]
+        weights = np.stack([self.frequency - points.a - points.b, points.a, points.b], axis=1)
+        a, b = np.einsum("nk,nkd->dn", weights, places)
+        return a, b
+
     def nearest_stride(self, stride: float) -> float:
         return self.frequency / max(round(self.frequency / stride), 1)
 
@@ -253,3 +263,18 @@ def _icosahedron() -> tuple[np.ndarray, np.ndarray]:
     lat = np.concatenate([[90], np.tile([ring, -ring], 5), [-90]])
     vertices = unit_vectors(lon, lat)
     return vertices, np.unique(np.sort(ConvexHull(vertices).simplices, axis=1), axis=0)
+
+
+@cache
+def _unfolded_faces(first: int) -> np.ndarray:
+    """Return each face's corners on a flat net, in which the `first` has its own coordinates."""
+    faces = _icosahedron()[1].tolist()
+    placed = {first: dict(zip(faces[first], np.array([[0, 0], [1, 0], [0, 1]]), strict=True))}
+    for known in (queue := [first]):
+        for face, ends in enumerate(faces):
+            shared = {end: placed[known][end] for end in ends if end in placed[known]}
+            if face not in placed and len(shared) == 2:
+                across = 2 * sum(shared.values()) - sum(placed[known].values())
+                placed[face] = {end: shared.get(end, across) for end in ends}
+                queue.append(face)
+    return np.array([list(placed[face].values()) for face in range(len(faces))])

@@ -86,6 +86,12 @@ class Mesh:
         copy[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
         return np.column_stack([keys, copy])
 
+    def steps(self, vertices: np.ndarray) -> np.ndarray:
+        """Return some nearby vertices' whole coordinates (a, b, a + b), in steps of this mesh."""
+        points = LatticePoints(*(part[vertices] for part in self.vertices))
+        a, b = (np.rint(part / self.stride) for part in self.lattice.unfolded(points))
+        return np.column_stack([a, b, a + b]).astype(np.int32)
+
     def find(self, keys: np.ndarray) -> np.ndarray:
         """Return the numbers of the triangles with these keys, which must be in the mesh."""
         found = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)

@@ -1,19 +1,35 @@
-"""Rows of eight numbers as vector registers, so that a pass over a matrix serves eight vectors.
+"""Rows of eight numbers as vector registers, with arithmetic on them in Numba.
 
-Numba unrolls a loop this short into scalar code, which is several times slower.
+The eight are eight vectors that one matrix multiplies, or one entry of eight matrices. Numba
+unrolls a loop this short into scalar code, which is several times slower. On an array with one
+axis, a row is one number, so the same kernel also serves a single matrix.
 """
 
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 LANES = 8
+_CACHE_LINE = 64
 
 # Callers leave out the first argument, which Numba's annotations do not know.
 _intrinsic: Callable[[Any], Any] = intrinsic
+
+
+def empty_rows(*shape: int, dtype: DTypeLike = float) -> np.ndarray:
+    """Return an array of shape (*shape, LANES) in which no row straddles two cache lines."""
+    size = math.prod(shape) * LANES * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(*shape, LANES)
 
 
 class _Row(types.Type):
@@ -29,38 +45,72 @@ class _RowModel(models.PrimitiveModel):
         super().__init__(manager, row, ir.VectorType(element, LANES))
 
 
+def _row_of(array: Any, dtype: Any = None) -> Any:
+    return (dtype or array.dtype) if array.ndim == 1 else _Row(dtype or array.dtype)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
-    rows = builder.bitcast(data, context.get_value_type(_Row(array.dtype)).as_pointer())
+    rows = builder.bitcast(data, context.get_value_type(_row_of(array)).as_pointer())
     return builder.gep(rows, [context.cast(builder, arguments[1], index, types.intp)])
 
 
-def _repeated(context: Any, builder: Any, value: Any, kind: Any, row: _Row) -> Any:
-    empty = ir.Constant(context.get_value_type(row), None)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, kind, row.dtype), ir.IntType(32)(0)
-    )
+def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    """Return a number or a row as another kind. A number is repeated to fill a row."""
+    if not isinstance(wanted, _Row):
+        return context.cast(builder, value, kind, wanted)
+    vector = context.get_value_type(wanted)
+    if isinstance(kind, _Row):
+        resize = builder.fpext if kind.dtype.bitwidth < wanted.dtype.bitwidth else builder.fptrunc
+        return value if kind == wanted else resize(value, vector)
+    empty, number = ir.Constant(vector, None), context.cast(builder, value, kind, wanted.dtype)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _loading(array: Any, index: Any, wanted: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row = builder.load(_address(context, builder, signature, arguments), align=4)
+        return _converted(context, builder, row, _row_of(array), wanted)
+
+    return (wanted(array, index), generate) if array.layout == "C" else None
 
 
 @_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Load array[index], from a contiguous array with `LANES` columns."""
+    """Load a row of a contiguous array, whose axes but the last are counted as one."""
+    return _loading(array, index, _row_of(array))
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return _Row(array.dtype)(array, index), generate
+@_intrinsic
+def load_double(typing: Any, array: Any, index: Any) -> Any:
+    """Load a row in double precision, whatever the array's."""
+    return _loading(array, index, _row_of(array, types.float64))
 
 
 @_intrinsic
 def store(typing: Any, array: Any, index: Any, row: Any) -> Any:
+    """Store a row, or a number in all its lanes, in the array's precision."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        value = _converted(context, builder, arguments[2], row, _row_of(array))
+        builder.store(value, _address(context, builder, signature, arguments), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, index, row), generate
+    return (types.none(array, index, row), generate) if array.layout == "C" else None
+
+
+@_intrinsic
+def add_to(typing: Any, array: Any, index: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        value = _converted(context, builder, arguments[2], row, _row_of(array))
+        total = builder.fadd(builder.load(address, align=4), value, flags=["contract"])
+        builder.store(total, address, align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, row), generate) if array.layout == "C" else None
 
 
 @_intrinsic
@@ -68,16 +118,64 @@ def zeros(typing: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
-    return _Row(like.dtype)(like), generate
+    return _row_of(like)(like), generate
 
 
 @_intrinsic
 def plus(typing: Any, row: Any, multiple: Any, other: Any) -> Any:
-    """Return row + multiple * other."""
+    """Return row + multiple * other, in the precision of `row`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factor = _repeated(context, builder, arguments[1], multiple, row)
+        factor = _converted(context, builder, arguments[1], multiple, row)
         product = builder.fmul(factor, arguments[2], flags=["contract"])
         return builder.fadd(arguments[0], product, flags=["contract"])
 
     return row(row, multiple, other), generate
+
+
+def _elementwise(name: str) -> Any:
+    """Return the function that applies this LLVM intrinsic to a number or a row."""
+
+    @_intrinsic
+    def function(typing: Any, row: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind, is_row = arguments[0].type, isinstance(row, _Row)
+            suffix = f"v{LANES}f{row.dtype.bitwidth}" if is_row else f"f{row.bitwidth}"
+            declared = cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(kind, [kind]), f"llvm.{name}.{suffix}"
+            )
+            return builder.call(declared, arguments)
+
+        return row(row), generate
+
+    return function
+
+
+sqrt, magnitude = _elementwise("sqrt"), _elementwise("fabs")
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Give rows an operator. Its result has the kind of the first row among its operands."""
+
+    @type_callable(operation)
+    def result(context: Any) -> Any:
+        def of(first: Any, second: Any) -> Any:
+            rows = [kind for kind in (first, second) if isinstance(kind, _Row)]
+            return rows[0] if rows else None
+
+        return of
+
+    @lower_builtin(operation, _Row, _Row)
+    @lower_builtin(operation, _Row, types.Number)
+    @lower_builtin(operation, types.Number, _Row)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right = (
+            _converted(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(arguments, signature.args, strict=True)
+        )
+        return getattr(builder, instruction)(left, right, flags=["contract"])
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), "f" + _name.removeprefix("true"))

@@ -1,0 +1,239 @@
+"""The multifrontal factorisation Q = L Lᵀ in lanes, and solves with it.
+
+Each front's columns of L are stored by rows: the triangle packed, with the reciprocals of its
+diagonal, and then the rectangle below. Lanes never mix, so a lane's bits do not depend on the rest.
+"""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+from numpy.typing import DTypeLike
+
+from spatial_core.linalg.backend import timed
+from spatial_core.linalg.lanes.dissection import Fronts
+from spatial_core.linalg.lanes.inverse import invert
+from spatial_core.linalg.lanes.products import BLOCK, subtract_product
+from spatial_core.linalg.simd import LANES, add_to, empty_rows, load, load_double, sqrt, store
+
+_of_thread = threading.local()
+
+
+class LaneFactor:
+    """The factors of eight precision matrices, given as `values` of shape (entries, LANES).
+
+    Where `active`, of shape (unknowns, LANES), is 0 and not 1, a lane has the identity's row. The
+    arithmetic is in double precision, and L is kept as `dtype`. A matrix that is not positive
+    definite gives NaN in its own lane.
+    """
+
+    @timed
+    def __init__(
+        self,
+        fronts: Fronts,
+        values: np.ndarray,
+        active: np.ndarray | None = None,
+        dtype: DTypeLike = float,
+    ) -> None:
+        self.fronts, self.size = fronts, int(fronts.width.sum())
+        if active is None:
+            active = np.ones((self.size, LANES), np.float32)
+        if values.shape[1:] != (LANES,) or active.shape != (self.size, LANES):
+            raise ValueError(f"cannot factorise {values.shape} values on {active.shape} unknowns")
+        self._entries, self._lower = len(values), empty_rows(fronts.panel[-1], dtype=dtype)
+        pivots = empty_rows(self.size)
+        values, active = np.ascontiguousarray(values, float), np.asarray(active, np.float32, "C")
+        _factorise(fronts, values, active, self._lower, pivots, _workspace(self._squares))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            logs = np.log(pivots, out=pivots).sum(axis=0)
+        self.log_determinant = np.where(np.isfinite(logs), logs, np.nan)
+
+    def whiten(self, b: np.ndarray) -> np.ndarray:
+        """Return w = L⁻¹b, so that wᵀw = bᵀQ⁻¹b. `b` is (unknowns, [columns,] LANES)."""
+        return self._substituted(b, forward=True, backward=False)
+
+    def unwhiten(self, w: np.ndarray) -> np.ndarray:
+        """Return L⁻ᵀw, which turns unit noise into a draw with covariance Q⁻¹."""
+        return self._substituted(w, forward=False, backward=True)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self._substituted(b, forward=True, backward=True)
+
+    @timed
+    def inverse(self) -> np.ndarray:
+        """Return Q⁻¹ on the pattern, with one of each two mirrored entries left at zero."""
+        out, work = empty_rows(self._entries), _workspace(self._squares + self._tallest**2)
+        out.fill(0)
+        invert(self.fronts, self._lower, out, work, self._squares)
+        return out
+
+    def lower(self, lane: int) -> tuple[sp.csc_matrix, np.ndarray]:
+        """Return one lane's L with sorted rows, and the unknown that each of its rows is."""
+        fronts = self.fronts
+        heights = np.diff(fronts.starts)
+        in_front = np.arange(fronts.rows.size) - np.repeat(fronts.starts[:-1], heights)
+        widths = np.repeat(fronts.width, heights)
+        order, lengths = fronts.rows[in_front < widths], np.minimum(in_front + 1, widths)
+        firsts = np.repeat(np.cumsum(fronts.width) - fronts.width, heights)
+        columns = np.arange(lengths.sum()) + np.repeat(firsts + lengths - lengths.cumsum(), lengths)
+        rows, values = np.repeat(np.argsort(order)[fronts.rows], lengths), self._lower[:, lane]
+        values = np.divide(1, values, out=values.astype(float), where=rows == columns)
+        return sp.csc_matrix((values, (rows, columns)), (self.size,) * 2), order
+
+    @timed
+    def _substituted(self, b: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
+        if len(b) != self.size or b.shape[-1] != LANES:
+            raise ValueError(f"cannot solve for an array of shape {b.shape}")
+        x = empty_rows(*b.shape[:-1])
+        x[...] = b
+        columns = x.reshape(self.size, -1, LANES)
+        work = _workspace(self._tallest * columns.shape[1])
+        if forward:
+            _forward(self.fronts, self._lower, columns, work)
+        if backward:
+            _backward(self.fronts, self._lower, columns, work)
+        return x
+
+    @cached_property
+    def _tallest(self) -> int:
+        return int(np.diff(self.fronts.starts).max())
+
+    @cached_property
+    def _squares(self) -> int:
+        heights = np.diff(self.fronts.starts).astype(np.int64)
+        return int((self.fronts.square + heights * (heights | 1)).max())
+
+
+def _workspace(rows: int) -> np.ndarray:
+    """Return this thread's scratch rows, which are kept because fresh pages are slow to map."""
+    if len(getattr(_of_thread, "rows", ())) < rows:
+        _of_thread.rows = empty_rows(rows)
+    return _of_thread.rows
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _factorise(
+    fronts: Fronts,
+    values: np.ndarray,
+    active: np.ndarray,
+    lower: np.ndarray,
+    pivots: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    rows, in_parent, places = fronts.rows, fronts.in_parent, fronts.entry_places
+    done = 0
+    for front in range(fronts.width.size):
+        start, width, square = fronts.starts[front], fronts.width[front], fronts.square[front]
+        height = fronts.starts[front + 1] - start
+        step = height | 1
+        if front == 0 or fronts.parent[front - 1] != front:
+            # A leaf opens its own front, and those above it of which it is the first leaf.
+            opened = front
+            while opened != (fronts.parent[front - 1] if front else -1):
+                size = fronts.starts[opened + 1] - fronts.starts[opened]
+                for i in range(size):
+                    for j in range(min(i + BLOCK, size)):
+                        store(work, fronts.square[opened] + i * (size | 1) + j, 0.0)
+                opened = fronts.parent[opened]
+        for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):
+            i, j = np.int64(places[at, 0]), np.int64(places[at, 1])
+            both = load(active, rows[start + i]) * load(active, rows[start + j])
+            add_to(work, square + i * step + j, load(values, fronts.entries[at]) * both)
+        for j in range(width):
+            add_to(work, square + j * step + j, 1.0 - load_double(active, rows[start + j]))
+        _eliminate(work, square, height, np.int64(width), pivots, done)
+        done += width
+        at = fronts.panel[front]
+        for i in range(height):
+            for j in range(min(i + 1, width)):
+                store(lower, at, load(work, square + i * step + j))
+                at += 1
+        above = fronts.parent[front]
+        if above >= 0:
+            step_above = (fronts.starts[above + 1] - fronts.starts[above]) | 1
+            for i in range(width, height):
+                source = square + i * step - start
+                target = fronts.square[above] + in_parent[start + i] * step_above
+                for k in range(np.uint64(start + width), np.uint64(start + i + 1)):
+                    add_to(work, target + in_parent[k], load(work, source + np.int64(k)))
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _eliminate(
+    work: np.ndarray, square: int, height: int, width: int, pivots: np.ndarray, done: int
+) -> None:
+    """Factorise a front's leading columns in place, and subtract their share from the rest."""
+    step = height | 1
+    for left in range(0, width, BLOCK):
+        right, earlier = min(left + BLOCK, width), (square + left * step, step, 1)
+        block, shape = (
+            (square + left * step + left, step, 1),
+            (height - left, right - left, left, 0),
+        )
+        subtract_product(work, block, work, earlier, work, earlier, shape)
+        for j in range(left, right):
+            own = square + j * step
+            pivot = load(work, own + j)
+            for k in range(left, j):
+                pivot -= load(work, own + k) * load(work, own + k)
+            store(pivots, done + j, pivot)
+            reciprocal = 1.0 / sqrt(pivot)
+            store(work, own + j, reciprocal)
+            for row in range(own + step, square + height * step, step):
+                entry = load(work, row + j)
+                for k in range(left, j):
+                    entry -= load(work, row + k) * load(work, own + k)
+                store(work, row + j, entry * reciprocal)
+    below, rest = (square + width * step, step, 1), (square + width * step + width, step, 1)
+    subtract_product(
+        work, rest, work, below, work, below, (height - width, height - width, width, 0)
+    )
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _forward(fronts: Fronts, lower: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
+    rows, count = fronts.rows, x.shape[1]
+    for front in range(fronts.width.size):
+        start, width, at = fronts.starts[front], np.int64(fronts.width[front]), fronts.panel[front]
+        height = fronts.starts[front + 1] - start
+        for i in range(height):
+            for n in range(count):
+                store(work, i * count + n, load(x, rows[start + i] * count + n))
+        for i in range(width):
+            for n in range(count):
+                entry = load(work, i * count + n)
+                for k in range(i):
+                    entry -= load_double(lower, at + k) * load(work, k * count + n)
+                store(work, i * count + n, entry * load_double(lower, at + i))
+            at += i + 1
+        below, shape = (width * count, count, 1), (height - width, count, width, count)
+        subtract_product(work, below, lower, (at, width, 1), work, (0, 1, count), shape)
+        for i in range(height):
+            for n in range(count):
+                store(x, rows[start + i] * count + n, load(work, i * count + n))
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _backward(fronts: Fronts, lower: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
+    rows, count = fronts.rows, x.shape[1]
+    for front in range(fronts.width.size - 1, -1, -1):
+        start, width = fronts.starts[front], np.int64(fronts.width[front])
+        height, at = (
+            fronts.starts[front + 1] - start,
+            fronts.panel[front] + width * (width + 1) // 2,
+        )
+        for i in range(height):
+            for n in range(count):
+                store(work, i * count + n, load(x, rows[start + i] * count + n))
+        below, shape = (width * count, 1, count), (width, count, height - width, count)
+        subtract_product(work, (0, count, 1), lower, (at, 1, width), work, below, shape)
+        for i in range(width - 1, -1, -1):
+            at -= i + 1
+            for n in range(count):
+                entry = load(work, i * count + n) * load_double(lower, at + i)
+                store(x, rows[start + i] * count + n, entry)
+                entry = 0.0 - entry
+                for k in range(i):
+                    add_to(work, k * count + n, entry * load_double(lower, at + k))
