@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.geometry.mesh import Elements, Mesh
+from spatial_core.geometry.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +22,12 @@ class Block:
     def inner(self) -> np.ndarray:
         return self.region[: self.size]
 
-    def elements(self, mesh: Mesh) -> Elements:
-        """Return the block's part of the mesh, with vertices numbered as in `region`."""
-        whole, low = mesh.elements, self.region.min()
+    def corners(self, mesh: Mesh) -> np.ndarray:
+        """Return the corners of the block's triangles, numbered as in `region`."""
+        low = self.region.min()
         local = np.empty(self.region.max() - low + 1, np.int32)
         local[self.region - low] = np.arange(self.region.size)
-        triangles = local[whole.triangles[self.triangles] - low]
-        return Elements(triangles, whole.shapes[self.triangles], whole.boundary[self.region])
+        return local[mesh.elements.triangles[self.triangles] - low]
 
 
 def make_block(mesh: Mesh, inner: np.ndarray, support: np.ndarray | None = None) -> Block:

@@ -113,6 +113,10 @@ class Lattice(ABC):
         """Return (a, b) in the chart of most of the points, continued across its edges."""
         return points.a, points.b
 
+    def across_cuts(self, points: LatticePoints) -> np.ndarray:
+        """Return coordinates whose level lines are short cuts across any part of the lattice."""
+        return np.column_stack([points.a, points.b, points.a + points.b])
+
     def nearest_stride(self, stride: float) -> float:
         """Round a stride to the nearest one at which triangles fit the charts."""
         return float(max(round(stride), 1))
@@ -245,6 +249,10 @@ class IcosahedralLattice(Lattice):
         weights = np.stack([self.frequency - points.a - points.b, points.a, points.b], axis=1)
         a, b = np.einsum("nk,nkd->dn", weights, places)
         return a, b
+
+    def across_cuts(self, points: LatticePoints) -> np.ndarray:
+        poles = _icosahedron()[0]
+        return 4 * self.frequency * self.layout(points) @ poles[poles[:, 2] > 0].T
 
     def nearest_stride(self, stride: float) -> float:
         return self.frequency / max(round(self.frequency / stride), 1)

@@ -92,6 +92,10 @@ class Mesh:
         a, b = (np.rint(part / self.stride) for part in self.lattice.unfolded(points))
         return np.column_stack([a, b, a + b]).astype(np.int32)
 
+    def across_cuts(self) -> np.ndarray:
+        """Return whole coordinates of all the vertices, by which to dissect the mesh."""
+        return np.rint(self.lattice.across_cuts(self.vertices) / self.stride).astype(np.int32)
+
     def find(self, keys: np.ndarray) -> np.ndarray:
         """Return the numbers of the triangles with these keys, which must be in the mesh."""
         found = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)

@@ -48,7 +48,9 @@ def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
         places.take(first),
         *(centroids(keys[keys & 1 == upper], stride) for upper in (0, 1)),
     ]
+    # Ties all break one way, so that whole tiles have one shape.
     layout = lattice.layout(mesh.vertices)
+    layout += 1e-7 * np.array([1.0, 0.37, 0.11])[: layout.shape[1]]
     for points in centres:
         if points.a.size:
             labels = KDTree(lattice.layout(points)).query(layout)[1]

@@ -12,24 +12,31 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 LANES = 8
+# The decorator for kernels, which allocate nothing and so need no reference counts.
+kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 _CACHE_LINE = 64
 
 # Callers leave out the first argument, which Numba's annotations do not know.
 _intrinsic: Callable[[Any], Any] = intrinsic
 
 
-def empty_rows(*shape: int, dtype: DTypeLike = float) -> np.ndarray:
-    """Return an array of shape (*shape, LANES) in which no row straddles two cache lines."""
-    size = math.prod(shape) * LANES * np.dtype(dtype).itemsize
+def empty_rows(*shape: int, dtype: DTypeLike = float, lanes: int = LANES) -> np.ndarray:
+    """Return an array of shape (*shape, lanes) in which no row straddles two cache lines."""
+    size = math.prod(shape) * lanes * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(*shape, LANES)
+    return memory[start : start + size].view(dtype).reshape(*shape, lanes)
+
+
+def as_rows(array: np.ndarray) -> np.ndarray:
+    """Return the kernels' view of an array whose last axis has `LANES` lanes, or just one."""
+    return np.ascontiguousarray(array).reshape(-1 if array.shape[-1] == 1 else (-1, LANES))
 
 
 class _Row(types.Type):

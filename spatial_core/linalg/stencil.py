@@ -19,44 +19,37 @@ class Stencil:
         self.inner = size if inner is None else inner
         # slots[t, 3i + j] is where corners i and j of triangle t meet in the narrow pattern.
         self.narrow_indptr, self.narrow_indices, self.slots = _narrow_pattern(triangles, size)
-        self.wide_indptr, self.wide_indices = _wide_pattern(
-            self.narrow_indptr, self.narrow_indices, self.inner
-        )
+
+    @cached_property
+    def wide_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The wide pattern's row starts and columns."""
+        return _wide_pattern(self.narrow_indptr, self.narrow_indices, self.inner)
 
     def narrow(self, values: np.ndarray) -> sp.csr_matrix:
         return sp.csr_matrix((values, self.narrow_indices, self.narrow_indptr), (self.size,) * 2)
 
     def wide(self, values: np.ndarray) -> sp.csr_matrix:
-        shape = (self.inner, self.size)
-        return sp.csr_matrix((values, self.wide_indices, self.wide_indptr), shape)
+        indptr, indices = self.wide_pattern
+        return sp.csr_matrix((values, indices, indptr), (self.inner, self.size))
 
     def widen(self, matrix: sp.csr_matrix) -> np.ndarray:
         """Return a matrix's values on the wide pattern, within which its inner rows must lie."""
-        pattern = self.wide_indptr, self.wide_indices
-        return values_on(matrix.indptr, matrix.indices, matrix.data, *pattern, self.size)
+        return values_on(matrix.indptr, matrix.indices, matrix.data, *self.wide_pattern, self.size)
 
     def lower(self, values: np.ndarray) -> sp.csc_matrix:
         """Return the inner block's lower triangle, of a symmetric matrix on the wide pattern."""
         indptr, indices, entries = self._lower_pattern
         return sp.csc_matrix((values[entries], indices, indptr), (self.inner,) * 2)
 
-    def coupling(self, values: np.ndarray) -> sp.csr_matrix:
-        """Return the block of a wide matrix that joins the inner vertices to the rest."""
-        return self.wide(values)[:, self.inner :]
-
-    def mean_outer(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the mean of x xᵀ on the wide pattern, over columns x on the inner vertices."""
-        return _mean_outer(self.wide_indptr, self.wide_indices, np.ascontiguousarray(vectors))
-
     @cached_property
     def _lower_pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = np.repeat(np.arange(self.inner, dtype=np.int32), np.diff(self.wide_indptr))
-        entries = np.flatnonzero((self.wide_indices >= rows) & (self.wide_indices < self.inner))
-        indptr = np.searchsorted(entries, self.wide_indptr).astype(np.int32)
-        return indptr, self.wide_indices[entries], entries
+        indptr, indices = self.wide_pattern
+        rows = np.repeat(np.arange(self.inner, dtype=np.int32), np.diff(indptr))
+        entries = np.flatnonzero((indices >= rows) & (indices < self.inner))
+        return np.searchsorted(entries, indptr).astype(np.int32), indices[entries], entries
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _insert_sorted(indices: np.ndarray, start: np.int64, end: np.int64, value: int) -> None:
     while end > start and indices[end - 1] > value:
         indices[end] = indices[end - 1]
@@ -64,7 +57,7 @@ def _insert_sorted(indices: np.ndarray, start: np.int64, end: np.int64, value: i
     indices[end] = value
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _narrow_pattern(triangles: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     corners = triangles.ravel()
     starts = np.zeros(size + 2, np.int64)
@@ -101,7 +94,7 @@ def _narrow_pattern(triangles: np.ndarray, size: int) -> tuple[np.ndarray, np.nd
     return indptr, indices[:end].copy(), slots
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _wide_pattern(
     indptr: np.ndarray, indices: np.ndarray, rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +118,7 @@ def _wide_pattern(
     return wide_indptr, wide[:end].copy()
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def values_on(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -145,18 +138,3 @@ def values_on(
         for at in range(indptr[i], indptr[i + 1]):
             row[indices[at]] = 0.0
     return target
-
-
-@njit(cache=True, fastmath=True)
-def _mean_outer(indptr: np.ndarray, indices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    rows, count = vectors.shape
-    values = np.zeros(indices.size)
-    for i in range(rows):
-        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            j = np.uint32(indices[at])
-            if j < rows:
-                total = 0.0
-                for k in range(count):
-                    total += vectors[i, k] * vectors[j, k]
-                values[at] = total / count
-    return values

@@ -6,10 +6,21 @@ det H = 1. Linear elements with lumped mass C give K = κ²C + G(H) and Q = τ K
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
 from spatial_core.geometry.mesh import Elements
 from spatial_core.linalg.cholesky import Factor, factorise
+from spatial_core.linalg.lanes.sparse import gram
+from spatial_core.linalg.simd import (
+    add_to,
+    as_rows,
+    empty_rows,
+    kernel,
+    load,
+    load_double,
+    magnitude,
+    sqrt,
+    store,
+)
 from spatial_core.linalg.stencil import Stencil
 
 # Columns of a parameter array. With r = √(1 + stretch² + shear²),
@@ -20,6 +31,7 @@ FIELD_PARAMETERS = 4
 # A free boundary doubles the variance beside it. The Robin condition ∂x/∂n = −0.55 κ x gives a
 # straight boundary the interior's variance.
 _ROBIN = 0.55
+_TINY = 1e-200  # It keeps a missing triangle's or vertex's zeros from becoming NaN.
 
 
 class Spde:
@@ -28,23 +40,18 @@ class Spde:
     def __init__(self, elements: Elements, inner: int | None = None) -> None:
         self.elements = elements
         self.stencil = Stencil(elements.triangles, elements.size, inner)
-        (east1, north1), (east2, north2) = elements.shapes.transpose(1, 2, 0).astype(float)
-        thirds = np.abs(east1 * north2 - east2 * north1) / 6
-        self.mass = np.bincount(elements.triangles.ravel(), np.repeat(thirds, 3), elements.size)
+        shapes, boundary = elements.shapes[..., None], elements.boundary[:, None]
+        self._lane = LaneSpde(self.stencil, elements.triangles, shapes, boundary)
+        self.mass = self._lane.mass[:, 0]
         self._operator_factor: Factor | None = None
+
+    def root(self, parameters: np.ndarray) -> sp.csr_matrix:
+        """Return R = C^-½ K τ, for which Q = RᵀR, given parameters at every vertex."""
+        return self.stencil.narrow(self._lane.root(parameters[..., None])[:, 0])
 
     def precision(self, parameters: np.ndarray) -> np.ndarray:
         """Return Q's values on the stencil's wide pattern, given parameters at every vertex."""
-        stencil = self.stencil
-        return _sandwich(
-            self._operator(parameters),
-            np.exp(_log_tau(parameters)),
-            self.mass,
-            stencil.narrow_indptr,
-            stencil.narrow_indices,
-            stencil.wide_indptr,
-            stencil.wide_indices,
-        )
+        return gram(self.stencil, self._lane.root(parameters[..., None]))[:, 0]
 
     def log_determinant(self, parameters: np.ndarray) -> float:
         """Return log|Q| of the whole mesh by factorising K, whose stencil is narrower."""
@@ -76,82 +83,96 @@ class Spde:
         )
 
     def _operator(self, parameters: np.ndarray) -> np.ndarray:
-        elements, stencil = self.elements, self.stencil
+        return self._lane.operator(parameters[..., None])[:, 0]
+
+
+class LaneSpde:
+    """The finite elements of several meshes with one set of `triangles`, one mesh in each lane.
+
+    Every other array has a last axis of lanes. A triangle that a mesh lacks has a shape of zeros.
+    """
+
+    def __init__(
+        self, stencil: Stencil, triangles: np.ndarray, shapes: np.ndarray, boundary: np.ndarray
+    ) -> None:
+        self.stencil, self.triangles, self._boundary = stencil, triangles, boundary
+        self._shapes = as_rows(np.asarray(shapes, np.float32))
+        self.mass = np.zeros(boundary.shape)
+        _lump(triangles, self._shapes, as_rows(self.mass))
+
+    def operator(self, parameters: np.ndarray) -> np.ndarray:
+        """Return K's values on the narrow pattern."""
         kappa = np.sqrt(8) * np.exp(-parameters[:, LOG_RANGE])
-        return _stiffness(
-            elements.triangles,
-            elements.shapes,
-            stencil.slots,
-            np.ascontiguousarray(parameters[:, STRETCH]),
-            np.ascontiguousarray(parameters[:, SHEAR]),
-            kappa * (kappa * self.mass + _ROBIN * elements.boundary),
-            stencil.narrow_indices.size,
+        diagonal = kappa * (kappa * self.mass + _ROBIN * self._boundary)
+        values = empty_rows(self.stencil.narrow_indices.size, lanes=diagonal.shape[1])
+        values.fill(0)
+        given = parameters[:, STRETCH].astype(float), parameters[:, SHEAR].astype(float), diagonal
+        mesh = self.triangles, self._shapes, self.stencil.slots
+        _add_stiffness(*mesh, *map(as_rows, (*given, values)))
+        return values
+
+    def root(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the values of R = C^-½ K τ on the narrow pattern."""
+        values, tau, stencil = self.operator(parameters), np.exp(_log_tau(parameters)), self.stencil
+        _scale(
+            stencil.narrow_indptr, stencil.narrow_indices, *map(as_rows, (self.mass, tau, values))
         )
+        return values
 
 
 def _log_tau(parameters: np.ndarray) -> np.ndarray:
     return parameters[:, LOG_RANGE] - parameters[:, LOG_SD] - 0.5 * np.log(32 * np.pi)
 
 
-@njit(cache=True, error_model="numpy")
-def _stiffness(
+@kernel
+def _lump(triangles: np.ndarray, shapes: np.ndarray, mass: np.ndarray) -> None:
+    for t in range(len(triangles)):
+        cross = load_double(shapes, 4 * t) * load_double(shapes, 4 * t + 3)
+        cross -= load_double(shapes, 4 * t + 1) * load_double(shapes, 4 * t + 2)
+        for m in range(3):
+            add_to(mass, triangles[t, m], magnitude(cross) * (1 / 6))
+
+
+@kernel
+def _add_stiffness(
     triangles: np.ndarray,
     shapes: np.ndarray,
     slots: np.ndarray,
     stretch: np.ndarray,
     shear: np.ndarray,
     diagonal: np.ndarray,
-    entries: int,
-) -> np.ndarray:
-    """Assemble G(H) + diag(diagonal), where G_ij = e_iᵀ adj(H) e_j / 4A and edge e_i faces i."""
-    values = np.zeros(entries)
-    east, north = np.empty(3), np.empty(3)
+    values: np.ndarray,
+) -> None:
+    """Add G(H), where G_ij = e_iᵀ adj(H) e_j / 4A and edge e_i faces i, and use up `diagonal`."""
     for t in range(len(triangles)):
         i, j, k = triangles[t, 0], triangles[t, 1], triangles[t, 2]
-        p = (stretch[i] + stretch[j] + stretch[k]) / 3
-        q = (shear[i] + shear[j] + shear[k]) / 3
-        r = np.sqrt(1 + p * p + q * q)
-        east[1], north[1] = -shapes[t, 1, 0], -shapes[t, 1, 1]
-        east[2], north[2] = shapes[t, 0, 0], shapes[t, 0, 1]
-        east[0], north[0] = -east[1] - east[2], -north[1] - north[2]
-        scale = 0.5 / abs(east[1] * north[2] - east[2] * north[1])
+        p = (load(stretch, i) + load(stretch, j) + load(stretch, k)) * (1 / 3)
+        q = (load(shear, i) + load(shear, j) + load(shear, k)) * (1 / 3)
+        r = sqrt(1.0 + p * p + q * q)
+        east_k, north_k = load_double(shapes, 4 * t), load_double(shapes, 4 * t + 1)
+        east_j, north_j = load_double(shapes, 4 * t + 2), load_double(shapes, 4 * t + 3)
+        scale = 0.5 / (magnitude(east_j * north_k - east_k * north_j) + _TINY)
+        along, across = (r - p) * east_j - q * north_j, (r + p) * north_j - q * east_j
+        jj = scale * (along * east_j + across * north_j)
+        jk = scale * (0.0 - along * east_k - across * north_k)
+        kk = scale * (((r - p) * east_k - 2.0 * q * north_k) * east_k + (r + p) * north_k * north_k)
+        ij, ik = 0.0 - jj - jk, 0.0 - kk - jk
+        entries = (0.0 - ij - ik, ij, ik, ij, jj, jk, ik, jk, kk)
+        for m in range(9):
+            add_to(values, slots[t, m], entries[m])
         for m in range(3):
-            along = scale * ((r - p) * east[m] - q * north[m])
-            across = scale * ((r + p) * north[m] - q * east[m])
-            for n in range(3):
-                values[np.uint32(slots[t, 3 * m + n])] += along * east[n] + across * north[n]
-    pending = diagonal.copy()
-    for t in range(len(triangles)):
-        for m in range(3):
-            values[slots[t, 4 * m]] += pending[triangles[t, m]]
-            pending[triangles[t, m]] = 0.0
-    return values
+            add_to(values, slots[t, 4 * m], load(diagonal, triangles[t, m]))
+            store(diagonal, triangles[t, m], 0.0)
 
 
-@njit(cache=True, error_model="numpy")
-def _sandwich(
-    operator: np.ndarray,
-    tau: np.ndarray,
-    mass: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    wide_indptr: np.ndarray,
-    wide_indices: np.ndarray,
-) -> np.ndarray:
-    """Return the values of τ K C⁻¹ K τ on the wide pattern."""
-    values = np.empty(wide_indices.size)
-    row = np.zeros(tau.size)
-    for i in range(wide_indptr.size - 1):
+@kernel
+def _scale(
+    indptr: np.ndarray, indices: np.ndarray, mass: np.ndarray, tau: np.ndarray, values: np.ndarray
+) -> None:
+    for i in range(indptr.size - 1):
+        weight = 1.0 / sqrt(load(mass, i) + _TINY)
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            k = indices[at]
-            weight = tau[i] * operator[at] / mass[k]
-            for onward in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
-                row[np.uint32(indices[onward])] += weight * operator[onward]
-        for at in range(np.uint64(wide_indptr[i]), np.uint64(wide_indptr[i + 1])):
-            j = np.uint32(wide_indices[at])
-            values[at] = row[j] * tau[j]
-            row[j] = 0.0
-    return values
+            store(values, at, weight * load(values, at) * load(tau, indices[at]))
 
 
 def oscillating_precision(spde: Spde, sd: float, range_: float, theta: float) -> np.ndarray:

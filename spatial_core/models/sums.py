@@ -1,6 +1,6 @@
 """Observations reduced to sums in each triangle, so that a sweep never reads a pixel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,10 +23,12 @@ class TriangleSums:
     square: np.ndarray  # Σ w y²
     centre: float
 
-    def take(self, rows: np.ndarray, triangle: np.ndarray) -> "TriangleSums":
-        """Select some rows, and give their triangles new numbers."""
-        count, gram, linear = self.count[rows], self.gram[rows], self.linear[rows]
-        return TriangleSums(triangle, count, gram, linear, self.square[rows], self.centre)
+    def in_lanes(
+        self, gather: Callable[[np.ndarray], np.ndarray], triangle: np.ndarray
+    ) -> "TriangleSums":
+        """Return the rows that `gather` lays out in lanes, with new numbers for their triangles."""
+        count, gram, linear, square = map(gather, (self.count, self.gram, self.linear, self.square))
+        return TriangleSums(triangle, count, gram, linear, square, self.centre)
 
     def centred(self, centre: float) -> "TriangleSums":
         shift, weights = centre - self.centre, self.gram.sum(axis=2)
@@ -40,8 +42,10 @@ class TriangleSums:
 
     def residuals(self, corner_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ w a r and Σ w r² for the residuals r from a field with these corner values."""
-        weighted = self.linear - np.einsum("tij,tj->ti", self.gram, corner_values)
-        squares = self.square - np.einsum("ti,ti->t", corner_values, self.linear + weighted)
+        weighted = self.linear - np.einsum("tij...,tj...->ti...", self.gram, corner_values)
+        squares = self.square - np.einsum(
+            "ti...,ti...->t...", corner_values, self.linear + weighted
+        )
         return weighted, np.maximum(squares, 0)
 
 
@@ -71,7 +75,7 @@ class SourceSums:
         if errors.log_scale.any():
             fitted = fitted + errors.log_scale[self.source]
         if not errors.floor.any():
-            return fitted, np.ones(fitted.size)
+            return fitted, np.ones(fitted.shape)
         total = 0.5 * np.log(np.exp(2 * fitted) + errors.floor[self.source] ** 2)
         return total, np.exp(2 * (fitted - total))
 

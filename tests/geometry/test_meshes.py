@@ -8,6 +8,7 @@ from scipy import ndimage
 from spatial_core.geometry.blocks import colour, footprint
 from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid
 from spatial_core.geometry.lattice import IcosahedralLattice, RasterLattice
+from spatial_core.geometry.mesh import Elements
 from spatial_core.geometry.meshing import Domain, coarsen, fine_mesh, tent_basis, without_creases
 from spatial_core.geometry.tiling import shifted_tilings
 from spatial_core.models.spde import Spde
@@ -75,7 +76,8 @@ def test_footprints_of_one_colour_share_no_vertex_and_no_parameter(built, spacin
         for node in group:
             assert set(basis[blocks[node].region].indices) & set(group) == {node}
     block = blocks[len(blocks) // 2]
-    local = Spde(block.elements(mesh), block.size)
+    shapes, boundary = mesh.elements.shapes[block.triangles], mesh.elements.boundary[block.region]
+    local = Spde(Elements(block.corners(mesh), shapes, boundary), block.size)
     rows = local.stencil.wide(local.precision(parameters[block.region]))
     np.testing.assert_allclose(
         rows.toarray(), precision[block.inner][:, block.region].toarray(), atol=1e-9

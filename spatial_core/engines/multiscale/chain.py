@@ -1,12 +1,13 @@
 """One Markov chain: the sweep, the parameter updates and their adaptation."""
 
+import itertools
 from collections.abc import Mapping
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
-from spatial_core.engines.multiscale.conditional import LOG_NOISE
+from spatial_core.engines.multiscale.likelihood import LOG_NOISE
 from spatial_core.engines.multiscale.moments import Moments
 from spatial_core.engines.multiscale.noise import NoiseUpdate
 from spatial_core.engines.multiscale.offset_update import OffsetUpdate
@@ -17,9 +18,10 @@ from spatial_core.engines.multiscale.tasks import (
     PLAIN_PROPOSALS,
     NodeProposals,
     Stream,
-    draw_tile,
-    update_node,
+    draw_tiles,
+    update_nodes,
 )
+from spatial_core.geometry.batches import Batch
 from spatial_core.models.priors import Prior
 from spatial_core.models.sums import SourceErrors
 
@@ -169,44 +171,44 @@ class Chain:
     def _draw_tiles(self, k: int, held: HeldFixed, moments: Moments | None = None) -> None:
         scale, version = self.state.scales[k], self.state.version
         turn = self.sweeps % len(scale.tilings)
-        tiling, current = scale.tilings[turn], self.state.scale_state(k, held)
-        with_variance = moments is not None and moments.needs_variance(turn)
+        colours, current = scale.tilings[turn], self.state.scale_state(k, held)
+        wanted = 0 if moments is None else 1 + moments.needs_variance(turn)
+        positions = {batch: n for n, batch in enumerate(itertools.chain(*colours))}
         means = np.empty(scale.mesh.size)
 
-        def arguments(tile: int) -> tuple[object, ...]:
-            stream = self.stream(RandomStream.TILE, held, k, tile)
-            return (held, version), stream, with_variance, scale.keeps_factor(tile)
+        def arguments(batch: Batch) -> tuple[object, ...]:
+            stream = self.stream(RandomStream.TILE, held, k, batch.blocks[0])
+            return (held, version), stream, wanted, scale.keeps_factors(positions[batch])
 
-        for group in tiling.colours:
-            tiles = {tile: tiling.tiles[tile] for tile in group}
-            for tile, result in scale.run(draw_tile, turn, tiles, current, arguments):
-                inner = tiles[tile].inner
-                current.field[inner], means[inner] = result.draw, result.mean
-                if moments is not None and with_variance:
-                    moments.set_variance(turn, tile, result.variance)
+        for group in colours:
+            for batch, result in scale.run(draw_tiles, group, current, arguments):
+                current.field.put(batch.inner, result.draw)
+                if moments is not None:
+                    means.put(batch.inner, result.mean)
+                    if result.variance is not None:
+                        moments.set_variance(turn, batch, result.variance)
         self.state.set_field(k, held, current.field)
         if moments is not None:
-            moments.add(turn, current.vector, means, current.field)
+            assert current.offset is not None
+            moments.add(turn, current.offset, means, current.field)
 
     def _update_nodes(self, k: int, held: HeldFixed, climb: bool) -> None:
         scale, strides = self.state.scales[k], self.strides[k]
-        current = self.state.scale_state(k, held)
+        current, probes = self.state.scale_state(k, held), self._proposals.probes
 
-        def arguments(node: int) -> tuple[object, ...]:
-            local = int(np.searchsorted(scale.nodes_of(scale.footprints[node]), node))
-            stream = self.stream(RandomStream.NODE, held, k, node)
-            return local, self.priors[k], strides[node], self._proposals.probes, climb, stream
+        def arguments(batch: Batch) -> tuple[object, ...]:
+            stream = self.stream(RandomStream.NODE, held, k, batch.blocks[0])
+            return batch.blocks, self.priors[k], strides[batch.blocks], probes, climb, stream
 
-        for group in scale.footprint_colours:
-            blocks = {node: scale.footprints[node] for node in group}
-            for node, result in scale.run(update_node, "footprint", blocks, current, arguments):
-                current.nodes[node], current.field[blocks[node].inner] = result.values, result.draw
+        for group in scale.footprints:
+            for batch, result in scale.run(update_nodes, group, current, arguments, True):
+                current.nodes[batch.blocks], current.field[batch.inner] = result[:2]
                 if self.adapting:
-                    change = np.exp(result.acceptance - _NODE_ACCEPTANCE)
+                    changed = strides[batch.blocks] * np.exp(result.acceptance - _NODE_ACCEPTANCE)
                     longest = 1 if climb else self._proposals.longest_stride
-                    strides[node] = np.clip(strides[node] * change, 0.02, longest)
+                    strides[batch.blocks] = np.clip(changed, 0.02, longest)
                 else:
-                    self.node_acceptance.append(result.acceptance)
+                    self.node_acceptance += result.acceptance.tolist()
         self.state.set_field(k, held, current.field)
 
     @cached_property

@@ -8,13 +8,23 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 from scipy.special import expit
 
-from spatial_core.linalg.cholesky import Factor, factorise
+from spatial_core.geometry.mesh import Mesh
+from spatial_core.linalg.lanes.dissection import dissect
+from spatial_core.linalg.lanes.factor import SingleFactor
 from spatial_core.linalg.optimise import shortened
 from spatial_core.models.priors import Prior
-from spatial_core.models.spde import FIELD_PARAMETERS, Spde, oscillating_precision
+from spatial_core.models.spde import (
+    FIELD_PARAMETERS,
+    LOG_RANGE,
+    LOG_SD,
+    Spde,
+    oscillating_precision,
+)
 
 OSCILLATION = 2  # The index of logit θ among the coarse field's parameters.
 _DIFFERENCE_STEP = 0.05
+# The log determinant is interpolated from six log ranges this far apart, to about 1e-9 a vertex.
+_RANGE_STEP, _RANGE_POINTS = 0.1, np.arange(-2, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +35,44 @@ class CoarsePrior:
     precision: sp.csr_matrix
     log_determinant: float
 
-    @classmethod
-    def at(cls, spde: Spde, values: np.ndarray) -> "CoarsePrior":
+
+class CoarseField:
+    """The coarse field's mesh, which makes its prior and factorises matrices on its wide pattern."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._spde = Spde(mesh.elements)
+        self.stencil, coordinates = self._spde.stencil, mesh.across_cuts()
+        self._fronts = dissect(*self.stencil.wide_pattern, coordinates)
+        self._narrow = dissect(self.stencil.narrow_indptr, self.stencil.narrow_indices, coordinates)
+        self._determinants: dict[int, float] = {}
+
+    def factorise(self, values: np.ndarray) -> SingleFactor:
+        return SingleFactor(self._fronts, values)
+
+    def prior(self, values: np.ndarray) -> CoarsePrior:
         if values.size > OSCILLATION:
             sd, field_range = np.exp(values[:OSCILLATION])
-            entries = oscillating_precision(spde, sd, field_range, expit(values[OSCILLATION]))
-            log_determinant = factorise(spde.stencil.lower(entries)).log_determinant
-            return cls(values, spde.stencil.wide(entries), log_determinant)
-        parameters = np.zeros((spde.elements.size, FIELD_PARAMETERS))
+            entries = oscillating_precision(self._spde, sd, field_range, expit(values[OSCILLATION]))
+            log_determinant = self.factorise(entries).log_determinant
+            return CoarsePrior(values, self.stencil.wide(entries), log_determinant)
+        parameters = np.zeros((self.stencil.size, FIELD_PARAMETERS))
         parameters[:, : values.size] = values
-        precision = spde.stencil.wide(spde.precision(parameters))
-        return cls(values, precision, spde.log_determinant(parameters))
+        below, fraction = divmod(values[LOG_RANGE] / _RANGE_STEP, 1)
+        known = [self._determinant(int(below) + point) for point in _RANGE_POINTS]
+        at_unit_sd = np.polyval(np.polyfit(_RANGE_POINTS, known, len(known) - 1), fraction)
+        log_determinant = at_unit_sd - 2 * self.stencil.size * values[LOG_SD]
+        return CoarsePrior(
+            values, self.stencil.wide(self._spde.precision(parameters)), log_determinant
+        )
+
+    def _determinant(self, step: int) -> float:
+        """Return log|Q| at an SD of 1 and a log range of so many steps, from the narrower K."""
+        if step not in self._determinants:
+            parameters = np.array([0, step * _RANGE_STEP, 0, 0])
+            of_operator = SingleFactor(self._narrow, self._spde.operator(parameters).data)
+            of_weights = np.log(self._spde.row_weights(parameters)).sum()
+            self._determinants[step] = 2 * (of_operator.log_determinant + of_weights)
+        return self._determinants[step]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +80,7 @@ class _JointFactor:
     """The Cholesky factor [[L, 0], [Wᵀ, R]] of the joint precision of field and coefficients."""
 
     prior: CoarsePrior
-    field: Factor
+    field: SingleFactor
     cross: np.ndarray
     trend: np.ndarray
 
@@ -57,15 +94,15 @@ class CoarseSystem:
 
     def __init__(
         self,
-        spde: Spde,
+        mesh: CoarseField,
         field: sp.csr_matrix,
         polynomial: np.ndarray,
         cross: np.ndarray,
         covariates: np.ndarray,
         trend_precision: np.ndarray,
     ) -> None:
-        self.spde, self.trend_precision = spde, trend_precision
-        self._field, self._cross = spde.stencil.widen(field), np.hstack([field @ polynomial, cross])
+        self.mesh, self.trend_precision = mesh, trend_precision
+        self._field, self._cross = mesh.stencil.widen(field), np.hstack([field @ polynomial, cross])
         self._polynomial, self._covariates = polynomial, covariates
         self._latest: list[_JointFactor] = []
 
@@ -73,8 +110,7 @@ class CoarseSystem:
         # The two latest factors serve a Metropolis step, whichever way it goes.
         found = next((kept for kept in self._latest if kept.prior is prior), None)
         if found is None:
-            lower = self.spde.stencil.lower(prior.precision.data + self._field)
-            factor = self._latest[0].field.refactorise(lower) if self._latest else factorise(lower)
+            factor = self.mesh.factorise(prior.precision.data + self._field)
             cross = factor.whiten(self._cross)
             # For columns X on the mesh, XᵀM − XᵀM(Q + M)⁻¹M = XᵀQ(Q + M)⁻¹M, which does not
             # cancel away when the noise is tiny.
@@ -125,7 +161,7 @@ class CoarseConditional:
         values[prior.free] += root @ rng.standard_normal(prior.free.size)
         before = self.log_marginal(current) + prior.log_density(current.values)
         try:
-            proposed = CoarsePrior.at(self.system.spde, values)
+            proposed = self.system.mesh.prior(values)
             gain = self.log_marginal(proposed) + prior.log_density(values) - before
         except np.linalg.LinAlgError:
             return current, 0.0
@@ -134,12 +170,12 @@ class CoarseConditional:
 
     def newton(self, current: CoarsePrior, prior: Prior) -> tuple[CoarsePrior, np.ndarray]:
         """Step towards the parameters' mode, and also return a root of the covariance there."""
-        free, spde = prior.free, self.system.spde
+        free, mesh = prior.free, self.system.mesh
         moves = _DIFFERENCE_STEP * np.eye(current.values.size)[free]
         level = self.log_marginal(current)
 
         def rise(move: np.ndarray) -> float:
-            return self.log_marginal(CoarsePrior.at(spde, current.values + move)) - level
+            return self.log_marginal(mesh.prior(current.values + move)) - level
 
         up, down = (np.array([rise(sign * move) for move in moves]) for sign in (1, -1))
         curvature = np.diag(-(up + down))
@@ -153,7 +189,7 @@ class CoarseConditional:
         values[free] += shortened(step)
         # The SD and range lie on a ridge, along which the curvature is no guide.
         values = values.clip(*prior.quantiles.T)
-        return CoarsePrior.at(spde, values), np.linalg.cholesky(covariance)
+        return mesh.prior(values), np.linalg.cholesky(covariance)
 
     def _whitened(self, prior: CoarsePrior) -> tuple[_JointFactor, np.ndarray, np.ndarray]:
         factors = self.system.factorised(prior)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.multiscale.conditional import LOG_NOISE
 from spatial_core.engines.multiscale.diagnostics import diagnose, parameter_names
 from spatial_core.engines.multiscale.hierarchy import (
     Hierarchy,
@@ -16,9 +15,11 @@ from spatial_core.engines.multiscale.hierarchy import (
     build_hierarchy,
     choose_layout,
 )
+from spatial_core.engines.multiscale.likelihood import LOG_NOISE
+from spatial_core.engines.multiscale.memory import share_of_factors_kept
 from spatial_core.engines.multiscale.previous_day import PreviousDay
 from spatial_core.engines.multiscale.sampling import BlockSampler, Draws
-from spatial_core.engines.multiscale.scale import FineScale, share_of_factors_kept
+from spatial_core.engines.multiscale.scale import FineScale
 from spatial_core.engines.multiscale.schedule import SweepTracker
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.engines.shared.lattice_choice import mesh_kind
@@ -40,6 +41,7 @@ def fit(
     continuity: Continuity,
 ) -> Estimate:
     """Sample one day's posterior, and return its maps and diagnostics."""
+    workers = workers.in_threads()
     tracker = SweepTracker(workers, progress, continuity.checkpoints)
     backend = ", ".join(sorted(workers.backends()))
     previous, saved = PreviousDay.read(continuity), tracker.saved_state()
@@ -158,8 +160,7 @@ def _describe(
         }
         entry = {"vertices": mesh.size, "spacing": mesh.spacing, "prior_quantiles": quantiles}
         if k:
-            tiles = [len(tiling.tiles) for tiling in scales[k].tilings]
-            entry |= {"nodes": scales[k].basis.shape[1], "tiles": tiles}
+            entry |= {"nodes": scales[k].basis.shape[1], "tiles": scales[k].tile_counts}
         described.append(entry)
     return {
         "mesh": mesh_kind(model.meshes[0].lattice),

@@ -6,27 +6,29 @@ import numpy as np
 import scipy.sparse as sp
 from numba import njit
 
+from spatial_core.geometry.batches import Batch
 from spatial_core.geometry.blocks import members_by_label
-from spatial_core.geometry.tiling import Tiling
 
 
 @dataclass(frozen=True, eq=False)
 class TileCells:
     """How a tiling divides the cells, each of which interpolates up to three vertices."""
 
-    by_tile: list[np.ndarray]  # The cells whose vertices all lie in the tile.
+    by_batch: dict[Batch, np.ndarray]  # The cells whose vertices all lie in one of its tiles.
     straddling: np.ndarray
+    weight: np.ndarray  # As in `Tiling`.
 
     @classmethod
-    def of(cls, tiling: Tiling, to_cells: sp.csr_matrix) -> "TileCells":
+    def of(cls, weight: np.ndarray, batches: list[Batch], to_cells: sp.csr_matrix) -> "TileCells":
+        # Tiles of one batch never touch, so a cell within a batch is within a tile.
         labels = np.empty(to_cells.shape[1], np.int32)
-        for number, tile in enumerate(tiling.tiles):
-            labels[tile.inner] = number
+        for number, batch in enumerate(batches):
+            labels[batch.inner] = number
         used, starts = labels[to_cells.indices], to_cells.indptr[:-1]
-        first, count = np.minimum.reduceat(used, starts), len(tiling.tiles)
+        first, count = np.minimum.reduceat(used, starts), len(batches)
         owner = np.where(first == np.maximum.reduceat(used, starts), first, count)
-        *by_tile, straddling = members_by_label(owner, count + 1)
-        return cls(by_tile, straddling)
+        *within, straddling = members_by_label(owner, count + 1)
+        return cls(dict(zip(batches, within, strict=True)), straddling, to_cells @ weight)
 
 
 class Moments:
@@ -41,15 +43,13 @@ class Moments:
     averaged over all sweeps alike.
     """
 
-    def __init__(
-        self, tilings: list[Tiling], cells: list[TileCells], to_cells: sp.csr_matrix
-    ) -> None:
+    def __init__(self, cells: list[TileCells], to_cells: sp.csr_matrix) -> None:
         self._cells, self._to_cells = cells, to_cells
         self._to_straddling = [to_cells[each.straddling] for each in cells]
-        self._weights = [to_cells @ tiling.weight for tiling in tilings]
-        self._stale = np.ones(len(tilings), bool)
-        self._counts = np.zeros(len(tilings))
-        self._variances = np.zeros((len(tilings), to_cells.shape[0]))
+        self._weights = [each.weight for each in cells]
+        self._stale = np.ones(len(cells), bool)
+        self._counts = np.zeros(len(cells))
+        self._variances = np.zeros((len(cells), to_cells.shape[0]))
         # Sums about the first value and offset lose no digits.
         self._first = np.zeros((2, to_cells.shape[0]))
         self._sums = np.zeros((to_cells.shape[0], 7))
@@ -61,9 +61,9 @@ class Moments:
     def needs_variance(self, tiling: int) -> bool:
         return bool(self._stale[tiling])
 
-    def set_variance(self, tiling: int, tile: int, variance: np.ndarray) -> None:
+    def set_variance(self, tiling: int, batch: Batch, variance: np.ndarray) -> None:
         self._stale[tiling] = False
-        self._variances[tiling, self._cells[tiling].by_tile[tile]] = variance
+        self._variances[tiling, self._cells[tiling].by_batch[batch]] = variance
 
     def add(self, tiling: int, offset: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
         """Add a sweep's conditional means and draws of the finest field, given at its vertices."""
@@ -90,7 +90,7 @@ class Moments:
         return mean, uu - u**2 + slope**2 * (even - blended)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _accumulate(
     sums: np.ndarray,
     first: np.ndarray,

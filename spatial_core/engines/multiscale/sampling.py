@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.multiscale.chain import Chain
-from spatial_core.engines.multiscale.conditional import LOG_NOISE
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
+from spatial_core.engines.multiscale.likelihood import LOG_NOISE
 from spatial_core.engines.multiscale.moments import Moments
 from spatial_core.engines.multiscale.previous_day import PreviousDay
 from spatial_core.engines.multiscale.priors import broad_priors, source_priors
@@ -74,7 +74,7 @@ class BlockSampler:
         self._broad, self._previous = broad_priors(model, settings), previous
         self.sources = source_priors(model, settings, previous.sources)
         finest = self.scales[model.finest]
-        self._moments = Moments(finest.tilings, finest.cells, model.to_cells)
+        self._moments = Moments(finest.cells, model.to_cells)
         self._traces: dict[str, list[np.ndarray]] = defaultdict(list)
         # The chain's number, its steps of warm-up and sweeps so far, and the sweeps that it needs.
         self._number, self._step, self._sweeps = 0, 0, schedule.sweeps

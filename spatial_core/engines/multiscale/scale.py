@@ -1,45 +1,49 @@
-"""One fine scale as the driver sees it: its blocks, their memory, and rounds of work on them."""
+"""One fine scale as the driver sees it: its blocks in batches, and rounds of work on them."""
 
-import math
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.cluster.memory import Demand, Memory, driver_gib
 from spatial_core.cluster.workers import ResidentCall, Workers
+from spatial_core.engines.multiscale.batch_data import (
+    BatchArrays,
+    BatchData,
+    BatchState,
+    Deferred,
+    pattern_of,
+)
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.moments import TileCells
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
-from spatial_core.engines.multiscale.tasks import BlockBoundary, BlockData
+from spatial_core.geometry.batches import Batch, batched
 from spatial_core.geometry.blocks import Block, colour, footprint
-from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
+from spatial_core.linalg.lanes.sparse import in_lanes
+from spatial_core.linalg.simd import LANES
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceErrors, SourceSums
 
 # A middle scale is a small part of the work, so it can afford larger tiles, which mix better.
 _MIDDLE_TILE_ENLARGEMENT = 4
-# Bytes for each fine vertex. The driver's and the workers' totals are measured peaks.
-_DRIVER_BYTES, _BLOCK_BYTES, _FACTOR_BYTES = 1700, 1700, 2600
-_USABLE_MEMORY = 0.85
+# Fewer blocks than this are quicker one at a time than in a batch with empty lanes.
+_FEWEST_IN_LANES = 3
+# Below this many vertices, batches keep their copies of the mesh and the pixels.
+_SMALL_MESH = 300_000
 
 
 @dataclass(eq=False)
-class BlockRows:
-    """A matrix over a scale's vertices, which caches the rows of each block that asks for them."""
+class Curvature:
+    """A likelihood's M over a scale's vertices, which caches the entries of each batch."""
 
     matrix: sp.csr_matrix
-    _by_block: dict[Block, sp.csr_matrix] = field(default_factory=dict)
-
-    def of(self, block: Block) -> sp.csr_matrix:
-        if block not in self._by_block:
-            self._by_block[block] = self.matrix[block.inner][:, block.region]
-        return self._by_block[block]
+    by_batch: dict[Batch, np.ndarray] = field(default_factory=dict)
+    on_wide_pattern: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +52,9 @@ class ScaleState:
 
     field: np.ndarray
     nodes: np.ndarray
-    vector: np.ndarray  # As in `BlockBoundary`, over the whole scale.
-    rows: BlockRows | None
+    linear: np.ndarray  # The likelihood's b.
+    curvature: Curvature | None = None  # Except at the finest scale, which has the next two.
+    offset: np.ndarray | None = None  # The sum of the trend and the other fields.
     errors: SourceErrors | None = None
 
 
@@ -67,120 +72,167 @@ class FineScale:
         self.number, self.mesh = number, model.meshes[number]
         self.sums = model.observed.sums if number == model.finest else None
         self._workers, self._factors_kept = workers, factors_kept
-        self._halo = settings.footprint_halo
+        self._halo, self._to_cells = settings.footprint_halo, model.to_cells
         self.basis = tent_basis(self.mesh, model.node_spacing)
-        enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
-        self.tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
         self.spde = Spde(self.mesh.elements)
-        self._to_cells = model.to_cells
-        self.cells = [TileCells.of(each, model.to_cells) for each in self.tilings if self.sums]
-        self._cells_of = {
-            tile: members
-            for tiling, cells in zip(self.tilings, self.cells, strict=False)
-            for tile, members in zip(tiling.tiles, cells.by_tile, strict=True)
-        }
-        self._nodes_by_block: dict[Block, np.ndarray] = {}
-        self._slots_by_block: dict[Block, np.ndarray] = {}
+        self._entries: dict[Batch, np.ndarray] = {}
+        enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
+        tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
+        self.tile_counts = [len(tiling.tiles) for tiling in tilings]
+        # By tiling and colour.
+        self.tilings = [self._in_batches(tiling.tiles, tiling.colours) for tiling in tilings]
+        self.cells = [
+            TileCells.of(tiling.weight, list(chain(*colours)), model.to_cells)
+            for tiling, colours in zip(tilings, self.tilings, strict=True)
+            if self.sums
+        ]
+        self._cells_of = {batch: own for each in self.cells for batch, own in each.by_batch.items()}
 
     @cached_property
-    def footprints(self) -> list[Block]:
-        """For each node, the block of vertices that is integrated out when the node is updated."""
+    def footprints(self) -> list[list[Batch]]:
+        """By colour, the blocks that are integrated out when their nodes are updated."""
         tents = self.basis.tocsc()
         supports = np.split(tents.indices, tents.indptr[1:-1])
-        return [footprint(self.mesh, support, self._halo) for support in supports]
+        blocks = self._workers.spread(partial(footprint, self.mesh, halo=self._halo), supports)
+        # Footprints with no pixel need far less work, if they share a batch with no others.
+        rank = [self.sums is None or self._row_counts[each.triangles].any() for each in blocks]
+        return self._in_batches(blocks, colour(blocks, self.mesh.size), rank)
 
-    @cached_property
-    def footprint_colours(self) -> list[list[int]]:
-        return colour(self.footprints, self.mesh.size)
-
-    def keeps_factor(self, tile: int) -> bool:
-        """Return whether a tile's factor stays cached. The tiles that do are evenly spread."""
-        return int((tile + 1) * self._factors_kept) > int(tile * self._factors_kept)
-
-    def nodes_of(self, block: Block) -> np.ndarray:
-        if block not in self._nodes_by_block:
-            self._nodes_by_block[block] = np.unique(self.basis[block.region].indices)
-        return self._nodes_by_block[block]
+    def keeps_factors(self, position: int) -> bool:
+        """Return whether a batch's factors stay cached. Those that do are evenly spread."""
+        return int((position + 1) * self._factors_kept) > int(position * self._factors_kept)
 
     def run(
         self,
         task: Callable[..., Any],
-        family: Hashable,
-        blocks: dict[int, Block],
+        batches: list[Batch],
         state: ScaleState,
-        arguments: Callable[[int], tuple[Any, ...]],
-    ) -> Iterator[tuple[int, Any]]:
-        """Run `task(data, boundary, *arguments(number))` on the workers for each block."""
+        arguments: Callable[[Batch], tuple[Any, ...]],
+        on_parameters: bool = False,
+    ) -> Iterator[tuple[Batch, Any]]:
+        """Run `task(data, state, *arguments(batch))` on the workers for each batch."""
         jobs = [
             ResidentCall(
-                (self.number, family, number),
-                block.size,
-                partial(self._data, block),
-                (self._boundary(block, state), *arguments(number)),
+                self._keys[batch],
+                batch.active.size,
+                partial(self._data, batch),
+                (self._state(batch, state, on_parameters), *arguments(batch)),
             )
-            for number, block in blocks.items()
+            for batch in batches
         ]
-        return zip(blocks, self._workers.run(task, jobs), strict=True)
+        return zip(batches, self._workers.run(task, jobs), strict=True)
 
-    def _boundary(self, block: Block, state: ScaleState) -> BlockBoundary:
-        halo, nodes = state.field[block.region[block.size :]], state.nodes[self.nodes_of(block)]
-        if state.rows is None:
-            errors = state.errors
-            if errors is not None and errors.shift.size > 1:
-                errors = errors._replace(shift=errors.shift[self._slots_of(block)])
-            return BlockBoundary(halo, nodes, state.vector[block.region], None, errors)
-        return BlockBoundary(halo, nodes, state.vector[block.inner], state.rows.of(block), None)
+    def _in_batches(
+        self, blocks: list[Block], colours: list[list[int]], rank: list[Any] | None = None
+    ) -> list[list[Batch]]:
+        """Put each colour's blocks in batches of like size. The mesh alone decides which."""
 
-    def _data(self, block: Block) -> BlockData:
-        sums = None
-        if self.sums is not None:
-            rows = self._rows_by_triangle[block.triangles]
-            triangles = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
-            sums = SourceSums(
-                self.sums.rows.take(rows.indices, triangles), self.sums.source[rows.indices]
-            )
-            if self.sums.slots is not None and (used := self._slots_of(block)[:-1]).size:
-                slots = self.sums.slots[rows.indices]
-                sums = replace(sums, slots=np.where(slots < 0, -1, np.searchsorted(used, slots)))
-        basis = self.basis[block.region][:, self.nodes_of(block)]
-        cells = None
-        if block in self._cells_of:
-            weights = self._to_cells[self._cells_of[block]]
-            entries = weights.data, np.searchsorted(block.inner, weights.indices), weights.indptr
-            cells = sp.csr_matrix(entries, (weights.shape[0], block.size))
-        return BlockData(block.elements(self.mesh), block.size, basis, sums, cells)
+        def batch_of(numbers: list[int]) -> Batch:
+            lanes = LANES if len(numbers) > 1 else 1
+            return batched(self.mesh, numbers, [blocks[n] for n in numbers], lanes)
 
-    def _slots_of(self, block: Block) -> np.ndarray:
-        """Return the slots of a block's rows, and then −1."""
-        assert self.sums is not None and self.sums.slots is not None
-        if block not in self._slots_by_block:
-            slots = self.sums.slots[self._rows_by_triangle[block.triangles].indices]
-            self._slots_by_block[block] = np.append(np.unique(slots[slots >= 0]), -1)
-        return self._slots_by_block[block]
+        found = []
+        for group in colours:
+            order = sorted(group, key=lambda n: (bool(rank and rank[n]), blocks[n].size))[::-1]
+            pieces = [order[start : start + LANES] for start in range(0, len(order), LANES)]
+            if len(pieces[-1]) < _FEWEST_IN_LANES:
+                pieces += [[number] for number in pieces.pop()]
+            found.append(self._workers.spread(batch_of, pieces))
+            for batch in found[-1]:
+                self._keys[batch] = self.number, len(self._keys)
+        return found
 
     @cached_property
-    def _rows_by_triangle(self) -> sp.csr_matrix:
+    def _keys(self) -> dict[Batch, tuple[int, int]]:
+        return {}
+
+    def _state(self, batch: Batch, state: ScaleState, on_parameters: bool) -> BatchState:
+        halo, errors = state.field.take(batch.halo), state.errors
+        linear, matrix, coarser = state.linear.take(batch.inner), None, None
+        if (curvature := state.curvature) is not None:
+            if curvature.on_wide_pattern is None:
+                curvature.on_wide_pattern = self.spde.stencil.widen(curvature.matrix)
+            if batch not in curvature.by_batch:
+                entries = self._entries_of(batch)
+                curvature.by_batch[batch] = curvature.on_wide_pattern[entries[entries >= 0]]
+            matrix = curvature.by_batch[batch]
+        elif errors is not None:
+            if on_parameters:
+                coarser = Deferred(partial(self._coarser, batch, state.offset, errors.shift))
+            errors = errors._replace(shift=errors.shift[-1:])
+        return BatchState(halo, state.nodes, linear, matrix, errors, coarser)
+
+    def _data(self, batch: Batch) -> BatchData:
+        arrays = Deferred(partial(self._arrays, batch), keep=self.mesh.size < _SMALL_MESH)
+        in_matrix = None if self.sums else self._entries_of(batch) >= 0
+        cells = Deferred(partial(self._cells, batch) if batch in self._cells_of else None)
+        return BatchData(batch.template, batch.active, batch.in_halo, arrays, in_matrix, cells)
+
+    def _arrays(self, batch: Batch) -> BatchArrays:
+        elements, sums = self.mesh.elements, None
+        if self.sums is not None:
+            triangles, rows = self._rows(batch)
+            own = self.sums.rows.in_lanes(partial(in_lanes, index=rows), triangles)
+            sums = SourceSums(own, self.sums.source[rows])
+        at_vertices = (in_lanes(each, batch.vertices) for each in (elements.boundary, *self._tents))
+        boundary, nodes, tents = at_vertices
+        return BatchArrays(in_lanes(elements.shapes, batch.triangles), boundary, nodes, tents, sums)
+
+    def _coarser(self, batch: Batch, offset: np.ndarray, shift: np.ndarray) -> np.ndarray:
         assert self.sums is not None
-        triangle = self.sums.rows.triangle
-        entries = np.ones(triangle.size, bool), (triangle, np.arange(triangle.size))
-        return sp.csr_matrix(entries, (self.mesh.keys.size, triangle.size))
+        triangles, rows = self._rows(batch)
+        seen = in_lanes(offset, batch.vertices)[batch.template.triangles[triangles]]
+        return seen if self.sums.slots is None else seen + shift[in_lanes(self.sums.slots, rows)]
 
+    def _cells(self, batch: Batch) -> sp.csr_matrix:
+        weights, low = self._to_cells[self._cells_of[batch]], batch.inner.min()
+        place = np.empty(batch.inner.max() - low + 1, np.int32)
+        place[batch.inner - low] = np.flatnonzero(batch.active)
+        entries = weights.data, place[weights.indices - low], weights.indptr
+        return sp.csr_matrix(entries, (weights.shape[0], batch.active.size))
 
-def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
-    """Return the share of tile factors that may stay cached; the rest are redone at each sweep.
+    def _rows(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Return the template's triangle for each row in lanes, and each lane's row of the sums."""
+        counts, (order, starts) = self._row_counts[batch.triangles], self._rows_by_triangle
+        depths = counts.max(axis=1)
+        triangles = np.repeat(np.arange(depths.size, dtype=np.int32), depths)
+        layer = (np.arange(triangles.size) - (np.cumsum(depths) - depths)[triangles])[:, None]
+        rows = order.take(starts[batch.triangles[triangles]] + layer, mode="clip")
+        return triangles, np.where(layer < counts[triangles], rows, np.int32(-1))
 
-    Raise InputError if the fit is too large for the memory even with none.
-    """
-    demand = Demand(_DRIVER_BYTES * vertices, _BLOCK_BYTES * vertices, usable=_USABLE_MEMORY)
-    cluster_gib = 2 * driver_gib(demand._replace(driver=(_BLOCK_BYTES + _FACTOR_BYTES) * vertices))
-    remedy = (
-        f"a Dask cluster whose workers have {cluster_gib} GiB in all, "
-        f"driven from a machine with {driver_gib(demand)} GiB"
-    )
-    if (capacity := memory.capacity(demand)) > 0:
-        coarser = 1.05 / math.sqrt(capacity)
-        cells = f"a resolution of {abs(grid.dy) * coarser:.3g}°"
-        cells = cells if grid.is_geographic else f"cells {coarser:.2f} times as wide"
-        remedy = f"{cells}, a smaller region, or {remedy}"
-    memory.require(demand, f"A mesh of about {vertices:,.0f} vertices", f"Use {remedy}.")
-    return min(memory.spare_on_workers(demand) / (_FACTOR_BYTES * vertices), 1.0)
+    def _entries_of(self, batch: Batch) -> np.ndarray:
+        """Return where each of a batch's wide entries is in the mesh's wide pattern, or −1."""
+        if batch not in self._entries:
+            indptr, indices = pattern_of(batch.template).stencil.wide_pattern
+            rows = np.repeat(np.arange(indptr.size - 1), np.diff(indptr))
+            used = batch.active[rows] & (batch.vertices[indices] >= 0)
+            pairs = batch.vertices[rows][used], batch.vertices[indices][used]
+            self._entries[batch] = np.full(used.shape, -1, np.int32)
+            self._entries[batch][used] = self._entry_numbers[pairs] - 1
+        return self._entries[batch]
+
+    @cached_property
+    def _entry_numbers(self) -> sp.csr_array:
+        stencil = self.spde.stencil
+        count = stencil.wide_pattern[1].size
+        return sp.csr_array(stencil.wide(np.arange(1, count + 1, dtype=np.int32)))
+
+    @cached_property
+    def _tents(self) -> tuple[np.ndarray, np.ndarray]:
+        """The basis as three nodes and three weights at each vertex."""
+        used = np.arange(3) < np.diff(self.basis.indptr)[:, None]
+        nodes, weights = np.zeros(used.shape, np.int32), np.zeros(used.shape)
+        nodes[used], weights[used] = self.basis.indices, self.basis.data
+        return nodes, weights
+
+    @cached_property
+    def _row_counts(self) -> np.ndarray:
+        """The number of rows of sums in each triangle, and then a zero for a missing triangle."""
+        assert self.sums is not None
+        return np.bincount(self.sums.rows.triangle, None, self.mesh.keys.size + 1).astype(np.int16)
+
+    @cached_property
+    def _rows_by_triangle(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.sums is not None
+        order = np.argsort(self.sums.rows.triangle, kind="stable").astype(np.int32)
+        return order, np.cumsum(self._row_counts, dtype=np.int32) - self._row_counts

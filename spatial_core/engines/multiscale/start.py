@@ -10,10 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatial_core.engines.multiscale.chain import Chain, RandomStream
-from spatial_core.engines.multiscale.conditional import LOG_NOISE
+from spatial_core.engines.multiscale.likelihood import LOG_NOISE
 from spatial_core.engines.multiscale.priors import ScalePrior
 from spatial_core.engines.multiscale.state import ChainState, HeldFixed
-from spatial_core.engines.multiscale.tasks import score_patch
+from spatial_core.engines.multiscale.tasks import score_patches
+from spatial_core.geometry.batches import Batch
 from spatial_core.linalg.optimise import bounded_newton_step, shortened
 from spatial_core.models.priors import Prior
 
@@ -65,33 +66,44 @@ class _Patches:
         fine = model.meshes[-1]
         at_vertices = np.bincount(fine.elements.triangles[sums.triangle, 0], sums.count, fine.size)
         pixels = model.restrict(at_vertices, k, model.finest)
-        tiles = self._scale.tilings[0].tiles
-        counts = np.array([pixels[tile.inner].sum() for tile in tiles])
-        chosen = np.flatnonzero(counts >= min(_FEWEST_PATCH_PIXELS, counts.max()))
-        self._tiles = {int(number): tiles[number] for number in chosen}
+        batches = [batch for colour in self._scale.tilings[0] for batch in colour]
+        counts = [
+            np.where(batch.active, pixels[batch.vertices[: len(batch.active)]], 0).sum(axis=0)
+            for batch in batches
+        ]
+        enough = min(_FEWEST_PATCH_PIXELS, max(each.max() for each in counts))
+        # Each batch's lanes that are patches, and their numbers among the patches.
+        self._lanes: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
+        patches = 0
+        for batch, each in zip(batches, counts, strict=True):
+            if (lanes := np.flatnonzero(each[: len(batch.blocks)] >= enough)).size:
+                self._lanes[batch] = lanes, patches + np.arange(lanes.size)
+                patches += lanes.size
         self._without_data = state.nodes[k][0].copy()  # A chain starts with all its nodes alike.
-        self._values = np.tile(self._without_data, (chosen.size, 1))
+        self._values = np.tile(self._without_data, (patches, 1))
 
     def step(self, chain: Chain) -> Prior:
         """Move the patches and the nodes, and return the nodes' prior."""
         state, scale, free = self._state, self._scale, self._broad.prior.free
         held = HeldFixed.OTHER_SCALES if self.k == state.model.finest else HeldFixed.NEXT_TOTAL
-        values = dict(zip(self._tiles, self._values, strict=True))
         current = state.scale_state(self.k, held)
 
-        def arguments(tile: int) -> tuple[object, ...]:
-            return values[tile], free, chain.stream(RandomStream.PATCH, held, self.k, tile)
+        def arguments(batch: Batch) -> tuple[object, ...]:
+            lanes, patches = self._lanes[batch]
+            stream = chain.stream(RandomStream.PATCH, held, self.k, batch.blocks[0])
+            return lanes, self._values[patches], free, stream
 
-        scored = scale.run(score_patch, 0, self._tiles, current, arguments)
-        gradients, curvatures = map(np.array, zip(*(score for _, score in scored), strict=True))
+        scored = scale.run(score_patches, list(self._lanes), current, arguments, True)
+        gradients, curvatures = map(np.concatenate, zip(*(each for _, each in scored), strict=True))
         prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)
         self._values[:, free] += shortened(modes - self._values[:, free])
         # An early centre can be absurd, so places with no data approach it at the patches' pace.
         self._without_data += shortened(prior.mean - self._without_data)
 
         at_vertices = np.tile(self._without_data, (scale.mesh.size, 1))
-        for tile, value in zip(self._tiles.values(), self._values, strict=True):
-            at_vertices[tile.inner] = value
+        for batch, (lanes, patches) in self._lanes.items():
+            places, own = np.nonzero(batch.active[:, lanes])
+            at_vertices[batch.vertices[places, lanes[own]]] = self._values[patches[own]]
         totals = scale.basis.T @ np.ones((scale.mesh.size, 1))
         state.nodes[self.k][:, free] = scale.basis.T @ at_vertices[:, free] / totals
         state.nodes_changed()

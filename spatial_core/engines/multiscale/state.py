@@ -7,11 +7,10 @@ from itertools import count
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.engines.multiscale.coarse import CoarseConditional, CoarsePrior, CoarseSystem
-from spatial_core.engines.multiscale.conditional import PixelLikelihood
+from spatial_core.engines.multiscale.coarse import CoarseConditional, CoarseField, CoarseSystem
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
-from spatial_core.engines.multiscale.scale import BlockRows, FineScale, ScaleState
-from spatial_core.models.spde import Spde
+from spatial_core.engines.multiscale.likelihood import LOG_NOISE, MeshPixels
+from spatial_core.engines.multiscale.scale import Curvature, FineScale, ScaleState
 from spatial_core.models.sums import SourceErrors
 
 _versions = count()
@@ -27,7 +26,7 @@ class ProjectedLikelihood:
 
     field_rows: sp.csr_matrix  # BᵀM
     field_data: np.ndarray  # Bᵀr
-    curvature: BlockRows  # BᵀMB
+    curvature: Curvature  # BᵀMB
     covariate_rows: np.ndarray  # XᵀM
     covariate_data: np.ndarray  # Xᵀr
     cross: np.ndarray  # BᵀMX
@@ -50,7 +49,7 @@ class ProjectedLikelihood:
             curvature = curvature @ refinement
         covariate_rows, covariate_data = (matrix @ covariates).T, covariates.T @ linear
         cross, among = rows @ covariates, covariate_rows @ covariates
-        return cls(rows, data, BlockRows(curvature), covariate_rows, covariate_data, cross, among)
+        return cls(rows, data, Curvature(curvature), covariate_rows, covariate_data, cross, among)
 
     def field_slope(self, x: np.ndarray) -> np.ndarray:
         return self.field_data - self.field_rows @ x
@@ -86,7 +85,7 @@ class ChainState:
         self.errors = errors._replace(shift=model.offsets.shift(self.offsets))
         self.fields = [np.zeros(mesh.size) for mesh in model.meshes]
         self.coefficients = np.zeros(len(model.terms))
-        self._coarse_spde = Spde(model.meshes[0].elements)
+        self._coarse_field = CoarseField(model.meshes[0])
         self.set_coarse(coarse)
         self._polynomial = np.column_stack([term.column for term in model.polynomial])
         columns = np.array([term.column for term in model.covariates])
@@ -98,10 +97,10 @@ class ChainState:
         self.version = next(_versions)
         self._projections: dict[tuple[int, HeldFixed], ProjectedLikelihood] = {}
         self._systems: dict[HeldFixed, CoarseSystem] = {}
-        self._pixels: PixelLikelihood | None = None
+        self._pixels: MeshPixels | None = None
 
     def set_coarse(self, values: np.ndarray) -> None:
-        self.coarse = CoarsePrior.at(self._coarse_spde, values)
+        self.coarse = self._coarse_field.prior(values)
 
     def move_offsets(self, change: np.ndarray) -> None:
         """Add an increment to the offsets' unknowns."""
@@ -109,13 +108,12 @@ class ChainState:
         shift = self.errors.shift + self.model.offsets.shift(change)
         self.errors = self.errors._replace(bias=self.offsets[: self.errors.bias.size], shift=shift)
 
-    def pixels(self) -> PixelLikelihood:
+    def pixels(self) -> MeshPixels:
         """Return the likelihood of all pixels with no offset. It ignores later shifts."""
         if self._pixels is None:
             scale = self.scales[self.model.finest]
-            parameters, zero = scale.basis @ self.nodes[scale.number], np.zeros(scale.mesh.size)
-            sums = self.model.observed.sums
-            self._pixels = PixelLikelihood(scale.spde, sums, self.errors, parameters, zero)
+            noise = scale.basis @ self.nodes[scale.number][:, LOG_NOISE]
+            self._pixels = MeshPixels(scale.spde, self.model.observed.sums, self.errors, noise)
         return self._pixels
 
     def fine_precision(self, k: int) -> sp.csr_matrix:
@@ -140,7 +138,9 @@ class ChainState:
         """Return a copy of scale k to redraw block by block. `set_field` must follow."""
         field, nodes = self.fields[k].copy(), self.nodes[k]
         if k == self.model.finest:
-            return ScaleState(field, nodes, self.offset(), None, self.errors)
+            offset = self.offset()
+            linear = self.pixels().slope(offset, self.errors.shift)
+            return ScaleState(field, nodes, linear, None, offset, self.errors)
         likelihood, x = self._projected(k, held), self._likelihood_argument(k, held)
         linear = likelihood.field_slope(x) + likelihood.curvature.matrix @ field
         return ScaleState(field, nodes, linear, likelihood.curvature)
@@ -161,7 +161,7 @@ class ChainState:
         trend_slope = np.concatenate([self._polynomial.T @ field_slope, covariate_slope])
         if held not in self._systems:
             self._systems[held] = CoarseSystem(
-                self._coarse_spde,
+                self._coarse_field,
                 likelihood.curvature.matrix,
                 self._polynomial,
                 likelihood.cross,

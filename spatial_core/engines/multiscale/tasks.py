@@ -1,23 +1,25 @@
-"""What runs on a worker: drawing a tile, updating a parameter node, scoring a patch."""
+"""What runs on a worker for a batch: drawing tiles, updating parameter nodes, scoring patches."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.engines.multiscale.conditional import (
-    BlockConditional,
-    GaussianLikelihood,
-    PixelLikelihood,
+from spatial_core.engines.multiscale.batch_data import (
+    BatchData,
+    BatchModel,
+    BatchState,
+    pattern_of,
+    unpacked,
 )
-from spatial_core.geometry.mesh import Elements
-from spatial_core.linalg.cholesky import Factor
+from spatial_core.engines.multiscale.conditional import FACTOR_TYPE, BlockConditional
+from spatial_core.linalg.lanes.factor import LaneFactor
+from spatial_core.linalg.lanes.sparse import coupling, gram, quadratic_forms
 from spatial_core.linalg.optimise import LONGEST_STEP, shortened
 from spatial_core.models.priors import Prior
-from spatial_core.models.spde import Spde
-from spatial_core.models.sums import SourceErrors, SourceSums
 
 Stream = tuple[int, ...]
 
@@ -35,123 +37,101 @@ class NodeProposals:
 PLAIN_PROPOSALS = NodeProposals()
 
 
-class BlockBoundary(NamedTuple):
-    """The part of the chain's state that a block reads."""
-
-    halo: np.ndarray  # The field's values in the halo.
-    nodes: np.ndarray  # Parameters at the block's nodes.
-    # At the finest scale, the offset on the block's region; else the likelihood's b on the block.
-    vector: np.ndarray
-    matrix: sp.csr_matrix | None  # The rows of the likelihood's M, except at the finest scale.
-    errors: SourceErrors | None  # At the finest scale.
-
-
-@dataclass(eq=False)
-class _BlockFactor:
+class _TileFactors(NamedTuple):
     version: Hashable
-    factor: Factor
-    coupling: sp.csr_matrix
-    pixels: tuple[sp.csr_matrix, np.ndarray, sp.csr_matrix | None] | None
+    factor: LaneFactor
+    coupling: sp.coo_matrix  # The precision from the halo's vertices to the inner ones.
 
 
-@dataclass(eq=False)
-class BlockData:
-    """A block's fixed data and cached factors, which stay on its worker."""
-
-    elements: Elements
-    inner: int
-    basis: sp.csr_matrix  # From the block's nodes to its region.
-    sums: SourceSums | None  # At the finest scale.
-    cells: sp.csr_matrix | None  # From a finest tile's vertices to the cells within it.
-    factors: dict[Hashable, _BlockFactor] = field(default_factory=dict)
-
-    def conditional(
-        self,
-        spde: Spde,
-        parameters: np.ndarray,
-        boundary: BlockBoundary,
-        like: Factor | None = None,
-    ) -> BlockConditional:
-        halo, _, vector, matrix, errors = boundary
-        likelihood: PixelLikelihood | GaussianLikelihood
-        if self.sums is None or errors is None:
-            likelihood = GaussianLikelihood(spde, matrix, vector)
-        else:
-            likelihood = PixelLikelihood(spde, self.sums, errors, parameters, vector)
-        return BlockConditional(spde, parameters, likelihood, halo, like)
-
-
-class TileDraw(NamedTuple):
+class TileDraws(NamedTuple):
     draw: np.ndarray
-    mean: np.ndarray
+    mean: np.ndarray | None
     variance: np.ndarray | None
 
 
-def draw_tile(
-    block: BlockData,
-    boundary: BlockBoundary,
+def draw_tiles(
+    data: BatchData,
+    state: BatchState,
     version: tuple[Hashable, Hashable],
     stream: Stream,
-    with_variance: bool,
+    moments: int,
     keep: bool,
-) -> TileDraw:
-    """Draw a tile's field. `version` names the kind of update and the parameters' state."""
-    kind, state = version
-    if kind not in block.factors or block.factors[kind].version != state:
-        block.factors[kind] = _factorise_tile(block, boundary, state, block.factors.pop(kind, None))
-    cached = block.factors[kind] if keep else block.factors.pop(kind)
-    linear = boundary.vector
-    if cached.pixels:
-        matrix, data, by_slot = cached.pixels
-        linear = data - matrix @ boundary.vector
-        if by_slot is not None and boundary.errors is not None:
-            linear -= by_slot @ boundary.errors.shift[:-1]
-    white = cached.factor.whiten(linear - cached.coupling @ boundary.halo)
-    noise = np.random.default_rng(stream).standard_normal(white.size)
-    draw, mean = cached.factor.unwhiten(np.array([white + noise, white]).T).T
-    variance = cached.factor.variances(block.cells) if with_variance else None
-    return TileDraw(draw.copy(), mean.copy(), variance)
+) -> TileDraws:
+    """Draw the tiles' fields, with their first `moments` conditional moments.
+
+    `version` names the kind of update and the parameters' state.
+    """
+    kind, parameters = version
+    if kind not in data.factors or data.factors[kind].version != parameters:
+        data.factors.pop(kind, None)
+        data.factors[kind] = _factorise_tiles(data, state, parameters)
+    _, factor, to_inner = data.factors[kind] if keep else data.factors.pop(kind)
+    white = factor.whiten(unpacked(state.linear - to_inner @ state.halo, data.active))
+    noisy = white + _noise(data, np.random.default_rng(stream))
+    if not moments:
+        return TileDraws(factor.unwhiten(noisy)[data.active], None, None)
+    both, variance = factor.unwhiten(np.stack([noisy, white], axis=1)), None
+    if moments > 1:
+        stencil = pattern_of(data.template).stencil
+        variance = quadratic_forms(stencil, factor.inverse(), data.cells())
+    return TileDraws(both[:, 0][data.active], both[:, 1][data.active], variance)
 
 
-def _factorise_tile(
-    block: BlockData, boundary: BlockBoundary, state: Hashable, stale: _BlockFactor | None
-) -> _BlockFactor:
-    spde, parameters = Spde(block.elements, block.inner), block.basis @ boundary.nodes
-    conditional = block.conditional(spde, parameters, boundary, stale.factor if stale else None)
-    likelihood, pixels = conditional.likelihood, None
-    if isinstance(likelihood, PixelLikelihood):
-        matrix = likelihood.matrix[: block.inner]
-        matrix.eliminate_zeros()
-        shifted = block.sums is not None and block.sums.slots is not None
-        by_slot = likelihood.by_slot[: block.inner] if shifted else None
-        pixels = matrix.copy(), likelihood.linear[: block.inner], by_slot
-    coupling = spde.stencil.coupling(conditional.precision)
-    return _BlockFactor(state, conditional.factor, coupling, pixels)
+def _factorise_tiles(data: BatchData, state: BatchState, version: Hashable) -> _TileFactors:
+    model = BatchModel(data, state)
+    parameters = model.parameters()
+    precision = gram(model.stencil, model.spde.root(parameters))
+    model.likelihood(parameters).add_matrix(precision)
+    factor = LaneFactor(model.fronts, precision, model.active, FACTOR_TYPE)
+    _require_sound(factor.log_determinant)
+    to_inner = coupling(model.stencil, precision, data.active, data.in_halo)
+    return _TileFactors(version, factor, to_inner)
 
 
-def score_patch(
-    block: BlockData, boundary: BlockBoundary, values: np.ndarray, free: np.ndarray, stream: Stream
+def score_patches(
+    data: BatchData,
+    state: BatchState,
+    lanes: np.ndarray,
+    values: np.ndarray,
+    free: np.ndarray,
+    stream: Stream,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the likelihood's gradient and curvature in parameters constant over the block."""
-    everywhere = np.ones(block.elements.size)
-    spde = Spde(block.elements, block.inner)
-    conditional = block.conditional(spde, np.outer(everywhere, values), boundary)
-    probes = _probes(block, PLAIN_PROPOSALS.probes, np.random.default_rng(stream))
-    return conditional.score(everywhere, free, probes)
+    """Return the likelihood's gradient and curvature in these lanes, at `values` all over each."""
+    by_lane = np.tile(values[0], (data.active.shape[1], 1))
+    by_lane[lanes] = values
+    parameters = np.tile(by_lane.T, (data.template.size, 1, 1))
+    probes = _probes(data, PLAIN_PROPOSALS.probes, np.random.default_rng(stream))
+    conditional = BatchModel(data, state).conditional(parameters)
+    gradient, curvature = conditional.score(np.ones(data.in_halo.shape), free, probes)
+    _require_sound(gradient[lanes])
+    return gradient[lanes], curvature[lanes]
 
 
-def _probes(block: BlockData, count: int, rng: np.random.Generator) -> np.ndarray:
-    return 2.0 * rng.integers(0, 2, (block.inner, count), np.int8) - 1
+def _noise(data: BatchData, rng: np.random.Generator) -> np.ndarray:
+    return unpacked(rng.standard_normal(np.count_nonzero(data.active)), data.active)
 
 
-class NodeUpdate(NamedTuple):
+def _probes(data: BatchData, count: int, rng: np.random.Generator) -> np.ndarray:
+    (inner, lanes), active = data.active.shape, data.active[:, None].view(np.int8)
+    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-inner * count * lanes // 8)), np.uint8))
+    return (
+        2 * bits[: inner * count * lanes].view(np.int8).reshape(inner, count, lanes) - 1
+    ) * active
+
+
+def _require_sound(results: np.ndarray) -> None:
+    if not np.isfinite(results).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+
+class NodeUpdates(NamedTuple):
     values: np.ndarray
     draw: np.ndarray
-    acceptance: float
+    acceptance: np.ndarray
 
 
 class _NewtonProposal:
-    """A node's posterior at one value, with the Newton-Langevin proposal from there.
+    """The Newton-Langevin proposal from one value of a node, given the likelihood's score there.
 
     The proposal N(θ + hF⁻¹g, h(2 − h)F⁻¹) leaves a Gaussian target unchanged for a stride h below
     2, and at h = 1 is an independent draw from it.
@@ -159,16 +139,14 @@ class _NewtonProposal:
 
     def __init__(
         self,
-        conditional: BlockConditional,
         values: np.ndarray,
-        tent: np.ndarray,
-        probes: np.ndarray,
+        gradient: np.ndarray,
+        curvature: np.ndarray,
         prior: Prior,
         h: float,
     ) -> None:
-        self.log_posterior = conditional.log_marginal() + prior.log_density(values)
-        gradient, information = conditional.score(tent, prior.free, probes)
-        information = information + prior.precision
+        information = curvature + prior.precision
+        _require_sound(information + gradient)
         step = h * np.linalg.solve(information, gradient + prior.gradient(values))
         self._centre = values[prior.free] + shortened(step, max(LONGEST_STEP, prior.sd.max()))
         self._root = np.linalg.cholesky(information / (h * (2 - h))).T
@@ -181,46 +159,64 @@ class _NewtonProposal:
         return float(np.log(np.diag(self._root)).sum() - 0.5 * white @ white)
 
 
-def update_node(
-    block: BlockData,
-    boundary: BlockBoundary,
-    node: int,
+def update_nodes(
+    data: BatchData,
+    state: BatchState,
+    nodes: list[int],
     prior: Prior,
-    stride: float,
+    strides: np.ndarray,
     probe_count: int,
     climb: bool,
     stream: Stream,
-) -> NodeUpdate:
-    """Update one node's parameters with its footprint integrated out, then redraw the footprint.
+) -> NodeUpdates:
+    """Update each node's parameters with its footprint integrated out, and redraw the footprint.
 
     With `climb`, which is for warm-up alone, any move uphill is taken.
     """
-    rng = np.random.default_rng(stream)
-    spde = Spde(block.elements, block.inner)
-    tent = block.basis[:, [node]].toarray().ravel()
-    values, parameters = boundary.nodes[node], block.basis @ boundary.nodes
+    rng, model = np.random.default_rng(stream), BatchModel(data, state, keep_pattern=False)
+    count, lanes = len(nodes), data.active.shape[1]
+    padded = np.minimum(np.arange(lanes), count - 1)
+    values, parameters = state.nodes[nodes], model.parameters()
+    tent, noise = model.tent(np.array(nodes)[padded]), _noise(data, rng)
+    # With no pixel the likelihood is flat, so the prior is the posterior.
+    is_flat = np.zeros(count, bool)
+    if model.sums is not None:
+        is_flat = ~model.sums.rows.gram.any(axis=(0, 1, 2))[:count]
+    proposed = np.where(is_flat[:, None], [prior.draw(rng) for _ in nodes], values)
 
-    def conditional_at(moved: np.ndarray, like: Factor | None = None) -> BlockConditional:
-        return block.conditional(spde, parameters + np.outer(tent, moved - values), boundary, like)
+    def conditional_at(moved: np.ndarray) -> BlockConditional:
+        change = tent[:, None] * (moved - values)[padded].T
+        return model.conditional(parameters + change, marginal=not is_flat.all())
 
-    if block.sums is not None and not block.sums.source.size:
-        proposed = prior.draw(rng)  # With no pixel the likelihood is flat.
-        return NodeUpdate(proposed, conditional_at(proposed).draw(rng), 1.0)
+    def log_posterior(conditional: BlockConditional, at: np.ndarray) -> np.ndarray:
+        return conditional.log_marginal()[:count] + [prior.log_density(each) for each in at]
 
-    current = conditional_at(values)
-    proposed, probes = values.copy(), _probes(block, probe_count, rng)
-    try:
-        here = _NewtonProposal(current, values, tent, probes, prior, stride)
-        proposed[prior.free] = here.propose(rng)
-        candidate = conditional_at(proposed, current.factor)
-        if climb and candidate.log_marginal() + prior.log_density(proposed) > here.log_posterior:
-            return NodeUpdate(proposed, candidate.draw(rng), 1.0)
-        there = _NewtonProposal(candidate, proposed, tent, probes, prior, stride)
-    except np.linalg.LinAlgError:
-        return NodeUpdate(values, current.draw(rng), 0.0)
-    forward = here.log_posterior + here.log_proposal(proposed[prior.free])
-    backward = there.log_posterior + there.log_proposal(values[prior.free])
-    acceptance = float(np.nan_to_num(np.exp(np.minimum(backward - forward, 0))))
-    if rng.random() < acceptance:
-        return NodeUpdate(proposed, candidate.draw(rng), acceptance)
-    return NodeUpdate(values, current.draw(rng), acceptance)
+    def proposals(conditional: BlockConditional, at: np.ndarray) -> dict[int, _NewtonProposal]:
+        (gradients, curvatures), found = conditional.score(tent, prior.free, probes), {}
+        for i in np.flatnonzero(~is_flat).tolist():
+            with suppress(np.linalg.LinAlgError):
+                found[i] = _NewtonProposal(at[i], gradients[i], curvatures[i], prior, strides[i])
+        return found
+
+    acceptance, draw = is_flat.astype(float), np.zeros(noise.shape)
+    with np.errstate(all="ignore"):  # A lane that fails is rejected.
+        if not is_flat.all():
+            probes, current = _probes(data, probe_count, rng), conditional_at(values)
+            forward, before = proposals(current, values), log_posterior(current, values)
+            draw = current.draw(noise)
+            del current  # Its factors are large.
+            for i, proposal in forward.items():
+                proposed[i, prior.free] = proposal.propose(rng)
+        candidate = conditional_at(proposed)
+        if not is_flat.all():
+            gains = log_posterior(candidate, proposed) - before
+            acceptance[(gains > 0) & climb] = 1
+            backward = {} if acceptance.all() else proposals(candidate, proposed)
+            for i in forward.keys() & backward.keys():
+                gain = gains[i] + backward[i].log_proposal(values[i, prior.free])
+                gain -= forward[i].log_proposal(proposed[i, prior.free])
+                acceptance[i] = max(acceptance[i], np.nan_to_num(np.exp(np.minimum(gain, 0))))
+        taken = rng.random(count) < acceptance
+        draw = np.where(taken[padded], candidate.draw(noise), draw)[data.active]
+    _require_sound(draw)
+    return NodeUpdates(np.where(taken[:, None], proposed, values), draw, acceptance)

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from spatial_core.linalg.simd import kernel
 
 # A part this small is eliminated as one dense block.
 _LEAF = 10
@@ -27,6 +28,8 @@ class Fronts(NamedTuple):
     entry_starts: np.ndarray
     entries: np.ndarray
     entry_places: np.ndarray
+    workspace: int  # The rows that the squares need.
+    tallest: int
 
 
 def dissect(indptr: np.ndarray, indices: np.ndarray, coordinates: np.ndarray) -> Fronts:
@@ -78,10 +81,12 @@ def dissect(indptr: np.ndarray, indices: np.ndarray, coordinates: np.ndarray) ->
         entry_starts,
         entries[:taken].copy(),
         entry_places[:taken].astype(np.uint16),
+        max(map(sum, zip(square, areas, strict=True))),
+        int(height.max()),
     )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _find_reach(
     indptr: np.ndarray, indices: np.ndarray, along: np.ndarray, reach: np.ndarray
 ) -> None:
@@ -96,7 +101,7 @@ def _find_reach(
             reach[axis, i] = highest
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _split(
     along: np.ndarray,
     reach: np.ndarray,
@@ -156,7 +161,7 @@ def _split(
     return count
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _find_rows(
     tree: tuple[np.ndarray, ...],
     pattern: tuple[np.ndarray, ...],

@@ -5,27 +5,35 @@ diagonal, and then the rectangle below. Lanes never mix, so a lane's bits do not
 """
 
 import threading
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 from numpy.typing import DTypeLike
 
 from spatial_core.linalg.backend import timed
 from spatial_core.linalg.lanes.dissection import Fronts
 from spatial_core.linalg.lanes.inverse import invert
 from spatial_core.linalg.lanes.products import BLOCK, subtract_product
-from spatial_core.linalg.simd import LANES, add_to, empty_rows, load, load_double, sqrt, store
+from spatial_core.linalg.simd import (
+    LANES,
+    add_to,
+    as_rows,
+    empty_rows,
+    kernel,
+    load,
+    load_double,
+    sqrt,
+    store,
+)
 
 _of_thread = threading.local()
 
 
 class LaneFactor:
-    """The factors of eight precision matrices, given as `values` of shape (entries, LANES).
+    """The factors of eight precision matrices, or of one, from `values` by entry and lane.
 
-    Where `active`, of shape (unknowns, LANES), is 0 and not 1, a lane has the identity's row. The
-    arithmetic is in double precision, and L is kept as `dtype`. A matrix that is not positive
+    Where `active`, by unknown and lane, is 0 and not 1, a lane has the identity's row. The
+    arithmetic is in double precision, and eight lanes' L is kept as `dtype`. A matrix that is not positive
     definite gives NaN in its own lane.
     """
 
@@ -38,20 +46,23 @@ class LaneFactor:
         dtype: DTypeLike = float,
     ) -> None:
         self.fronts, self.size = fronts, int(fronts.width.sum())
+        self._entries, lanes = values.shape
         if active is None:
-            active = np.ones((self.size, LANES), np.float32)
-        if values.shape[1:] != (LANES,) or active.shape != (self.size, LANES):
+            active = np.ones((self.size, lanes), np.float32)
+        if lanes not in (1, LANES) or active.shape != (self.size, lanes):
             raise ValueError(f"cannot factorise {values.shape} values on {active.shape} unknowns")
-        self._entries, self._lower = len(values), empty_rows(fronts.panel[-1], dtype=dtype)
-        pivots = empty_rows(self.size)
-        values, active = np.ascontiguousarray(values, float), np.asarray(active, np.float32, "C")
-        _factorise(fronts, values, active, self._lower, pivots, _workspace(self._squares))
+        dtype = dtype if lanes > 1 else float  # One lane is small, so compile nothing more for it.
+        self.lanes, self._lower = lanes, empty_rows(fronts.panel[-1], dtype=dtype, lanes=lanes)
+        pivots = empty_rows(self.size, lanes=lanes)
+        given = np.asarray(values, float), np.asarray(active, np.float32)
+        arrays = map(as_rows, (*given, self._lower, pivots))
+        _factorise(fronts, *arrays, _workspace(fronts.workspace, lanes))
         with np.errstate(invalid="ignore", divide="ignore"):
             logs = np.log(pivots, out=pivots).sum(axis=0)
         self.log_determinant = np.where(np.isfinite(logs), logs, np.nan)
 
     def whiten(self, b: np.ndarray) -> np.ndarray:
-        """Return w = L⁻¹b, so that wᵀw = bᵀQ⁻¹b. `b` is (unknowns, [columns,] LANES)."""
+        """Return w = L⁻¹b, so that wᵀw = bᵀQ⁻¹b. `b` is (unknowns, [columns,] lanes)."""
         return self._substituted(b, forward=True, backward=False)
 
     def unwhiten(self, w: np.ndarray) -> np.ndarray:
@@ -64,9 +75,10 @@ class LaneFactor:
     @timed
     def inverse(self) -> np.ndarray:
         """Return Q⁻¹ on the pattern, with one of each two mirrored entries left at zero."""
-        out, work = empty_rows(self._entries), _workspace(self._squares + self._tallest**2)
+        fronts, out = self.fronts, empty_rows(self._entries, lanes=self.lanes)
         out.fill(0)
-        invert(self.fronts, self._lower, out, work, self._squares)
+        work = _workspace(fronts.workspace + fronts.tallest**2, self.lanes)
+        invert(fronts, as_rows(self._lower), as_rows(out), work, fronts.workspace)
         return out
 
     def lower(self, lane: int) -> tuple[sp.csc_matrix, np.ndarray]:
@@ -84,36 +96,43 @@ class LaneFactor:
 
     @timed
     def _substituted(self, b: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
-        if len(b) != self.size or b.shape[-1] != LANES:
+        if len(b) != self.size or b.shape[-1] != self.lanes:
             raise ValueError(f"cannot solve for an array of shape {b.shape}")
-        x = empty_rows(*b.shape[:-1])
+        x = empty_rows(*b.shape[:-1], lanes=self.lanes)
         x[...] = b
-        columns = x.reshape(self.size, -1, LANES)
-        work = _workspace(self._tallest * columns.shape[1])
+        count = x.size // (self.size * self.lanes)
+        work = _workspace(self.fronts.tallest * count, self.lanes)
         if forward:
-            _forward(self.fronts, self._lower, columns, work)
+            _forward(self.fronts, as_rows(self._lower), as_rows(x), count, work)
         if backward:
-            _backward(self.fronts, self._lower, columns, work)
+            _backward(self.fronts, as_rows(self._lower), as_rows(x), count, work)
         return x
 
-    @cached_property
-    def _tallest(self) -> int:
-        return int(np.diff(self.fronts.starts).max())
 
-    @cached_property
-    def _squares(self) -> int:
-        heights = np.diff(self.fronts.starts).astype(np.int64)
-        return int((self.fronts.square + heights * (heights | 1)).max())
+class SingleFactor:
+    """The factor of one precision matrix; LinAlgError if it is not positive definite."""
+
+    def __init__(self, fronts: Fronts, values: np.ndarray) -> None:
+        self._lane = LaneFactor(fronts, values[:, None])
+        self.log_determinant = float(self._lane.log_determinant[0])
+        if np.isnan(self.log_determinant):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def whiten(self, b: np.ndarray) -> np.ndarray:
+        return self._lane.whiten(b[..., None])[..., 0]
+
+    def unwhiten(self, w: np.ndarray) -> np.ndarray:
+        return self._lane.unwhiten(w[..., None])[..., 0]
 
 
-def _workspace(rows: int) -> np.ndarray:
+def _workspace(rows: int, lanes: int) -> np.ndarray:
     """Return this thread's scratch rows, which are kept because fresh pages are slow to map."""
-    if len(getattr(_of_thread, "rows", ())) < rows:
-        _of_thread.rows = empty_rows(rows)
-    return _of_thread.rows
+    if len(getattr(_of_thread, "rows", ())) * LANES < rows * lanes:
+        _of_thread.rows = empty_rows(rows * lanes // LANES + 1)
+    return as_rows(_of_thread.rows.reshape(-1, lanes))
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _factorise(
     fronts: Fronts,
     values: np.ndarray,
@@ -160,7 +179,7 @@ def _factorise(
                     add_to(work, target + in_parent[k], load(work, source + np.int64(k)))
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _eliminate(
     work: np.ndarray, square: int, height: int, width: int, pivots: np.ndarray, done: int
 ) -> None:
@@ -192,9 +211,11 @@ def _eliminate(
     )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
-def _forward(fronts: Fronts, lower: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
-    rows, count = fronts.rows, x.shape[1]
+@kernel
+def _forward(
+    fronts: Fronts, lower: np.ndarray, x: np.ndarray, count: int, work: np.ndarray
+) -> None:
+    rows = fronts.rows
     for front in range(fronts.width.size):
         start, width, at = fronts.starts[front], np.int64(fronts.width[front]), fronts.panel[front]
         height = fronts.starts[front + 1] - start
@@ -215,9 +236,11 @@ def _forward(fronts: Fronts, lower: np.ndarray, x: np.ndarray, work: np.ndarray)
                 store(x, rows[start + i] * count + n, load(work, i * count + n))
 
 
-@njit(cache=True, nogil=True, _nrt=False)
-def _backward(fronts: Fronts, lower: np.ndarray, x: np.ndarray, work: np.ndarray) -> None:
-    rows, count = fronts.rows, x.shape[1]
+@kernel
+def _backward(
+    fronts: Fronts, lower: np.ndarray, x: np.ndarray, count: int, work: np.ndarray
+) -> None:
+    rows = fronts.rows
     for front in range(fronts.width.size - 1, -1, -1):
         start, width = fronts.starts[front], np.int64(fronts.width[front])
         height, at = (

@@ -1,14 +1,13 @@
 """Entries of Q⁻¹ on the pattern of Q, in lanes, by the Takahashi recursion down the fronts."""
 
 import numpy as np
-from numba import njit
 
 from spatial_core.linalg.lanes.dissection import Fronts
 from spatial_core.linalg.lanes.products import BLOCK, subtract_product
-from spatial_core.linalg.simd import load, load_double, store
+from spatial_core.linalg.simd import kernel, load, load_double, store
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def invert(
     fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray, panel: int
 ) -> None:
@@ -36,7 +35,7 @@ def invert(
             )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def _extend(work: np.ndarray, square: int, panel: int, height: int, left: int, right: int) -> None:
     """Extend the inverse Σ, known beyond `right`, to `left`: Σⱼᵢ Lⱼⱼ = δᵢⱼ / Lⱼⱼ − Σₖ Lₖⱼ Σₖᵢ."""
     step = height | 1

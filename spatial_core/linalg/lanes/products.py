@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spatial_core.linalg.simd import LANES
+from spatial_core.linalg.simd import LANES, kernel
 
 BLOCK = 4
 # Where a matrix lies in an array of rows: its first entry, and the steps along its two axes.
 View = tuple[int, int, int]
+Places = list[tuple[int, int]]
 
 _intrinsic: Callable[[Any], Any] = intrinsic
 
@@ -27,39 +28,17 @@ def _block_product(height: int, width: int) -> Any:
         typing: Any, c: Any, in_c: Any, a: Any, in_a: Any, b: Any, in_b: Any, place: Any
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            block = _BlockWriter(context, builder, signature, arguments)
             # Without AVX-512 a row takes two of only 16 registers, so a block is done in parts.
             is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
             lanes, columns = (LANES, width) if is_wide else (LANES // 2, min(width, 2))
-            i, j, depth = cgutils.unpack_tuple(builder, arguments[6])
-            vector = ir.VectorType(ir.DoubleType(), lanes)
-
-            def address(which: int, first: Any, offset: int, second: Any, lane: int) -> Any:
-                kind = signature.args[which]
-                data = context.make_array(kind)(context, builder, arguments[which]).data
-                start, down, across = cgutils.unpack_tuple(builder, arguments[which + 1])
-                row = builder.mul(builder.add(first, first.type(offset)), down)
-                row = builder.add(builder.add(start, row), builder.mul(second, across))
-                number = builder.add(builder.mul(row, row.type(LANES)), row.type(lane))
-                part = ir.VectorType(data.type.pointee, lanes)
-                return builder.bitcast(builder.gep(data, [number]), part.as_pointer())
-
-            def read(pointer: Any) -> Any:
-                value = builder.load(pointer, align=4)
-                return value if value.type == vector else builder.fpext(value, vector)
-
-            for lane, left in product(range(0, LANES, lanes), range(0, width, columns)):
+            for left in range(0, width, columns):
                 places = list(product(range(height), range(left, left + columns)))
-                targets = [address(0, i, m, builder.add(j, j.type(n)), lane) for m, n in places]
-                sums = [cgutils.alloca_once_value(builder, read(each)) for each in targets]
-                with cgutils.for_range(builder, depth) as loop:
-                    of_a = [read(address(2, i, m, loop.index, lane)) for m in range(height)]
-                    of_b = [read(address(4, j, left + n, loop.index, lane)) for n in range(columns)]
-                    for (m, n), total in zip(places, sums, strict=True):
-                        term = builder.fmul(of_a[m], of_b[n - left], flags=["contract"])
-                        less = builder.fsub(builder.load(total), term, flags=["contract"])
-                        builder.store(less, total)
-                for target, total in zip(targets, sums, strict=True):
-                    builder.store(builder.load(total), target, align=4)
+                if c.ndim == 1:
+                    block.subtract_in_one_lane(places, lanes)
+                else:
+                    for first in range(0, LANES, lanes):
+                        block.subtract(places, first, lanes)
             return context.get_dummy_value()
 
         return types.none(c, in_c, a, in_a, b, in_b, place), generate
@@ -67,12 +46,96 @@ def _block_product(height: int, width: int) -> Any:
     return subtract
 
 
+class _BlockWriter:
+    """Writes the LLVM instructions of a block's product, given the arguments C, A, B and place."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        self._builder, self._row_size = builder, 1 if signature.args[0].ndim == 1 else LANES
+        self._i, self._j, self._depth = cgutils.unpack_tuple(builder, arguments[6])
+        self._c, self._a, self._b = (
+            (
+                context.make_array(signature.args[n])(context, builder, arguments[n]).data,
+                *cgutils.unpack_tuple(builder, arguments[n + 1]),
+            )
+            for n in (0, 2, 4)
+        )
+
+    def subtract(self, places: Places, first: int, lanes: int, start: Any = None) -> None:
+        """Subtract the terms from `start` on, in some of the lanes."""
+        targets = [self._target(m, n, first, lanes) for m, n in places]
+        sums = [self._read(target) for target in targets]
+        sums = self._less_terms(sums, places, first, lanes, (start, self._depth, 1))
+        for target, total in zip(targets, sums, strict=True):
+            self._builder.store(total, target, align=4)
+
+    def subtract_in_one_lane(self, places: Places, size: int) -> None:
+        """Subtract a single matrix's terms, `size` at a time if they lie side by side."""
+        builder, number = self._builder, self._depth.type
+        steps = builder.mul(self._a[3], self._b[3])
+        whole = builder.and_(self._depth, number(-size))
+        whole = builder.select(builder.icmp_signed("==", steps, number(1)), whole, number(0))
+        with builder.if_then(builder.icmp_signed(">", whole, number(0))):
+            double = ir.DoubleType()
+            vector = ir.VectorType(double, size)
+            reduce = cgutils.get_or_insert_function(
+                builder.module,
+                ir.FunctionType(double, [double, vector]),
+                f"llvm.vector.reduce.fadd.v{size}f64",
+            )
+            sums = self._less_terms(
+                [vector(None)] * len(places), places, 0, size, (None, whole, size)
+            )
+            for (m, n), total in zip(places, sums, strict=True):
+                target = builder.bitcast(self._target(m, n, 0, 1), double.as_pointer())
+                less = builder.call(reduce, [builder.load(target), total], fastmath=["reassoc"])
+                builder.store(less, target)
+        self.subtract(places, 0, 1, whole)
+
+    def _less_terms(
+        self, sums: list[Any], places: Places, first: int, size: int, span: tuple[Any, Any, int]
+    ) -> list[Any]:
+        builder, number = self._builder, self._depth.type
+        slots = [cgutils.alloca_once_value(builder, total) for total in sums]
+        start, end, step = number(0) if span[0] is None else span[0], span[1], number(span[2])
+        with cgutils.for_range_slice(builder, start, end, step) as (k, _):
+            of_a, of_b = (
+                {
+                    n: self._read(self._address(view, row, n, k, first, size))
+                    for n in sorted(set(own))
+                }
+                for view, row, own in zip(
+                    (self._a, self._b), (self._i, self._j), zip(*places, strict=True), strict=True
+                )
+            )
+            for (m, n), slot in zip(places, slots, strict=True):
+                term = builder.fmul(of_a[m], of_b[n], flags=["contract"])
+                builder.store(builder.fsub(builder.load(slot), term, flags=["contract"]), slot)
+        return [builder.load(slot) for slot in slots]
+
+    def _target(self, m: int, n: int, first: int, size: int) -> Any:
+        column = self._builder.add(self._j, self._j.type(n))
+        return self._address(self._c, self._i, m, column, first, size)
+
+    def _address(self, view: Any, row: Any, more: int, column: Any, first: int, size: int) -> Any:
+        builder, (data, start, down, across) = self._builder, view
+        at = builder.add(start, builder.mul(builder.add(row, row.type(more)), down))
+        at = builder.add(at, builder.mul(column, across))
+        at = builder.add(builder.mul(at, at.type(self._row_size)), at.type(first))
+        part = ir.VectorType(data.type.pointee, size)
+        return builder.bitcast(builder.gep(data, [at]), part.as_pointer())
+
+    def _read(self, address: Any) -> Any:
+        value = self._builder.load(address, align=4)
+        double = ir.VectorType(ir.DoubleType(), value.type.count)
+        return value if value.type == double else self._builder.fpext(value, double)
+
+
 _square, _column, _row, _entry = (
     _block_product(*shape) for shape in ((BLOCK, BLOCK), (BLOCK, 1), (1, BLOCK), (1, 1))
 )
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@kernel
 def subtract_product(
     c: np.ndarray,
     in_c: View,

@@ -11,9 +11,17 @@ from tests.engines.saved_steps import EveryStep
 MODEL = {"effort": "quick", "sweeps": 12, "sweeps_per_update": 6, "chains": 2, "tile_vertices": 200}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def middle_scale():
+    """So small a grid cannot tell a fine range of 7 from one of 20, so add a scale at either."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sampling, "_RANGE_FOR_MIDDLE_SCALE", 3)
+        yield
+
+
 @pytest.fixture(scope="module")
 def case(make_case):
-    """Two sources of a field smooth enough to get a middle scale."""
+    """Two sources of a smooth field."""
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0, 23, (2, 900))
     source = rng.choice(["a", "b"], x.size)

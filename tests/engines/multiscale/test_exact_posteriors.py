@@ -6,15 +6,15 @@ from pyproj import CRS
 from scipy.stats import multivariate_normal
 
 from spatial_core.cluster.workers import InProcessWorkers
+from spatial_core.engines.multiscale.batch_data import BatchModel
 from spatial_core.engines.multiscale.chain import Chain
 from spatial_core.engines.multiscale.priors import source_priors
 from spatial_core.engines.multiscale.scale import FineScale
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.engines.multiscale.state import ChainState, HeldFixed
-from spatial_core.engines.multiscale.tasks import PLAIN_PROPOSALS, BlockData, NodeProposals
+from spatial_core.engines.multiscale.tasks import PLAIN_PROPOSALS, NodeProposals
 from spatial_core.geometry.grid import Grid
 from spatial_core.models.priors import Prior
-from spatial_core.models.spde import Spde
 from spatial_core.problem import Covariate
 
 
@@ -137,28 +137,28 @@ def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case, stated_
     ]
     chain, scale = small.chain(priors), small.scales[1]
     chain.sweep()
-    block = max(scale.footprints, key=lambda block: block.size)
     current = chain.state.scale_state(1, HeldFixed.OTHER_SCALES)
 
-    def check(data: BlockData, boundary):
-        spde, tent = Spde(data.elements, data.inner), np.linspace(0, 1, data.elements.size)
-        parameters = data.basis @ boundary.nodes
-        exact_probes = np.sqrt(data.inner) * np.eye(data.inner)
-        score = data.conditional(spde, parameters, boundary).score(tent, np.arange(5), exact_probes)
+    def check(data, state):
+        model, (inner, lanes) = BatchModel(data, state), data.active.shape
+        parameters = model.parameters()
+        tent = np.outer(np.linspace(0, 1, len(parameters)), np.ones(lanes))
+        exact_probes = np.sqrt(inner) * np.eye(inner)[..., None] * data.active[:, None]
+        score = model.conditional(parameters).score(tent, np.arange(5), exact_probes)
 
         def moved(move):
-            return data.conditional(
-                spde, parameters + np.outer(tent, move), boundary
-            ).log_marginal()
+            return model.conditional(parameters + tent[:, None] * move[:, None]).log_marginal()
 
         up, down = ([moved(move) for move in step * np.eye(5)] for step in (1e-4, -1e-4))
-        return *score, (np.array(up) - down) / 2e-4
+        return *score, (np.array(up) - down).T / 2e-4
 
-    ((_, (gradient, curvature, differences)),) = scale.run(
-        check, "", {0: block}, current, lambda _: ()
-    )
-    np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
-    assert (np.linalg.eigvalsh(curvature) > 0).all()
+    batches = [batch for colour in scale.footprints for batch in colour]
+    for batch, (gradient, curvature, differences) in scale.run(
+        check, batches, current, lambda _: (), on_parameters=True
+    ):
+        np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
+        if batch is max(batches, key=lambda each: each.active.sum(axis=0).max()):
+            assert (np.linalg.eigvalsh(curvature[0]) > 0).all()
 
 
 @pytest.mark.slow

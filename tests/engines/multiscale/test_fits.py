@@ -11,8 +11,9 @@ from scipy.ndimage import gaussian_filter
 from spatial_core.cluster.memory import Memory
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.memory import share_of_factors_kept
 from spatial_core.engines.multiscale.priors import broad_priors, source_priors
-from spatial_core.engines.multiscale.scale import FineScale, share_of_factors_kept
+from spatial_core.engines.multiscale.scale import FineScale
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.engines.multiscale.start import start_at_mode
 from spatial_core.engines.multiscale.state import ChainState

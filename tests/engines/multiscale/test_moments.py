@@ -1,6 +1,7 @@
 import numpy as np
 
 from spatial_core.engines.multiscale.moments import Moments, TileCells
+from spatial_core.geometry.batches import batched
 from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.lattice import RasterLattice
 from spatial_core.geometry.meshing import Domain, fine_mesh
@@ -12,7 +13,11 @@ def test_noise_shared_by_a_whole_gap_leaves_no_trace_of_the_tiles():
     domain = Domain(RasterLattice.on(grid, 0, 0), np.ones(grid.shape, bool), False)
     mesh = fine_mesh(domain, np.zeros(0, int), 0)
     tilings, to_cells = shifted_tilings(mesh, 400), mesh.interpolation(domain.cells)
-    moments = Moments(tilings, [TileCells.of(each, to_cells) for each in tilings], to_cells)
+    cells = [
+        TileCells.of(each.weight, [batched(mesh, [0], [tile], 1) for tile in each.tiles], to_cells)
+        for each in tilings
+    ]
+    moments = Moments(cells, to_cells)
     levels, zero = np.random.default_rng(0).normal(0, 5, 30), np.zeros(mesh.size)
     for sweep, level in enumerate(levels):
         moments.add(sweep % 3, zero + level, zero, zero)

@@ -101,7 +101,7 @@ def test_offset_fields_and_area_means_match_the_dense_posterior(make_case):
     nodes = {1: np.tile(priors[1].mean, (scale.basis.shape[1], 1))}
     state = ChainState(model, {1: scale}, priors[0].mean, nodes, sources.centre)
     chain, draws = Chain(state, priors, sources, 0, 0, settings), []
-    for _ in range(700):
+    for _ in range(1600):
         chain.sweep()
         draws.append((model.to_cells @ state.total())[::7])
     draws = np.array(draws[20:])

@@ -1,0 +1,30 @@
+"""The memory that a fit needs, and how many tiles' factors there is room to keep."""
+
+import math
+
+from spatial_core.cluster.memory import Demand, Memory, driver_gib
+from spatial_core.geometry.grid import Grid
+
+# Bytes for each fine vertex. The driver's and the workers' totals are measured peaks.
+_DRIVER_BYTES, _BLOCK_BYTES, _FACTOR_BYTES = 1700, 1700, 2600
+_USABLE_MEMORY = 0.85
+
+
+def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
+    """Return the share of tile factors that may stay cached; the rest are redone at each sweep.
+
+    Raise InputError if the fit is too large for the memory even with none.
+    """
+    demand = Demand(_DRIVER_BYTES * vertices, _BLOCK_BYTES * vertices, usable=_USABLE_MEMORY)
+    cluster_gib = 2 * driver_gib(demand._replace(driver=(_BLOCK_BYTES + _FACTOR_BYTES) * vertices))
+    remedy = (
+        f"a Dask cluster whose workers have {cluster_gib} GiB in all, "
+        f"driven from a machine with {driver_gib(demand)} GiB"
+    )
+    if (capacity := memory.capacity(demand)) > 0:
+        coarser = 1.05 / math.sqrt(capacity)
+        cells = f"a resolution of {abs(grid.dy) * coarser:.3g}°"
+        cells = cells if grid.is_geographic else f"cells {coarser:.2f} times as wide"
+        remedy = f"{cells}, a smaller region, or {remedy}"
+    memory.require(demand, f"A mesh of about {vertices:,.0f} vertices", f"Use {remedy}.")
+    return min(memory.spare_on_workers(demand) / (_FACTOR_BYTES * vertices), 1.0)
