@@ -1,6 +1,7 @@
 """Temporary files and folders, which are known here so that an interrupted command leaves none."""
 
 import atexit
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -37,6 +38,13 @@ def scratch_file(target: Path) -> Iterator[Path]:
     """Yield an unused path beside `target`, to be written and then renamed to it."""
     with _temporary(path := _beside(target), target):
         yield path
+
+
+def cache_folder() -> Path | None:
+    """Return the user's folder for what is kept between runs, which may not be writable."""
+    with suppress(RuntimeError):  # The user has no home.
+        return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "spatial-core").expanduser()
+    return None
 
 
 @atexit.register

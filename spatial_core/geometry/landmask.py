@@ -1,20 +1,26 @@
 """The 30-arc-second raster of land and sea that ships with global-land-mask.
 
-Importing that package unpacks the whole raster, 1 GB. Here its file is streamed instead, a row at
-a time. Lakes count as land.
+Importing that package unpacks the whole raster, 1 GB. Here its file is streamed instead. That takes
+seconds to reach the south, so the bands that are used are cached. Lakes count as land.
 """
 
+import gzip
 import importlib.util
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from spatial_core.errors import InputError
+from spatial_core.scratch import cache_folder, scratch_file
 
 PER_DEGREE = 120
 ROWS, COLUMNS = 180 * PER_DEGREE, 360 * PER_DEGREE  # From the north and from 180° W.
+_BAND_ROWS, _ROWS_A_READ = 5 * PER_DEGREE, 5
 
 
 def raster_cells(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,17 +30,33 @@ def raster_cells(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def is_land(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    rows, columns = raster_cells(lon.ravel(), lat.ravel())
-    order = np.argsort(rows)
-    wanted, starts = np.unique(rows[order], return_index=True)
-    land = np.empty(rows.size, bool)
-    for sea, points in zip(sea_rows(wanted.tolist()), np.split(order, starts)[1:], strict=True):
-        land[points] = ~sea[columns[points]]
-    return land.reshape(lon.shape)
+    rows, columns = raster_cells(lon, lat)
+    land, band_of = np.empty(lon.shape, bool), rows // _BAND_ROWS
+    wanted = np.unique(band_of).tolist()
+    for number, band in zip(wanted, _bands(wanted), strict=True):
+        own = band_of == number
+        land[own] = ~bits_at(band, rows[own] % _BAND_ROWS, columns[own])
+    return land
 
 
-def sea_rows(rows: Iterable[int]) -> Iterator[np.ndarray]:
-    """Yield these rows of the raster, true at sea. They must be given from north to south."""
+def sea_bits(start: int, stop: int) -> np.ndarray:
+    """Return the raster's rows from `start` to `stop`, packed at a bit a cell that is 1 at sea."""
+    bits = np.empty((stop - start, COLUMNS // 8), np.uint8)
+    wanted = range(start // _BAND_ROWS, -(-stop // _BAND_ROWS))
+    for number, band in zip(wanted, _bands(wanted), strict=True):
+        top = number * _BAND_ROWS
+        first, last = max(start, top), min(stop, top + _BAND_ROWS)
+        bits[first - start : last - start] = band[first - top : last - top]
+    return bits
+
+
+def bits_at(bits: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Look up cells in rows that are packed at a bit a cell."""
+    return (bits[rows, columns // 8] >> (7 - columns % 8)) & 1 == 1
+
+
+def _bands(numbers: Iterable[int]) -> Iterator[np.ndarray]:
+    """Yield these bands of packed rows, which must be given from north to south."""
     package = importlib.util.find_spec("global_land_mask")
     if package is None or package.origin is None:
         raise InputError(
@@ -46,7 +68,35 @@ def sea_rows(rows: Iterable[int]) -> Iterator[np.ndarray]:
         np.lib.format.read_magic(stream)
         if np.lib.format.read_array_header_1_0(stream) != ((ROWS, COLUMNS), False, np.bool_):
             raise RuntimeError(f"{archive} does not have the layout of global-land-mask 1.0")
-        first = stream.tell()
-        for row in rows:
-            stream.seek(first + row * COLUMNS)
-            yield np.frombuffer(stream.read(COLUMNS), np.bool_)
+        first, edition, folder = stream.tell(), members.getinfo("mask.npy").CRC, cache_folder()
+        for number in numbers:
+            file = folder / f"coastline-{edition:08x}-{number}.gz" if folder else None
+            if file is None or (band := _cached(file)) is None:
+                band = _unpack(stream, first + number * _BAND_ROWS * COLUMNS)
+                if file is not None:
+                    _keep(band, file)
+            yield band
+
+
+def _unpack(stream: IO[bytes], start: int) -> np.ndarray:
+    # In small reads, which stay in the processor's cache. A seek would read 16 MB at a time.
+    while (distance := start - stream.tell()) > 0:
+        stream.read(min(distance, _ROWS_A_READ * COLUMNS))
+    reads = (stream.read(_ROWS_A_READ * COLUMNS) for _ in range(_BAND_ROWS // _ROWS_A_READ))
+    packed = [np.packbits(np.frombuffer(each, np.bool_)) for each in reads]
+    return np.concatenate(packed).reshape(_BAND_ROWS, -1)
+
+
+def _cached(file: Path) -> np.ndarray | None:
+    """Return a band from the cache, or None if it is absent or fails its checksum."""
+    try:
+        content = gzip.decompress(file.read_bytes())
+        return np.frombuffer(content, np.uint8).reshape(_BAND_ROWS, COLUMNS // 8)
+    except (OSError, EOFError, ValueError, zlib.error):
+        return None
+
+
+def _keep(band: np.ndarray, file: Path) -> None:
+    with suppress(OSError), scratch_file(file) as partial:
+        partial.write_bytes(gzip.compress(band.tobytes(), compresslevel=1))
+        partial.replace(file)

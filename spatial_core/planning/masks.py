@@ -13,7 +13,7 @@ import numpy as np
 
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
-from spatial_core.geometry.landmask import COLUMNS, PER_DEGREE, ROWS, raster_cells, sea_rows
+from spatial_core.geometry.landmask import PER_DEGREE, ROWS, bits_at, raster_cells, sea_bits
 from spatial_core.ingest.granule.positions import LONLAT, centre_blocks, convert, units_per_degree
 from spatial_core.ingest.granule.record import GranuleDescription
 from spatial_core.planning.rasters.resampling import resample
@@ -111,7 +111,7 @@ def cells_touching(grid: Grid, surface: LandOrSea) -> np.ndarray:
     return _cells_touching(grid, surface).copy()
 
 
-@lru_cache(1)  # Unpacking the coastline takes seconds, and a plan with ice asks twice.
+@lru_cache(1)  # A plan with ice asks twice.
 def _cells_touching(grid: Grid, surface: LandOrSea) -> np.ndarray:
     return _on_lonlat(grid, surface) if grid.is_geographic else _on_projection(grid, surface)
 
@@ -123,11 +123,13 @@ def _on_lonlat(grid: Grid, surface: LandOrSea) -> np.ndarray:
     first = int(tops.min())
     bits = _read_rows(first, int(bottoms.max()), surface)
     found = np.empty(grid.shape, bool)
+    west, east = lefts.min(), rights.max()
+    running = np.zeros(east - west + 1, int)
     for row, (top, bottom) in enumerate(zip(tops - first, bottoms - first, strict=True)):
         line = np.unpackbits(np.bitwise_or.reduce(bits[top:bottom], axis=0))
         # Twice round, for the cell that straddles the antimeridian.
-        running = np.concatenate([[0], np.tile(line, 2)]).cumsum()
-        found[row] = running[rights] > running[lefts]
+        np.cumsum(np.tile(line, 2)[west:east], out=running[1:])
+        found[row] = running[rights - west] > running[lefts - west]
     return found
 
 
@@ -147,8 +149,7 @@ def _on_projection(grid: Grid, surface: LandOrSea) -> np.ndarray:
         for across, along in itertools.product((-0.4, 0, 0.4), repeat=2):
             lon, lat = convert(x + across * grid.dx, y + along * grid.dy, grid.crs, LONLAT)
             row, column = raster_cells(np.nan_to_num(lon), np.nan_to_num(lat))
-            bit = (bits[row.clip(first, last) - first, column // 8] >> (7 - column % 8)) & 1
-            found[rows] |= (bit == 1) & np.isfinite(lon)
+            found[rows] |= bits_at(bits, row.clip(first, last) - first, column) & np.isfinite(lon)
     return found
 
 
@@ -168,7 +169,5 @@ def _rows_under(grid: Grid) -> tuple[int, int]:
 
 def _read_rows(start: int, stop: int, surface: LandOrSea) -> np.ndarray:
     """Read only these rows of the coastline raster, packed at a bit a cell."""
-    bits = np.empty((stop - start, COLUMNS // 8), np.uint8)
-    for packed, sea in zip(bits, sea_rows(range(start, stop)), strict=True):
-        packed[:] = np.packbits(sea)
+    bits = sea_bits(start, stop)
     return bits if surface == "sea" else np.invert(bits, out=bits)
