@@ -19,6 +19,7 @@ from spatial_core.scratch import scratch_folder
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
+_MOST_REPLACEMENTS = 20
 _ALLOCATOR = f"glibc.malloc.trim_threshold={2**27}:glibc.malloc.mmap_threshold={2**25}"
 
 
@@ -93,43 +94,69 @@ def _local_cluster(count: int, threads: int) -> Iterator[Workers]:
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
-        command = [
-            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", cluster.scheduler_address),
-            *("--host", "127.0.0.1", "--nworkers", str(count), "--nthreads", "1"),
-            *("--memory-limit", "0", "--death-timeout", "30", "--local-directory", str(scratch)),
-            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
-        ]
-        environment = os.environ | {
-            "OMP_THREAD_LIMIT": "1",
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
-            "DASK_LOGGING__DISTRIBUTED": "critical",
-            "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-            # Dask makes malloc return freed memory at once, and factors then fault it in again.
-            # These tunables outrank its MALLOC_TRIM_THRESHOLD_.
-            "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _ALLOCATOR),
-        }
-        log = Path(scratch, "workers.log")
-        process = subprocess.Popen(
-            command,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=stack.enter_context(log.open("w")),
-        )
-        stack.callback(stop_process, process)
-
-        def check() -> None:
-            if process.poll() is not None:
-                output = log.read_text(errors="replace")[-2000:]
-                raise RuntimeError(f"The local workers ended with {process.returncode}. {output}")
-
+        processes = _WorkerProcesses(cluster.scheduler_address, scratch)
+        stack.callback(processes.stop)
+        for _ in range(count):
+            processes.add()
         client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         _send_at_once(cluster.scheduler, client)
         try:
-            yield DaskWorkers(client, threads, count, check)
+            yield DaskWorkers(client, threads, count, processes.check)
         except BaseException:
-            kill_process(process)  # Asked to stop, a worker would first finish its task.
+            processes.kill()  # Asked to stop, a worker would first finish its task.
             raise
+
+
+class _WorkerProcesses:
+    """Local Dask workers, without the nannies that would double their time to start."""
+
+    def __init__(self, scheduler: str, scratch: Path) -> None:
+        self._command = [
+            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", scheduler),
+            *("--host", "127.0.0.1", "--no-nanny", "--nthreads", "1"),
+            *("--memory-limit", "0", "--death-timeout", "30", "--local-directory", str(scratch)),
+            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        ]
+        self._log = scratch / "workers.log"
+        self._running: list[subprocess.Popen[bytes]] = []
+        self._replaced = 0
+
+    def add(self) -> None:
+        environment = os.environ | {
+            **dict.fromkeys(("OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+            "DASK_LOGGING__DISTRIBUTED": "critical",
+            "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+            # Else malloc returns freed memory at once, and factors then fault it in again.
+            "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _ALLOCATOR),
+        }
+        with self._log.open("a") as log:
+            nothing = subprocess.DEVNULL
+            self._running.append(
+                subprocess.Popen(
+                    self._command, env=environment, stdin=nothing, stdout=nothing, stderr=log
+                )
+            )
+
+    def check(self) -> None:
+        """Replace the workers that were killed, as for lack of memory, and raise if one failed."""
+        for process in [each for each in self._running if each.poll() is not None]:
+            if process.returncode > 0 or self._replaced >= _MOST_REPLACEMENTS:
+                output = self._log.read_text(errors="replace")[-2000:]
+                raise RuntimeError(f"A local worker ended with {process.returncode}. {output}")
+            self._running.remove(process)
+            self._replaced += 1
+            self.add()
+
+    def stop(self) -> None:
+        for process in self._running:
+            process.terminate()
+        for process in self._running:
+            stop_process(process)
+
+    def kill(self) -> None:
+        for process in self._running:
+            kill_process(process)
 
 
 def _send_at_once(scheduler: "Scheduler", client: "Client") -> None:

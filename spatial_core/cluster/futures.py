@@ -124,20 +124,24 @@ class DaskWorkers(Workers):
 
     def _gather(self, futures: list[Future]) -> list[Any] | None:
         """Wait for the results, or return None if the scheduler dropped them, as on a restart."""
-        began = time.perf_counter()
+        began, present = time.perf_counter(), set(self._roster.addresses)
         try:
             for future in futures:
                 while not future.done():
                     try:
                         future.exception(_CHECK_SECONDS)
                     except TimeoutError:
-                        self._roster.refresh()  # It gives up if every worker has gone for good.
+                        # The roster gives up if every worker has gone for good. Dask never
+                        # hands a newcomer the tasks that were meant for workers that all left.
+                        if present.isdisjoint(self._roster.refresh()):
+                            self._client.cancel(futures)
             results = self._client.gather(futures)
         except CancelledError:
             self._cancellations += 1
             if self._client.status != "running" or self._cancellations > _MOST_CANCELLATIONS:
                 raise RuntimeError(
-                    "The Dask scheduler has gone or keeps dropping tasks. Check it, and run again."
+                    "The Dask scheduler has gone, or keeps losing its tasks or all its workers. "
+                    "Check it, and run again."
                 ) from None
             self._roster.expire()
             return None

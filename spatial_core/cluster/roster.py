@@ -15,7 +15,8 @@ _WARN_AFTER_SECONDS, _LONGEST_WAIT_SECONDS = 30, 600
 class Roster:
     """The addresses of a client's workers, each checked for its version and Cholesky library.
 
-    It first waits for `expected` workers, calling `check`, which raises if none can ever arrive.
+    It first waits for `expected` workers, and calls `check` at each poll, which raises if none
+    can ever arrive.
     """
 
     def __init__(self, client: Client, expected: int, check: Callable[[], None]) -> None:
@@ -35,6 +36,7 @@ class Roster:
     def refresh(self) -> list[str]:
         """Return the workers' addresses, polling if a poll is due and waiting if there are none."""
         if time.monotonic() >= self._next_poll:
+            self._check()
             addresses = sorted(self._client.nthreads())
             if len(addresses) < self._expected:
                 addresses = self._wait()
