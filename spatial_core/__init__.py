@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from spatial_core.errors import InputError, SpatialCoreWarning
+from spatial_core.linalg.compilation import provide_kernel_cache
 from spatial_core.version import __version__
 
 if TYPE_CHECKING:
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from spatial_core.products.archive.cube import open_product
 
 __all__ = ["InputError", "SpatialCoreWarning", "__version__", "fill", "open_product"]
+
+provide_kernel_cache()
 
 # Imported on first use, so that `spatial-core --help` does not wait for xarray and numba.
 _LAZY = {"fill": "spatial_core.api.fill", "open_product": "spatial_core.products.archive.cube"}

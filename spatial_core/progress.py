@@ -2,12 +2,11 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
-from rich import progress
-from rich.console import Console
-
+from spatial_core.linalg.compilation import watching_compilation
 from spatial_core.problem import Progress
 
 _SECONDS_TO_FIRST_LINE = 5
@@ -22,22 +21,37 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
     if not shown:
         yield lambda stage, share: None
         return
-    left = _TimeLeft()
+    with watching_compilation(_explain_compilation) as compiling:
+        left = _TimeLeft(lambda: time.monotonic() - compiling())
+        with (_bar if sys.stderr.isatty() else _lines)(left) as report:
+            yield report
 
-    if not sys.stderr.isatty():
-        next_line = time.monotonic() + _SECONDS_TO_FIRST_LINE
 
-        def write_line(stage: str, share: float) -> None:
-            nonlocal next_line
-            remaining = left(share)
-            if share < 1 and time.monotonic() >= next_line:
-                next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-                done = f"{stage}: {min(share, _NEARLY_DONE):.0%}"
-                line = ", ".join(filter(None, (done, remaining)))
-                print(line, file=sys.stderr, flush=True)
+@cache
+def _explain_compilation() -> None:
+    message = "Compiling numerical code for this machine. Later runs will not need to."
+    print(message, file=sys.stderr, flush=True)
 
-        yield write_line
-        return
+
+@contextmanager
+def _lines(left: "_TimeLeft") -> Iterator[Progress]:
+    next_line = time.monotonic() + _SECONDS_TO_FIRST_LINE
+
+    def write_line(stage: str, share: float) -> None:
+        nonlocal next_line
+        remaining = left(share)
+        if share < 1 and time.monotonic() >= next_line:
+            next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+            done = f"{stage}: {min(share, _NEARLY_DONE):.0%}"
+            print(", ".join(filter(None, (done, remaining))), file=sys.stderr, flush=True)
+
+    yield write_line
+
+
+@contextmanager
+def _bar(left: "_TimeLeft") -> Iterator[Progress]:
+    from rich import progress
+    from rich.console import Console
 
     with progress.Progress(
         progress.SpinnerColumn(),
@@ -60,15 +74,18 @@ def progress_display(shown: bool = True) -> Iterator[Progress]:
 
 
 class _TimeLeft:
-    """A forecast of the time left, from the pace after start-up's imports and compiling."""
+    """A forecast of the time left, from the pace after start-up by a `clock` of useful work."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self._start: tuple[float, float] | None = None
 
     def __call__(self, share: float) -> str:
+        if self._start is not None and share < self._start[1]:  # The job has begun another pass.
+            self._start = None
         if not 0.02 <= share < _NEARLY_DONE:
             return ""
-        now = time.monotonic()
+        now = self._clock()
         self._start = self._start or (now, share)
         then, share_then = self._start
         if share - share_then < 0.02:

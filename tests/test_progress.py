@@ -1,7 +1,10 @@
 import sys
 from types import SimpleNamespace
 
+from numba.core import event
+
 from spatial_core import progress
+from spatial_core.linalg import compilation
 
 
 def test_a_log_gets_occasional_lines_with_the_time_left(capsys, monkeypatch):
@@ -28,3 +31,21 @@ def test_a_terminal_gets_a_bar_whose_label_is_not_markup(capsys, monkeypatch):
     shown = capsys.readouterr().err
     assert "[/bold]" in shown
     assert "50%" in shown
+
+
+def test_compiling_is_explained_once_and_left_out_of_the_pace(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(compilation, "monotonic", lambda: clock.now)
+    progress._explain_compilation.cache_clear()
+    with progress.progress_display() as report:
+        report("sampling", 0.05)
+        for _ in range(2):
+            with event.trigger_event("numba:compile"), event.trigger_event("numba:compile"):
+                clock.now += 30
+        clock.now += 2
+        report("sampling", 0.1)
+    assert capsys.readouterr().err.splitlines() == [
+        "Compiling numerical code for this machine. Later runs will not need to.",
+        "sampling: 10%, about 35 s left",
+    ]
