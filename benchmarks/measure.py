@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -30,14 +31,19 @@ def measure(
 
     CPU time and memory are summed over all the command's processes, which are sampled at intervals
     of `every_seconds`. A command that outlasts its cap is killed, and its result has no `seconds`.
-    One that fails ends the benchmark with its output.
+    One that fails ends the benchmark with its output. `seconds_by_stage` is how `spatial-core`
+    says that its wall time divides.
     """
     OUT.mkdir(exist_ok=True)
     log, peak_bytes, cpu_by_pid = OUT / "last.log", 0, {}
     began, cpu_before = time.perf_counter(), _cpu_seconds_of_ended_children()
     with log.open("w") as output:
         process = subprocess.Popen(
-            list(map(str, command)), cwd=folder, env=environment, stdout=output, stderr=output
+            list(map(str, command)),
+            cwd=folder,
+            env=dict(environment or os.environ, SPATIAL_CORE_TIMINGS="1"),
+            stdout=output,
+            stderr=output,
         )
         while process.poll() is None:
             tree, resident_bytes = process_tree(process.pid), 0
@@ -58,11 +64,20 @@ def measure(
     # Each can only fall short: samples miss a process's last moments, and the kernel's total misses
     # any process whose parent did not wait for it.
     cpu_seconds = max(sum(cpu_by_pid.values()), _cpu_seconds_of_ended_children() - cpu_before)
+    seconds = time.perf_counter() - began
     return {
-        "seconds": round(time.perf_counter() - began, 1),
+        "seconds": round(seconds, 1),
         "cpu_seconds": round(cpu_seconds, 1),
         "peak_gib": round(peak_bytes / 2**30, 2),
-    }
+    } | _stages(log.read_text(errors="replace"), seconds)
+
+
+def _stages(output: str, seconds: float) -> dict[str, Any]:
+    """Return the stages that a command printed. The rest is mostly Python's own start and exit."""
+    if not (found := re.search(r"^Seconds: (\{.*\})$", output, re.MULTILINE)):
+        return {}
+    stages = json.loads(found[1])
+    return {"seconds_by_stage": stages | {"rest": round(seconds - sum(stages.values()), 2)}}
 
 
 def _cpu_seconds_of_ended_children() -> float:

@@ -18,6 +18,7 @@ from ..terminal import plain_warnings, print_remark, print_result
 from . import options
 from .options import ENGINES, option, reading_options, spread_inputs, with_fill_options
 from .repeats import CommandsThatNoteRepeats
+from .startup import importing_libraries
 
 app = typer.Typer(
     name="spatial-core",
@@ -69,10 +70,11 @@ def fill(
     keywords: dict[str, Any],
 ) -> None:
     """Fill the gaps in granules and write a Zarr product."""
-    import spatial_core
-    from spatial_core.location import Location
+    with importing_libraries(reads_files=True):
+        import spatial_core.api.fill
+        from spatial_core.location import Location
 
-    from ..days.outcomes import describe_product
+        from ..days.outcomes import describe_product
 
     dataset = spatial_core.fill(inputs, out=out, engine=engine, **keywords)
     print_result(describe_product(Location.parse(out), dataset))
@@ -103,13 +105,14 @@ def validate(
     keywords: dict[str, Any],
 ) -> None:
     """Withhold some observations, fill them in, and score the result."""
-    from spatial_core.api.fill import run_fill
-    from spatial_core.api.request import FillRequest
-    from spatial_core.api.validate import Holdout, compare_engines
-    from spatial_core.location import Location
+    with importing_libraries(reads_files=True):
+        from spatial_core.api.fill import run_fill
+        from spatial_core.api.request import FillRequest
+        from spatial_core.api.validate import Holdout, compare_engines
+        from spatial_core.location import Location
 
-    from ..days.outcomes import describe_product
-    from .results import describe_validation, reference_verdicts
+        from ..days.outcomes import describe_product
+        from .results import describe_validation, reference_verdicts
 
     requests = FillRequest(inputs, out, **keywords).for_engines(engine or [])
     validation = compare_engines(requests, Holdout(holdout, share))  # type: ignore[arg-type]
@@ -168,7 +171,8 @@ def run(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Run a recipe as a Prefect flow: discover, ingest, fit, publish."""
-    from ..orchestration.launch import run_recipe
+    with importing_libraries():
+        from ..orchestration.launch import run_recipe
 
     run_recipe(recipe, root, date, inputs, workers, scheduler)
 
@@ -183,7 +187,8 @@ def backfill(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Make each day of a range that is missing or out of date."""
-    from ..orchestration.launch import backfill_recipe
+    with importing_libraries():
+        from ..orchestration.launch import backfill_recipe
 
     backfill_recipe(recipe, root, start, end, workers, scheduler)
 

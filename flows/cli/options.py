@@ -21,7 +21,7 @@ Date = Annotated[
     str | None, option("YYYY-MM-DD", "Map only this day. Default: each day in the input.")
 ]
 WorkerCount = Annotated[
-    int | None, option("N", "Local worker processes; 0 uses this one. Default: one a core.")
+    int | None, option("N", "Local worker processes; 0 uses one thread. Default: use every core.")
 ]
 Scheduler = Annotated[str | None, option("ADDRESS", "Use this Dask scheduler's workers instead.")]
 RecipeName = Annotated[

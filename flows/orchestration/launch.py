@@ -9,6 +9,7 @@ from pydantic import SecretStr
 
 from spatial_core.api.request import parse_date
 from spatial_core.cluster.connect import check_where_to_run
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.errors import InputError
 from spatial_core.location import Location
 from spatial_core.products.archive.publishing import check_writable
@@ -35,7 +36,7 @@ def run_recipe(
 ) -> list[DayOutcome]:
     day = parse_date(date)
     check_run(recipe, root, workers, scheduler, inputs or ())
-    with prefect_server(embedded):
+    with stage("orchestration"), prefect_server(embedded):
         from .flows import daily_products
 
         files = [_hidden_if_secret(entry) for entry in inputs] if inputs else None
@@ -53,7 +54,7 @@ def backfill_recipe(
             "100 years of the other."
         )
     check_run(recipe, root, workers, scheduler)
-    with prefect_server():
+    with stage("orchestration"), prefect_server():
         from .flows import backfill_products
 
         address = scheduler and _hidden_if_secret(scheduler)

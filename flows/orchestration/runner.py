@@ -12,6 +12,7 @@ from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact
 
 from spatial_core.cluster.connect import open_workers
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.disk_space import DiskFull
 from spatial_core.errors import HeldBack, InputError, NoObservations, Unavailable, warn
@@ -187,6 +188,7 @@ class RecipeRunner(ExitStack):
             timings["validate"] = time.perf_counter() - started - timings["ingest"]
         return tasks.fit(day, plan, workers, timings, validation)
 
+    @stage("reading and planning")
     def _plan(self, day: ProductDay) -> Plan:
         try:
             return day.plan()
@@ -202,6 +204,7 @@ class RecipeRunner(ExitStack):
             unlist_day(self.root, self.recipe.name, day.date)
             raise
 
+    @stage("reading and planning")
     def _gather(self, date: datetime.date | None) -> DayGranules:
         listings = tasks.discover(self.discovery, date)
         return without_withdrawn(tasks.ingest(self._intake, listings, date))

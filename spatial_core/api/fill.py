@@ -133,7 +133,8 @@ def fill(
         seed: Fixed by default. A seed gives the same bits on any number of workers.
         draws: How many joint posterior draws to add, for error bars on such things as area means.
         model: The engine's own settings.
-        workers: Local worker processes, by default one a core; 0 computes in this process.
+        workers: Local worker processes; 0 computes in the calling thread. By default every core
+            is used, through threads where the engine can.
         scheduler: The address of a Dask scheduler to use instead.
         client: A Dask client to use instead.
         progress: Whether to show progress. By default only on a terminal.

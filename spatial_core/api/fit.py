@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spatial_core.cluster.memory import Demand
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
 from spatial_core.errors import prefixing, warn
@@ -22,6 +23,7 @@ from spatial_core.validation.thresholds import Thresholds
 _DRAW_BYTES = 16
 
 
+@stage("writing")
 def fit_product(
     plan: Plan,
     options: FitOptions,
@@ -80,6 +82,7 @@ def fit_product(
     )
 
 
+@stage("layers")
 def fit_days(
     plan: Plan,
     options: FitOptions,

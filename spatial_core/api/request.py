@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from spatial_core.cluster.connect import open_workers
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.registry import check_options, setting_names, with_implied_engine
 from spatial_core.errors import Crashed, InputError, folded_warnings, warn_of
@@ -156,6 +157,7 @@ class FillRequest:
     def progress_display(self) -> AbstractContextManager[Progress]:
         return progress_display(sys.stderr.isatty() if self.progress is None else self.progress)
 
+    @stage("reading and planning")
     @folded_warnings()
     def plan(self, joins_days: bool) -> tuple[Plan, list[dict[str, str]]]:
         """Read the inputs, and return their plan and the files that were set aside.

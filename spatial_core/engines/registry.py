@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.diurnal.settings import DiurnalSettings
 from spatial_core.engines.layers.background.layer import with_background
@@ -181,9 +182,10 @@ def fit(
     ):
         run = layer(run, options, workers)
     run = with_physical_limits(run, options, workers)  # Outermost: it needs the product's units.
-    return run(period, progress or (lambda stage, done: None), continuity or Continuity())
+    return run(period, progress or (lambda name, done: None), continuity or Continuity())
 
 
+@stage("fit")
 def _fit_engine(
     name: str,
     options: FitOptions,

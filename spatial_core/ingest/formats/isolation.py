@@ -11,6 +11,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,16 +28,21 @@ _SETTINGS = {"OPENBLAS_NUM_THREADS": "1", "GDAL_CACHEMAX": "64", "HDF5_USE_FILE_
 
 
 class _Helper:
-    def __init__(self) -> None:
+    def __init__(self, *modules: str) -> None:
+        """Start a helper that imports the `modules` while it waits for its first task."""
+        self.is_ready = False
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve()"],
+            [sys.executable, "-P", "-c", f"import {__name__} as m; m.serve()", *modules],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_SETTINGS | os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
             start_new_session=True,  # Ctrl-C is for the parent, which then ends the helper.
         )
-        if self.receive()[0] != "ready":
+
+    def wait_until_ready(self) -> None:
+        if not self.is_ready and self.receive()[0] != "ready":
             raise RuntimeError(f"the process that reads files did not start (status {self.end()})")
+        self.is_ready = True
 
     def send(self, message: Any) -> None:
         assert self.process.stdin is not None
@@ -66,6 +72,11 @@ os.register_at_fork(after_in_child=_idle.clear)
 def _end_idle_helpers() -> None:
     while _idle:
         _idle.pop().end()
+
+
+def start_helper() -> None:
+    """Start a helper ahead of need, to load the usual libraries while this process is busy."""
+    _idle.append(_Helper("spatial_core.ingest.reading", "netCDF4", "h5py", "rasterio"))
 
 
 def isolated(path: Path, produce: Callable[..., Iterator[Item]], *arguments: Any) -> Iterator[Item]:
@@ -102,6 +113,7 @@ def _begin(task: tuple[Any, ...]) -> tuple[_Helper, tuple[str, Any]]:
         except IndexError:
             helper, fresh = _Helper(), True
         try:
+            helper.wait_until_ready()
             helper.send(task)
             first = helper.receive()
         except BaseException:
@@ -144,6 +156,11 @@ def serve() -> None:
     warnings.simplefilter("always", SpatialCoreWarning)
     warnings.showwarning = lambda message, *_, **__: reply("warning", str(message))
     reply("ready")
+    for module in sys.argv[1:]:
+        if select.select([requests], [], [], 0)[0]:
+            break
+        with suppress(Exception):  # The file that needs it will show the error.
+            import_module(module)
     while select.select([requests], [], [], _IDLE_SECONDS)[0] and requests.peek(1):
         try:
             folder, seconds, produce, arguments = pickle.load(requests)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.errors import InputError, warn
 from spatial_core.location import Location
 from spatial_core.products.archive import checksums
@@ -77,6 +78,7 @@ def has_quicklook(store: Location) -> bool:
     return store.fs.isfile(path) and is_quicklook(store.fs.cat_file(path))
 
 
+@stage("writing")
 def publish(product: Product, store: Location) -> None:
     """Write a product to a temporary folder, check it, then put it and its quick look in place."""
     check_destination(store)

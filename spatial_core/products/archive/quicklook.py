@@ -3,18 +3,20 @@
 import io
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage, imsave
+from matplotlib.image import imsave
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter, StrMethodFormatter
+from PIL import Image
 
+from spatial_core.cluster.stopwatch import stage
 from spatial_core.products.dataset.assembly import Product
 from spatial_core.products.dataset.schema import OUTSIDE
 
@@ -22,7 +24,10 @@ MEAN_COLOURS, SD_COLOURS, OUTSIDE_COLOUR = "plasma", "viridis", "0.8"
 
 _MAKER = "spatial-core quick look"
 _MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
-_PANEL_INCHES = 4.6
+_DOTS_AN_INCH = 110
+# In inches: a panel's width, the gap after it, the margins round all three, and the colour bars.
+_PANEL, _GAP, _LEFT, _BELOW, _ABOVE = 4.1, 0.25, 0.9, 1.3, 0.65
+_BAR_BOTTOM, _BAR_HEIGHT = 0.55, 0.12
 # A transformed field whose values span this ratio is coloured by its logarithm.
 _WIDE_RATIO, _WIDEST_SD_RATIO = 4, 3000
 
@@ -31,6 +36,7 @@ def is_quicklook(content: bytes) -> bool:
     return content.startswith(b"\x89PNG") and _MAKER.encode() in content[:1024]
 
 
+@stage("pictures")
 def thumbnail(day: xr.Dataset) -> bytes:
     """Draw one day's mean as a small PNG, north up and transparent outside the mask."""
     dims, stride = day.posterior_mean.dims, -(-max(day.posterior_mean.shape) // _THUMBNAIL_SIDE)
@@ -83,6 +89,7 @@ def thinned(maps: xr.Dataset, dims: Sequence[Hashable], longest: int) -> xr.Data
     return kept.isel({dim: slice(None, None, -1) for dim in dims if kept[dim][0] > kept[dim][-1]})
 
 
+@stage("pictures")
 def draw_quicklook(product: Product, path: Path) -> None:
     """Draw the last day's observations, posterior mean and SD side by side, as a PNG."""
     day = product.dataset.isel(time=-1)
@@ -90,42 +97,56 @@ def draw_quicklook(product: Product, path: Path) -> None:
     day = thinned(day.assign(observed=((y, x), product.observed)), (y, x), _MAX_SIDE)
     extent, labels, aspect = map_frame(day[x], day[y])
     shape = np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
+    size = np.array([_LEFT + 3 * (_PANEL + _GAP), _BELOW + _PANEL * shape + _ABOVE])
 
     # A bare Figure needs no display and leaves a caller's pyplot state alone.
-    figure = Figure(figsize=(3 * _PANEL_INCHES, _PANEL_INCHES * shape + 1.5), layout="constrained")
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    outside = np.where(day["mask"] == OUTSIDE, 1.0, np.nan)
+    figure = Figure(figsize=tuple(size), dpi=_DOTS_AN_INCH)
 
-    def draw(panel: Axes, name: str, title: str, colours: str, norm: Normalize) -> AxesImage:
-        place: dict[str, Any] = {"extent": extent, "origin": "lower", "aspect": aspect}
-        panel.imshow(
-            outside, cmap=ListedColormap([OUTSIDE_COLOUR]), interpolation="nearest", **place
-        )
-        panel.set(title=title, xlabel=labels[0])
-        panel.ticklabel_format(useOffset=False)
-        panel.locator_params(nbins=5)
-        return panel.imshow(day[name], cmap=colormaps[colours], norm=norm, **place)
+    def add_axes(*inches: float) -> Axes:
+        # Matplotlib's own layout would take longer than all the drawing.
+        return figure.add_axes(tuple(inches / np.tile(size, 2)))
 
     mean_norm = colour_scale(day)
-    sd_norm = sd_scale(day.posterior_sd.to_numpy(), mean_norm)
-    draw(panels[0], "observed", "Observations (gaps white, outside grey)", MEAN_COLOURS, mean_norm)
-    mean = draw(panels[1], "posterior_mean", "Posterior mean", MEAN_COLOURS, mean_norm)
-    sd = draw(panels[2], "posterior_sd", "Posterior SD", SD_COLOURS, sd_norm)
-    panels[0].set_ylabel(labels[1])
-    units = day.posterior_mean.attrs.get("units", "")
-    for image, under, width, clipped in (
-        (mean, panels[:2], 60, "both"),
-        (sd, panels[2], 30, "max"),
+    means = ScalarMappable(mean_norm, MEAN_COLOURS)
+    sds = ScalarMappable(sd_scale(day.posterior_sd.to_numpy(), mean_norm), SD_COLOURS)
+    outside = day["mask"].to_numpy() == OUTSIDE
+    for column, (name, title, scale) in enumerate(
+        [
+            ("observed", "Observations (gaps white, outside grey)", means),
+            ("posterior_mean", "Posterior mean", means),
+            ("posterior_sd", "Posterior SD", sds),
+        ]
     ):
-        bar = figure.colorbar(
-            image, ax=under, location="bottom", shrink=0.8, aspect=width, extend=clipped
-        )
-        label_bar(bar, units)
+        panel = add_axes(_LEFT + column * (_PANEL + _GAP), _BELOW, _PANEL, _PANEL * shape)
+        picture = _coloured(day[name].to_numpy(), outside, scale)
+        panel.imshow(picture, extent=extent, origin="lower", aspect=aspect)
+        panel.set_title(title, y=1)
+        panel.set(xlabel=labels[0], ylabel="" if column else labels[1])
+        panel.tick_params(labelleft=not column)
+        panel.ticklabel_format(useOffset=False)
+        panel.locator_params(nbins=5)
+    for scale, first, panels, clipped in ((means, 0, 2, "both"), (sds, 2, 1, "max")):
+        left = _LEFT + first * (_PANEL + _GAP) + 0.1 * panels * _PANEL
+        place = add_axes(left, _BAR_BOTTOM, 0.8 * panels * _PANEL, _BAR_HEIGHT)
+        bar = figure.colorbar(scale, place, orientation="horizontal", extend=clipped)
+        label_bar(bar, day.posterior_mean.attrs.get("units", ""))
     date = np.datetime_as_string(day.time.to_numpy(), "D")
     count = product.dataset.sizes["time"]
     which = f" (last of {count} days)" if count > 1 else ""
-    figure.suptitle(f"{day.attrs['title']}, {date}{which}", parse_math=False)
-    figure.savefig(path, dpi=110, metadata={"Software": _MAKER})
+    figure.suptitle(f"{day.attrs['title']}, {date}{which}", y=1 - 0.08 / size[1], parse_math=False)
+    figure.savefig(
+        path, dpi=_DOTS_AN_INCH, metadata={"Software": _MAKER}, pil_kwargs={"compress_level": 3}
+    )
+
+
+def _coloured(values: np.ndarray, outside: np.ndarray, scale: ScalarMappable) -> np.ndarray:
+    """Colour a map, and average its colours down to little more than a panel can show."""
+    colours = scale.to_rgba(np.ma.masked_invalid(values), bytes=True)
+    blank = colours[..., 3] == 0
+    colours[blank] = 255
+    colours[blank & outside, :3] = round(255 * float(OUTSIDE_COLOUR))
+    factors = [max(1, int(side / (_PANEL * _DOTS_AN_INCH))) for side in values.shape]
+    return np.asarray(Image.fromarray(colours).reduce((factors[1], factors[0])))
 
 
 def map_frame(
