@@ -37,6 +37,17 @@ def block_days(vertices: float, settings: SpacetimeSettings) -> int:
     return settings.block_days or max(fitting, default=_FEWEST_DAYS)
 
 
+def most_days(vertices: float, length: int, ratio: int) -> int:
+    """Return the most days in one fit of a block of this `length`, with the cloudy ones it maps."""
+    fitting = [
+        days
+        for days in range(length, 2 * length + 1)
+        if vertices * days <= _MOST_VERTEX_DAYS
+        and _factor_entries(vertices, days, ratio) <= _MOST_ENTRIES
+    ]
+    return max(fitting, default=length)
+
+
 def blocks_of(period: Period, length: int) -> list[Period]:
     """Split a period into overlapping blocks, each with at most `length` days that have data."""
     seen = sorted(day for day, problem in period.problems.items() if problem.has_pixels)
@@ -67,10 +78,10 @@ def join_blocks(first: Period, second: Period) -> Period:
     return Period(problems, [*first.wanted, *second.wanted], second.leaving)
 
 
-def portions_of(block: Period, length: int) -> list[Period]:
-    """Split a block with many cloudy days into fits of all its data and a few of those days."""
+def portions_of(block: Period, days: int) -> list[Period]:
+    """Split a block into fits of about so many `days`: all with data, and some cloudy ones."""
     seen = {day: problem for day, problem in block.problems.items() if problem.has_pixels}
-    cloudy, most = [day for day in block.wanted if day not in seen], max(length - len(seen), 2)
+    cloudy, most = [day for day in block.wanted if day not in seen], max(days - len(seen), 2)
     if len(cloudy) <= most:
         return [block]
     portions = []

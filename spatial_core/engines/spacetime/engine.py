@@ -10,7 +10,7 @@ from spatial_core.engines.shared.tracking import Tracker, part_of
 from spatial_core.engines.shared.triangle_sums import reduce_day
 from spatial_core.engines.spacetime import carry, day_blocks
 from spatial_core.engines.spacetime.effects import count_overpasses
-from spatial_core.engines.spacetime.fitting import WindowFit
+from spatial_core.engines.spacetime.fitting import ParameterSearch, WindowFit
 from spatial_core.engines.spacetime.model import build_window
 from spatial_core.engines.spacetime.parameters import model_parameters, unbounded
 from spatial_core.engines.spacetime.results import chosen_settings, estimates_of, verdict
@@ -32,6 +32,7 @@ def fit(
 
     Checkpoints are kept only for a period with one wanted day, as a nightly window is.
     """
+    workers = workers.in_threads()
     overpasses = sum(map(count_overpasses, period.problems.values()))
 
     def ratio_for(vertices: float, *_: float) -> int:
@@ -51,14 +52,16 @@ def fit(
     length, days = day_blocks.block_days(least, settings), len(period.wanted)
     ratio = ratio_for(least)
     fitter = _BlockFitter(options, settings, workers, progress, lattice, vertices, ratio, days)
-    blocks = day_blocks.blocks_of(period, length)
+    blocks, most = day_blocks.blocks_of(period, length), day_blocks.most_days(least, length, ratio)
     start = continuity if len(period.wanted) == 1 else replace(continuity, checkpoints=None)
     estimates: dict[date, Estimate] = {}
     while blocks:
         block = blocks.pop(0)
+        search = None
         try:
-            for portion in day_blocks.portions_of(block, length):
-                estimates |= (own := fitter.fit(portion, start, len(estimates)))
+            for portion in day_blocks.portions_of(block, most):
+                own, search = fitter.fit(portion, start, search, len(estimates))
+                estimates |= own
         except NoObservations:  # Too little for a map, with nothing carried yet.
             if not blocks:
                 raise
@@ -84,8 +87,13 @@ class _BlockFitter:
     ratio: int
     days_wanted: int
 
-    def fit(self, block: Period, continuity: Continuity, done: int) -> dict[date, Estimate]:
-        """Fit one block as a window. `done` counts the period's days that are mapped already."""
+    def fit(
+        self, block: Period, continuity: Continuity, search: ParameterSearch | None, done: int
+    ) -> tuple[dict[date, Estimate], ParameterSearch]:
+        """Fit one block as a window, with the `search` of any earlier fit of the same pixels.
+
+        `done` counts the period's days that are mapped already.
+        """
         start, end = (days / self.days_wanted for days in (done, done + len(block.wanted)))
         workers, stored = self.workers, continuity.carried
         tracker = Tracker(workers, part_of(self.progress, start, end), continuity.checkpoints)
@@ -115,7 +123,7 @@ class _BlockFitter:
             )
 
         wanted = [list(block.problems).index(day) for day in block.wanted]
-        parameters = model_parameters(window, earlier)
+        parameters = search or model_parameters(window, earlier)
         fitted = WindowFit(window, parameters, wanted, self.options, workers, tracker)
         tracker.lap("meshing")
         fitted.run(carried)
@@ -129,7 +137,7 @@ class _BlockFitter:
             notes=(*notes, *window.notes),
             carried=None if onward is None else carry.to_dataset(onward, window),
         )
-        return dict(zip(block.wanted, estimates, strict=True))
+        return dict(zip(block.wanted, estimates, strict=True)), fitted.search
 
 
 def _earlier_values(reported: Mapping[str, Mapping[str, float]]) -> dict[str, float]:

@@ -1,7 +1,8 @@
 """The model's fields and noise at given values of the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,9 +32,44 @@ def build_system(
     states: Mapping[str, SlowState] | None = None,
 ) -> System:
     """Build the system at these parameters. `states` are the slow parts after earlier days."""
-    states = states or fresh_states(model, values)
-    fields = _fine_fields(model, values) | _coarse_fields(model, values, states)
-    fields |= _effect_fields(model, values)
+    fields = {name: build(values) for name, build in field_builders(model, values, states).items()}
+    return system_of(model, fields, values, multipliers)
+
+
+def field_builders(
+    model: SpacetimeModel, names: Container[str], states: Mapping[str, SlowState] | None = None
+) -> dict[str, Callable[[Values], Field]]:
+    """Return the function that builds each field of a model whose parameters have these `names`."""
+    settings, sources, effects = model.settings, model.sources, model.effects
+    has_slow = any(component.parameter for component in slow_components(settings))
+    has_day_bias = model.day_bias_sds.any() or ("day_bias_sd" in names and sources.measured.any())
+
+    def bias(_: Values) -> Field:
+        root = sp.diags(1 / sources.bias_sd, format="csr")
+        return _constant(model, "sources", root, sources.bias_mean[None])
+
+    def shared_errors(_: Values) -> Field:
+        return _constant(model, "effects", effects.root, effects.mean[None])
+
+    possible: dict[str, tuple[object, Callable[[Values], Field]]] = {
+        "daily_fine": (settings.daily_fine, partial(_daily, model, "fine")),
+        "persistent": (settings.persistent, partial(_persistent, model)),
+        "daily_coarse": (settings.daily_coarse, partial(_daily, model, "coarse")),
+        "trend": (True, partial(_slow, model, "trend", states)),
+        "slow": (has_slow, partial(_slow, model, "slow", states)),
+        "day_effects": (settings.day_effects, partial(_day_effects, model)),
+        "bias": (sources.bias_mean.any() or has_day_bias, bias),
+        "day_bias": (has_day_bias, partial(_day_bias, model)),
+        "effects": (effects.mean.size, shared_errors),
+    }
+    return {name: build for name, (is_present, build) in possible.items() if is_present}
+
+
+def system_of(
+    model: SpacetimeModel, fields: Mapping[str, Field], values: Values, multipliers: Multipliers
+) -> System:
+    """Return the system of these fields and the noise, with the multipliers on their SDs."""
+    fields = dict(fields)
     logs = {name: table[: len(model.days)] for name, table in multipliers.items()}
     if "daily_coarse" in logs:
         # A day with strong weather also departs more from the usual slopes and effects.
@@ -97,55 +133,40 @@ def velocity(model: SpacetimeModel, values: Values) -> tuple[float, float]:
     return spacing * values.get("velocity_east", 0), spacing * values.get("velocity_north", 0)
 
 
-def _fine_fields(model: SpacetimeModel, values: Values) -> dict[str, Field]:
-    fields = {"daily_fine": _daily(model, values, "fine")} if model.settings.daily_fine else {}
-    if model.settings.persistent:
-        root = matern(model.spdes["fine"], _shape(values, "persistent", "fine"))
-        fields["persistent"] = _constant(model, "fine", root)
-    return fields
+def _persistent(model: SpacetimeModel, values: Values) -> Field:
+    root = matern(model.spdes["fine"], _shape(values, "persistent", "fine"))
+    return _constant(model, "fine", root)
 
 
-def _coarse_fields(
-    model: SpacetimeModel, values: Values, states: Mapping[str, SlowState]
-) -> dict[str, Field]:
-    fields = {}
-    if model.settings.daily_coarse:
-        fields["daily_coarse"] = _daily(model, values, "coarse")
-    for name, state in states.items():
-        knots, loading = knots_for(state.components, model.times)
-        if name == "slow":
-            shape = matern(model.spdes["coarse"], _shape(values, "slow", "coarse"))
-        else:
-            shape = sp.identity(model.term_sds.size, format="csr")
-        space: Space = "coarse" if name == "slow" else "terms"
-        fields[name] = Field(space, state.root(knots, shape), loading, state.sums(knots))
-    return fields
+def _slow(
+    model: SpacetimeModel, name: str, states: Mapping[str, SlowState] | None, values: Values
+) -> Field:
+    state = (states or fresh_states(model, values))[name]
+    knots, loading = knots_for(state.components, model.times)
+    if name == "slow":
+        shape = matern(model.spdes["coarse"], _shape(values, "slow", "coarse"))
+    else:
+        shape = sp.identity(model.term_sds.size, format="csr")
+    space: Space = "coarse" if name == "slow" else "terms"
+    return Field(space, state.root(knots, shape), loading, state.sums(knots))
 
 
-def _effect_fields(model: SpacetimeModel, values: Values) -> dict[str, Field]:
-    fields, each_day, sources = {}, np.eye(len(model.days)), model.sources
-    if model.settings.day_effects:
-        sds = np.maximum(day_effect_sds(model, values), FIXED_SD_SHARE * model.sd)
-        first = sp.diags(1 / sds, format="csr")
-        root = autoregressive(first, model.times, np.tanh(values["day_effect_correlation"]))
-        fields["day_effects"] = Field("terms", root, each_day)
-    day_sds = model.day_bias_sds
+def _day_effects(model: SpacetimeModel, values: Values) -> Field:
+    sds = np.maximum(day_effect_sds(model, values), FIXED_SD_SHARE * model.sd)
+    first = sp.diags(1 / sds, format="csr")
+    root = autoregressive(first, model.times, np.tanh(values["day_effect_correlation"]))
+    return Field("terms", root, np.eye(len(model.days)))
+
+
+def _day_bias(model: SpacetimeModel, values: Values) -> Field:
+    sds, days = model.day_bias_sds, len(model.days)
     if "day_bias_sd" in values:
-        day_sds = np.where(sources.measured, np.exp(values["day_bias_sd"]), day_sds)
-    if sources.bias_mean.any() or day_sds.any():
-        first = sp.diags(1 / sources.bias_sd, format="csr")
-        fields["bias"] = _constant(model, "sources", first, sources.bias_mean[None])
-    if day_sds.any():
-        sds = np.where(day_sds > 0, day_sds, FIXED_SD_SHARE * model.sd)
-        first = sp.diags(1 / sds, format="csr")
-        root = Root.of([{t: first} for t in range(len(each_day))])
-        fields["day_bias"] = Field("sources", root, each_day)
-    if (effects := model.effects).mean.size:
-        fields["effects"] = _constant(model, "effects", effects.root, effects.mean[None])
-    return fields
+        sds = np.where(model.sources.measured, np.exp(values["day_bias_sd"]), sds)
+    first = sp.diags(1 / np.where(sds > 0, sds, FIXED_SD_SHARE * model.sd), format="csr")
+    return Field("sources", Root.of([{t: first} for t in range(days)]), np.eye(days))
 
 
-def _daily(model: SpacetimeModel, values: Values, space: Space) -> Field:
+def _daily(model: SpacetimeModel, space: Space, values: Values) -> Field:
     spde, shape = model.spdes[space], _shape(values, f"daily_{space}", space)
     correlation = np.tanh(values[f"daily_{space}_correlation"])
     if model.settings.dynamics == "heat":

@@ -11,7 +11,11 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.engines.shared.tracking import Tracker
 from spatial_core.engines.spacetime.amplitudes import Amplitudes
 from spatial_core.engines.spacetime.carry import Carried, absorb, system_after
-from spatial_core.engines.spacetime.estimation import ParameterEstimator, choose_samples
+from spatial_core.engines.spacetime.estimation import (
+    NewtonState,
+    ParameterEstimator,
+    choose_samples,
+)
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
 from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, MomentAccumulator, MomentSums
@@ -25,6 +29,9 @@ from spatial_core.problem import FitOptions
 _AMPLITUDE_TOLERANCE = 0.02
 # Up to this many vertices times days, half the samples show enough, and solves are cheap.
 _SMALL_VERTEX_DAYS = 400_000
+# The log likelihood for each reading that an update of earlier parameters may leave ungained. It is
+# mostly in single days' SDs, which the next stage refits, and the next window takes up the rest.
+_UPDATE_SLACK = 0.003
 
 # Each stage's label and share of the work.
 _STAGES = {
@@ -44,25 +51,35 @@ class SolveSchedule(NamedTuple):
     amplitude_rounds: int
     solves: int  # Each gives `LANES` draws, like each coarse round.
     coarse_rounds: int
+    sample_size: float = 1.0  # As a share of the usual.
+    slack: float = (
+        0.0  # The log likelihood for each reading that the parameters may leave ungained.
+    )
 
 
 _SCHEDULES = {
-    "quick": SolveSchedule(2, 10, 1, 1, 6),
+    "quick": SolveSchedule(2, 10, 1, 1, 6, sample_size=0.3, slack=_UPDATE_SLACK),
     "standard": SolveSchedule(4, 14, 2, 3, 16),
     "thorough": SolveSchedule(12, 25, 3, 8, 48),
 }
 
 
+class ParameterSearch(NamedTuple):
+    estimator: ParameterEstimator
+    newton: NewtonState
+
+
 class WindowFit:
     """The stages of a window's fit, and what they have found so far.
 
-    `wanted` indexes the days to map. The parameters rest on the window's readings alone.
+    `wanted` indexes the days to map. The parameters rest on the window's readings alone, so a
+    fit of the same readings may hand over its finished search in their place.
     """
 
     def __init__(
         self,
         window: Window,
-        parameters: ParameterSet,
+        parameters: ParameterSet | ParameterSearch,
         wanted: list[int],
         options: FitOptions,
         workers: Workers,
@@ -78,11 +95,12 @@ class WindowFit:
                 coarse_rounds=2 * schedule.coarse_rounds,
             )
         self.schedule, self.tiles = schedule, overlapping_tiles(window)
-        samples = choose_samples(window, schedule.samples, self._stream("parameters"))
-        self.estimator = ParameterEstimator(parameters, samples, workers)
-        self.newton = self.estimator.start()
+        self.search = (
+            self._new_search(parameters) if isinstance(parameters, ParameterSet) else parameters
+        )
+        self.estimator, self.newton = self.search
         self.moments = MomentSums.empty(window, len(wanted), options.draws)
-        self.amplitudes = Amplitudes(window, parameters)
+        self.amplitudes = Amplitudes(window, self.estimator.parameters)
         self.solves: list[SolveOutcome] = []
         self._done = dict.fromkeys(_STAGES, 0)
         if saved := tracker.saved_state():
@@ -95,7 +113,7 @@ class WindowFit:
     def run(self, carried: Carried | None) -> None:
         """Estimate the parameters, then the SDs' multipliers, then the posterior's moments."""
         for _ in self._steps("parameters", self.schedule.most_newton_steps):
-            if not self.newton.settled:
+            if not self.newton.settled and self.newton.steps < self.schedule.most_newton_steps:
                 self.estimator.step(self.newton)
             self.amplitudes.start_from(self.values)
         rounds = self.schedule.amplitude_rounds if self.amplitudes.tables else 0
@@ -124,6 +142,14 @@ class WindowFit:
         x = self._solve(solver, noise, DRAW_TOLERANCE, self._ticker("carry", 0, 1))
         self._tracker.lap("carry")
         return absorb(carried, solver.system, self.values, x)
+
+    def _new_search(self, parameters: ParameterSet) -> ParameterSearch:
+        schedule, stream = self.schedule, self._stream("parameters")
+        samples = choose_samples(self.window, schedule.samples, schedule.sample_size, stream)
+        may_update = parameters.is_update and self._options.effort != "thorough"
+        slack = _UPDATE_SLACK if may_update else schedule.slack
+        estimator = ParameterEstimator(parameters, samples, self._workers, slack)
+        return ParameterSearch(estimator, estimator.start())
 
     def _solver(self, carried: Carried | None, days: int | None = None) -> Solver:
         model = self.window.model

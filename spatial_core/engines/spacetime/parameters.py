@@ -40,6 +40,7 @@ class ParameterSet:
     prior: Prior
     lowest: np.ndarray
     highest: np.ndarray
+    is_update: bool = False  # Whether the priors are centred on an earlier window's values.
 
     def values(self, vector: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, vector.tolist(), strict=True))
@@ -80,7 +81,8 @@ def model_parameters(window: Window, earlier: Values) -> ParameterSet:
         elif name in earlier:
             row[:2] = np.clip(earlier[name], *row[2:]) + np.array([-_DRIFT, _DRIFT])
     prior = Prior.from_quantiles(table[:, :2].tolist())
-    return ParameterSet(list(defaults), prior, *table[:, 2:].T)
+    is_update = not earlier.keys().isdisjoint(defaults)
+    return ParameterSet(list(defaults), prior, table[:, 2], table[:, 3], is_update)
 
 
 def _kind(name: str) -> str:
