@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 
 from spatial_core.linalg import selected_inverse
 from spatial_core.linalg.backend import cholmod, timed
-from spatial_core.linalg.compact import CompactFactor
 from spatial_core.linalg.stencil import values_on
 
 
@@ -54,10 +53,6 @@ class Factor(ABC):
     def variances(self, rows: sp.csr_matrix) -> np.ndarray:
         """Return aᵀQ⁻¹a for each row a, whose entries must all be neighbours in Q's pattern."""
         return selected_inverse.variances(self._matrix(), self.order, rows)
-
-    @timed
-    def compact(self) -> CompactFactor:
-        return CompactFactor(self._matrix(), self.order)
 
 
 def factorise(lower: sp.csc_matrix) -> Factor:

@@ -1,68 +1,84 @@
 """Sparse matrices times several vectors, added in place."""
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
+from numpy.typing import DTypeLike
 
-from spatial_core.linalg.simd import LANES, load, plus, store, zeros
+from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load_double, plus, zeros
+
+# Returns a function of each piece, in order, and may compute them on several threads.
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+_UNWEIGHTED = np.zeros(0)
+_DOUBLE = np.zeros((1, LANES))
+
+
+def zero_rows(*shape: int, dtype: DTypeLike = float) -> np.ndarray:
+    out = empty_rows(*shape, dtype=dtype)
+    out.fill(0)
+    return out
 
 
 def add_product(
-    matrix: sp.csr_matrix, x: np.ndarray, out: np.ndarray, weights: np.ndarray | None = None
+    matrix: sp.csr_matrix, x: np.ndarray, out: np.ndarray, weights: np.ndarray = _UNWEIGHTED
 ) -> None:
     """Add diag(weights) · matrix · x to `out`."""
     if _fits_lanes(matrix.shape, out, x):
-        _gather(matrix.indptr, matrix.indices, matrix.data, weights, x, out)
+        gather(matrix.indptr, matrix.indices, matrix.data, weights, x, out)
     else:
-        out += matrix @ x if weights is None else weights[:, None] * (matrix @ x)
+        out += weights[:, None] * (matrix @ x) if weights.size else matrix @ x
 
 
 def add_transposed(
-    matrix: sp.csr_matrix, x: np.ndarray, out: np.ndarray, weights: np.ndarray | None = None
+    matrix: sp.csr_matrix, x: np.ndarray, out: np.ndarray, weights: np.ndarray = _UNWEIGHTED
 ) -> None:
     """Add matrixᵀ · diag(weights) · x to `out`."""
     if _fits_lanes(matrix.shape, x, out):
-        _scatter(matrix.indptr, matrix.indices, matrix.data, weights, x, out)
+        scatter(matrix.indptr, matrix.indices, matrix.data, weights, x, out)
     else:
-        out += matrix.T @ (x if weights is None else weights[:, None] * x)
+        out += matrix.T @ (weights[:, None] * x if weights.size else x)
 
 
 def _fits_lanes(shape: tuple[int, int], by_row: np.ndarray, by_column: np.ndarray) -> bool:
     return (
         by_row.shape == (shape[0], LANES)
         and by_column.shape == (shape[1], LANES)
-        and by_row.dtype == by_column.dtype
         and by_row.flags.c_contiguous
         and by_column.flags.c_contiguous
     )
 
 
-@njit(cache=True, nogil=True)
-def _gather(
+@kernel
+def gather(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
-    weights: np.ndarray | None,
+    weights: np.ndarray,
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Do `add_product` in double precision, whatever the vectors'. `weights` may be empty."""
     for i in range(indptr.size - 1):
-        total = zeros(x)
+        total = zeros(_DOUBLE)
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total = plus(total, values[at], load(x, indices[at]))
-        store(out, i, plus(load(out, i), 1.0 if weights is None else weights[i], total))
+            total = plus(total, values[at], load_double(x, indices[at]))
+        add_to(out, i, total * (weights[i] if weights.size else 1.0))
 
 
-@njit(cache=True, nogil=True)
-def _scatter(
+@kernel
+def scatter(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
-    weights: np.ndarray | None,
+    weights: np.ndarray,
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Do `add_transposed` in double precision, whatever the vectors'. `weights` may be empty."""
     for i in range(indptr.size - 1):
-        row = plus(zeros(x), 1.0 if weights is None else weights[i], load(x, i))
+        row = load_double(x, i) * (weights[i] if weights.size else 1.0)
         for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            store(out, indices[at], plus(load(out, indices[at]), values[at], row))
+            add_to(out, indices[at], row * values[at])

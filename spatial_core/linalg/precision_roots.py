@@ -2,12 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from spatial_core.linalg.matvec import add_product, add_transposed
+
+# A block that is this small a multiple of another changes no digit that is kept.
+_NEGLIGIBLE = 1e-7
+
+
+class Term(NamedTuple):
+    """A block of a root, as a multiple of one of its `shapes`."""
+
+    layer: int
+    shape: int
+    multiple: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,55 +45,50 @@ class Root:
         """Return the root with each row's innovation SD multiplied by exp(log_multipliers)."""
         return replace(self, weights=self.weights * np.exp(-log_multipliers))
 
-    def row_times(self, layer: int, x: np.ndarray) -> np.ndarray:
-        out = np.zeros((self.weights.shape[1], x.shape[2]), x.dtype)
+    @property
+    def shapes(self) -> list[sp.csr_matrix]:
+        """The fewest blocks of which all are multiples, from the first block on."""
+        return self._factored[0]
+
+    @property
+    def terms(self) -> list[list[Term]]:
+        """Each row's blocks in terms of the `shapes`, but for negligible ones."""
+        return self._factored[1]
+
+    def add_row(self, layer: int, x: np.ndarray, out: np.ndarray) -> None:
+        """Add one layer of J x to `out`."""
         for other, block in self.blocks[layer].items():
             add_product(block, x[other], out, self.weights[layer])
-        return out
 
-    def add_row_transposed(self, layer: int, values: np.ndarray, out: np.ndarray) -> None:
-        for other, block in self.blocks[layer].items():
-            add_transposed(block, values, out[other], self.weights[layer])
+    def add_column_transposed(self, layer: int, values: np.ndarray, out: np.ndarray) -> None:
+        """Add one layer of Jᵀ times the values to `out`."""
+        for row in range(layer, len(self.blocks)):
+            if layer in self.blocks[row]:
+                add_transposed(self.blocks[row][layer], values[row], out, self.weights[row])
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        return np.array([self.row_times(layer, x) for layer in range(len(x))])
-
-    def transposed_times(self, values: np.ndarray) -> np.ndarray:
-        out = np.zeros((*self.shape, values.shape[2]))
-        for layer, row in enumerate(values):
-            self.add_row_transposed(layer, row, out)
+        out = np.zeros(x.shape)
+        for layer, own in enumerate(out):
+            self.add_row(layer, x, own)
         return out
 
-    def diagonal_block(self, layer: int) -> sp.csr_matrix:
-        """Return one layer's diagonal block of the precision JᵀJ."""
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        out = np.zeros(values.shape)
+        for layer, own in enumerate(out):
+            self.add_column_transposed(layer, values, own)
+        return out
+
+    def matrix(self) -> sp.csr_matrix:
+        layers, size = self.shape
         parts = [
-            weighted(row[layer], weights)
-            for row, weights in zip(self.blocks, self.weights, strict=True)
-            if layer in row
+            (block.data, block.indices + k * size, np.diff(block.indptr), layer)
+            for layer, row in enumerate(self.blocks)
+            for k, block in row.items()
         ]
-        return sum(part.T @ part for part in parts)
-
-    def precision(self, basis: sp.csr_matrix) -> sp.csr_matrix:
-        """Return the precision of the coefficients of a basis that every layer uses."""
-        layers, products = len(self.blocks), {}
-        total: list[list[sp.csr_matrix | None]] = [[None] * layers for _ in range(layers)]
-        for row, weights in zip(self.blocks, self.weights, strict=True):
-            for block in row.values():
-                if id(block) not in products:
-                    products[id(block)] = block @ basis
-            parts = {k: weighted(products[id(block)], weights) for k, block in row.items()}
-            for i, left in parts.items():
-                transposed = left.T.tocsr()
-                for j, right in parts.items():
-                    product = transposed @ right
-                    total[i][j] = product if total[i][j] is None else total[i][j] + product
-        return sp.bmat(total, "csr")
-
-    def restricted(self, rows: np.ndarray, columns: np.ndarray) -> "Root":
-        distinct = {id(block): block for row in self.blocks for block in row.values()}
-        cut = {key: submatrix(block, rows, columns) for key, block in distinct.items()}
-        blocks = [{k: cut[id(block)] for k, block in row.items()} for row in self.blocks]
-        return Root(blocks, np.ascontiguousarray(self.weights[:, rows]))
+        rows = [np.repeat(layer * size + np.arange(size), counts) for *_, counts, layer in parts]
+        values, columns = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+        whole = sp.csr_matrix((values, (np.concatenate(rows), columns)), (layers * size,) * 2)
+        return weighted(whole, self.weights.ravel())
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """Multiply by J⁻¹, which turns unit noise into a draw."""
@@ -107,6 +114,20 @@ class Root:
         return float(pivots + np.log(self.weights).sum())
 
     @cached_property
+    def _factored(self) -> tuple[list[sp.csr_matrix], list[list[Term]]]:
+        shapes: list[sp.csr_matrix] = []
+        found: dict[int, tuple[int, float]] = {}
+        for block in (block for row in self.blocks for block in row.values()):
+            for k, shape in enumerate(shapes):
+                if id(block) not in found and (multiple := _multiple(block, shape)) is not None:
+                    found[id(block)] = k, multiple
+            if id(block) not in found:
+                found[id(block)] = len(shapes), 1.0
+                shapes.append(block)
+        terms = [[Term(k, *found[id(block)]) for k, block in row.items()] for row in self.blocks]
+        return shapes, [[term for term in row if abs(term.multiple) > _NEGLIGIBLE] for row in terms]
+
+    @cached_property
     def _pivots(self) -> list[SuperLU]:
         diagonal = [row[layer] for layer, row in enumerate(self.blocks)]
         distinct = {id(block): block for block in diagonal}
@@ -114,6 +135,15 @@ class Root:
             key: splu(block.tocsc(), "MMD_AT_PLUS_A", 0.1) for key, block in distinct.items()
         }
         return [factors[id(block)] for block in diagonal]
+
+
+def _multiple(block: sp.csr_matrix, shape: sp.csr_matrix) -> float | None:
+    """Return the number by which the shape gives the block, if there is one."""
+    if not all(np.array_equal(getattr(block, a), getattr(shape, a)) for a in ("indptr", "indices")):
+        return None
+    square, product = shape.data @ shape.data, shape.data @ block.data
+    left = block.data - product / square * shape.data
+    return float(product / square) if left @ left <= 1e-24 * (block.data @ block.data) else None
 
 
 def submatrix(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:

@@ -4,7 +4,8 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spatial_core.linalg.cholesky import factorise
+from spatial_core.cluster.workers import InProcessWorkers
+from spatial_core.linalg import conjugate_gradients as module
 from spatial_core.linalg.conjugate_gradients import conjugate_gradients
 from spatial_core.linalg.matvec import add_product, add_transposed
 from spatial_core.linalg.precision_roots import Root, submatrix
@@ -46,15 +47,6 @@ def test_a_submatrix_is_the_slice(seed):
 
 
 @given(seeds)
-def test_a_compact_factor_solves_to_three_digits(seed):
-    rng = np.random.default_rng(seed)
-    matrix, b = precision(rng), rng.normal(size=(40, 8))
-    exact = np.linalg.solve(matrix.toarray(), b)
-    found = factorise(sp.tril(matrix, format="csc")).compact().solve(b)
-    assert np.abs(found - exact).max() < 1e-3 * np.abs(exact).max()
-
-
-@given(seeds)
 def test_a_root_is_its_dense_matrix(seed):
     rng = np.random.default_rng(seed)
     shared = (sparse(rng, 6, 6) + 6 * sp.identity(6)).tocsr()
@@ -68,7 +60,7 @@ def test_a_root_is_its_dense_matrix(seed):
         root.weights.reshape(-1, 1)
         * sp.bmat([[row.get(k) for k in range(3)] for row in blocks]).toarray()
     )
-    x, basis = rng.normal(size=(3, 6, 2)), sparse(rng, 6, 4)
+    x = rng.normal(size=(3, 6, 2))
     for method, matrix in (
         (root.times, dense),
         (root.transposed_times, dense.T),
@@ -76,24 +68,55 @@ def test_a_root_is_its_dense_matrix(seed):
         (root.solve_transposed, np.linalg.inv(dense.T)),
     ):
         np.testing.assert_allclose(method(x).reshape(18, 2), matrix @ x.reshape(18, 2), atol=1e-9)
-    reduced = dense @ np.kron(np.eye(3), basis.toarray())
-    np.testing.assert_allclose(root.precision(basis).toarray(), reduced.T @ reduced, atol=1e-9)
-    np.testing.assert_allclose(root.diagonal_block(0).toarray(), (dense.T @ dense)[:6, :6])
+    np.testing.assert_allclose(root.matrix().toarray(), dense)
     assert root.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+@given(seeds)
+def test_a_roots_blocks_are_multiples_of_its_fewest_shapes(seed):
+    rng = np.random.default_rng(seed)
+    first, second = ((sparse(rng, 6, 6) + sp.identity(6)).tocsr() for _ in range(2))
+    nearly = first.copy()
+    nearly.data[0] += 1e-6
+    root = Root.of([{0: first}, {0: -0.3 * first, 1: second}, {1: 0 * first, 2: nearly}])
+    assert len(root.shapes) == 3
+    assert [len(terms) for terms in root.terms] == [1, 2, 1]
+    for row, terms in zip(root.blocks, root.terms, strict=True):
+        for layer, shape, multiple in terms:
+            assert abs(multiple * root.shapes[shape] - row[layer]).max() < 1e-12
+
+
+def solved(matrix, b, most_iterations, threads=0):
+    def times(x, out):
+        out[:] = matrix @ x
+
+    def by_diagonal(residual, out):
+        out[:] = residual / matrix.diagonal()[:, None]
+
+    spread = InProcessWorkers(threads).spread
+    return conjugate_gradients(times, by_diagonal, b.copy(), 1e-8, most_iterations, spread)
 
 
 @given(seeds)
 def test_conjugate_gradients_solve_each_column_even_one_of_zeros(seed):
     rng = np.random.default_rng(seed)
-    matrix, b = precision(rng), rng.normal(size=(40, 3)) * [1, 1e3, 0]
-    diagonal = matrix.diagonal()[:, None]
-    x, outcome = conjugate_gradients(matrix.dot, lambda r: r / diagonal, b.copy(), 1e-8, 200)
+    matrix, b = precision(rng), rng.normal(size=(40, 8)) * [1, 1e3, 0, 1e-3, 1, 1, 1, 1]
+    x, outcome = solved(matrix, b, 200)
+    exact = np.linalg.solve(matrix.toarray(), b)
     assert outcome.converged
-    np.testing.assert_allclose(x, np.linalg.solve(matrix.toarray(), b), atol=1e-5)
+    # The solution is held in single precision.
+    assert (np.abs(x - exact) <= 2e-6 * np.abs(exact).max(axis=0)).all()
 
 
 def test_conjugate_gradients_own_up_to_an_unfinished_solve():
     rng = np.random.default_rng(0)
-    _, outcome = conjugate_gradients(precision(rng).dot, np.copy, rng.normal(size=(40, 2)), 1e-8, 3)
+    _, outcome = solved(precision(rng), rng.normal(size=(40, 8)), 3)
     assert (outcome.iterations, outcome.converged) == (3, False)
     assert outcome.error > 0.01
+
+
+def test_conjugate_gradients_give_the_same_bits_on_threads(monkeypatch):
+    monkeypatch.setattr(module, "_PIECE_ROWS", 7)
+    rng = np.random.default_rng(0)
+    matrix, b = precision(rng), rng.normal(size=(40, 8))
+    np.testing.assert_array_equal(solved(matrix, b, 200)[0], solved(matrix, b, 200, 3)[0])

@@ -106,7 +106,7 @@ def gather_points(
     `binary` values must be 0 or 1. They stay unscaled and unweighted, and a cell's zeros and ones
     make separate points.
     """
-    first, parts = problems[0], []
+    first, parts, workers = problems[0], [], workers.in_threads()
     memory, cells, held = workers.memory(), int(first.mask.sum()), 0
     task = partial(_reduce, first.grid, np.packbits(first.mask), binary)
     labels = [

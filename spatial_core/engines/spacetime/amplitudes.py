@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.engines.spacetime.fields import VARYING_BY_DAY
+from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet, Values
-from spatial_core.engines.spacetime.system import READINGS, Perturbation
+from spatial_core.engines.spacetime.system import READINGS, RowBlock
 from spatial_core.geometry.meshing import tent_basis
+from spatial_core.linalg.simd import LANES
 
 _SPACE_OF = {"persistent": "fine", "daily_fine": "fine", READINGS: "fine", "daily_coarse": "coarse"}
 _NODE_SPACING = {"fine": 16, "coarse": 8}  # In that mesh's vertices.
@@ -47,15 +49,16 @@ class Amplitudes:
         """Return the log multipliers at the vertices."""
         return {name: (self._bases[name] @ table.T).T for name, table in self.tables.items()}
 
-    def update(self, noise: Perturbation, x: np.ndarray) -> None:
-        """Update the multipliers from x, the solution for `noise` under the present ones."""
-        system = noise.system
+    def update(self, problem: LeastSquares, misfits: np.ndarray) -> None:
+        """Update the multipliers from real and simulated data's misfits under the present ones."""
+        system = problem.system
         sums = {name: np.zeros((2, *table.shape)) for name, table in self.tables.items()}
-        for name, t in system.blocks:
-            if name not in sums:
-                continue
-            misfit, basis = noise.misfit((name, t), x) ** 2, self._bases[name]
-            squares = np.column_stack([misfit[:, 0], misfit[:, 1:].mean(axis=1)])
+        # From the columns to the real data's square, and the mean of the simulated data's.
+        means = np.column_stack([np.arange(LANES) == 0, (np.arange(LANES) > 0) / (LANES - 1)])
+
+        def add(block: RowBlock) -> None:
+            (name, t), misfit = block, misfits[problem.spans[block]]
+            squares, basis = (misfit**2 @ means.astype(np.float32)).astype(float), self._bases[name]
             if name == READINGS:
                 day = system.days[t]
                 within = day.within_square * system.weights[t] ** 2
@@ -67,6 +70,8 @@ class Amplitudes:
                     floor = np.where(system.model.is_averaged, np.inf, floor)[day.source]
                     squares *= np.maximum(1 - (floor * system.weights[t]) ** 2, 0)[:, None] ** 2
             sums[name][:, t] += (basis.T @ squares).T
+
+        problem.spread(add, [block for block in system.blocks if block[0] in sums])
         for name, (found, expected) in sums.items():
             self.tables[name] = np.log(_pooled(found * np.exp(2 * self.tables[name]), expected)) / 2
 

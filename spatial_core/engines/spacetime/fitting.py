@@ -20,7 +20,6 @@ from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
 from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, MomentAccumulator, MomentSums
 from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.system import Perturbation
 from spatial_core.engines.spacetime.tiles import overlapping_tiles
 from spatial_core.linalg.conjugate_gradients import SolveOutcome
 from spatial_core.linalg.simd import LANES
@@ -119,9 +118,10 @@ class WindowFit:
         rounds = self.schedule.amplitude_rounds if self.amplitudes.tables else 0
         for number, tick in self._steps("amplitudes", rounds):
             solver = self._solver(None)
-            noise = Perturbation(solver.system, (*self._stream("amplitudes"), number))
-            self.amplitudes.update(noise, self._solve(solver, noise, _AMPLITUDE_TOLERANCE, tick))
-            del solver, noise
+            stream = (*self._stream("amplitudes"), number)
+            x = self._solve(solver, stream, _AMPLITUDE_TOLERANCE, tick)
+            self.amplitudes.update(solver.problem, solver.problem.misfits(x, stream))
+            del solver, x
         posterior = MomentAccumulator(self.window, self._solver(carried), self.wanted, self.moments)
         counted = self.schedule.solves
         for number, tick in self._steps("solves", max(counted, self._options.draws // LANES + 1)):
@@ -138,8 +138,7 @@ class WindowFit:
         if not any(day.values.size for day in days):
             return carried
         solver = self._solver(carried, len(days))
-        noise = Perturbation(solver.system, self._stream("carry"))
-        x = self._solve(solver, noise, DRAW_TOLERANCE, self._ticker("carry", 0, 1))
+        x = self._solve(solver, self._stream("carry"), DRAW_TOLERANCE, self._ticker("carry", 0, 1))
         self._tracker.lap("carry")
         return absorb(carried, solver.system, self.values, x)
 
@@ -158,9 +157,13 @@ class WindowFit:
         return Solver(self.window, self.tiles, system, self._workers)
 
     def _solve(
-        self, solver: Solver, noise: Perturbation, tolerance: float, tick: Callable[[float], None]
+        self,
+        solver: Solver,
+        stream: tuple[int, ...],
+        tolerance: float,
+        tick: Callable[[float], None],
     ) -> np.ndarray:
-        coefficients, x, outcome = solver.solve(noise.right_side(), tolerance, tick)
+        coefficients, x, outcome = solver.solve(stream, True, tolerance, tick)
         self.solves.append(outcome)
         return solver.coarse.add_expanded(coefficients, x)
 

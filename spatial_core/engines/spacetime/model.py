@@ -92,6 +92,11 @@ class SpacetimeModel:
         basis = sp.hstack([self.lift, *covariates], "csr")
         return basis[:, np.flatnonzero(basis.getnnz(axis=0))]
 
+    @cached_property
+    def lifted(self) -> np.ndarray:
+        """The coarse vertices that reach the fine mesh, with which the `coarse_basis` begins."""
+        return np.flatnonzero(self.lift.getnnz(axis=0))
+
     def part(self, kept: np.ndarray, days: Sequence[int]) -> "SpacetimeModel":
         """Return the model on the kept fine vertices and these days, with the whole coarse mesh."""
         fine, vertices = self.fine.among(kept)

@@ -12,11 +12,13 @@ from functools import cache
 
 import numpy as np
 
+from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.system import READINGS, SPACES, Perturbation
+from spatial_core.engines.spacetime.system import READINGS, SPACES
 from spatial_core.linalg.conjugate_gradients import SolveOutcome
-from spatial_core.linalg.simd import LANES
+from spatial_core.linalg.matvec import add_product, zero_rows
+from spatial_core.linalg.simd import LANES, empty_rows
 
 # The solves' tolerances in posterior SDs, as a root mean square over the unknowns.
 MEAN_TOLERANCE, DRAW_TOLERANCE = 2e-4, 5e-3
@@ -52,6 +54,7 @@ class MomentAccumulator:
     ) -> None:
         self._window, self._solver, self._days, self._moments = window, solver, days, moments
         self._cells = window.to_cells.shape[0]
+        self._sums = {t: [solver.problem.sums(space, t) for space in SPACES[2:]] for t in days}
         if (offsets := window.model.effects.offsets) is not None:
             self._summaries = cache(offsets.summary)
 
@@ -67,69 +70,82 @@ class MomentAccumulator:
         The first solve also gives the mean.
         """
         solver, moments, first = self._solver, self._moments, int(number == 0)
-        noise = Perturbation(solver.system, (*stream, number), with_mean=number == 0)
-        tolerance = MEAN_TOLERANCE if first else DRAW_TOLERANCE
-        coefficients, x, outcome = solver.solve(noise.right_side(), tolerance, tick)
+        own, tolerance = (*stream, number), MEAN_TOLERANCE if first else DRAW_TOLERANCE
+        coefficients, x, outcome = solver.solve(own, number == 0, tolerance, tick)
         if number < counted:
-            rng = np.random.default_rng([*stream, number, _SPLIT_NOISE_STREAM])
-            self._add_variance(x, slice(first, None), LANES * counted - 1, rng)
-        solver.coarse.add_expanded(coefficients, x)
-        if first:
-            moments.step_inflations[:] = step_inflations(noise, x)
-            x[:, :1] += solver.system.prior_mean()
+            rng = np.random.default_rng([*own, _SPLIT_NOISE_STREAM])
+            self._add_variance(x, first, LANES * counted - 1, rng)
         kept = moments.draws[max(LANES * number - 1, 0) : LANES * (number + 1) - 1]
-        for k, t in enumerate(self._days if first or len(kept) else []):
-            outputs = self._outputs(t, x)
+        if not (first or len(kept)):
+            return outcome
+        solver.coarse.add_expanded(coefficients, x)
+        if first and moments.step_inflations.size:
+            misfits = solver.problem.misfits(x, own)
+            moments.step_inflations[:] = step_inflations(solver.problem, misfits)
+        if first:
+            x[:, 0] += solver.system.prior_mean
+
+        def keep(k: int) -> None:
+            outputs = self._outputs(self._days[k], x)
             kept[:, k] = outputs[: self._cells, first : first + len(kept)].T
             if first:
                 moments.mean[k] = outputs[:, 0]
+
+        solver.problem.spread(keep, range(len(self._days)))
         return outcome
 
     def add_coarse_draws(self, stream: tuple[int, ...], rounds: int) -> None:
         coarse = self._solver.coarse
-        noise = np.random.default_rng(stream).standard_normal((coarse.size, LANES))
-        draws = coarse.expanded(coarse.factor.unwhiten(noise))
-        self._add_variance(draws, slice(None), LANES * rounds)
+        draws = coarse.expanded(coarse.draw(np.random.default_rng(stream)))
+        self._add_variance(draws, 0, LANES * rounds)
 
     def _add_variance(
-        self, x: np.ndarray, columns: slice, count: int, rng: np.random.Generator | None = None
+        self, x: np.ndarray, first: int, count: int, rng: np.random.Generator | None = None
     ) -> None:
-        """Add the spread of the tiles' means. With `rng`, add what area means contribute to it."""
-        tiles, system, shifts = self._solver.tiles, self._solver.system, np.zeros(len(self._days))
-        if tiles:
-            products = system.times(x)
+        """Add the spread of the tiles' means, in the columns from `first` on.
+
+        With `rng`, add what area means contribute to it.
+        """
+        solver, shifts = self._solver, np.zeros(len(self._days), np.float32)
+        if solver.tiles:
+            products = solver.times(x)
             if rng is not None:
-                system.add_split_noise(rng, products)
-            shifts = tiles.conditional_shifts(self._days, products)
-        for t, shift, variance in zip(self._days, shifts, self._moments.variance, strict=True):
-            means = self._outputs(t, x)
-            means[: self._cells] -= shift
-            variance += np.einsum("ik,ik->i", means[:, columns], means[:, columns]) / count
+                solver.system.add_split_noise(rng, products)
+            shifts = solver.tiles.conditional_shifts(self._days, products)
+        shares = ((np.arange(LANES) >= first) / count).astype(np.float32)
+
+        def add(k: int) -> None:
+            means = self._outputs(self._days[k], x)
+            means[: self._cells] -= shifts[k]
+            self._moments.variance[k] += np.square(means, out=means) @ shares
+
+        solver.problem.spread(add, range(len(self._days)))
 
     def _outputs(self, t: int, x: np.ndarray) -> np.ndarray:
-        system = self._solver.system
-        cells = self._window.to_cells @ system.on_vertices(t, x)
-        effects, terms, biases = (system.total(space, t, x) for space in SPACES[2:])
-        outputs, offsets = (
-            [cells, terms, effects[: len(system.model.effects.steps)]],
-            system.model.effects.offsets,
-        )
+        problem, model = self._solver.problem, self._solver.system.model
+        field = empty_rows(model.fine.size, dtype=np.float32)
+        problem.on_vertices(t, x, field)
+        out = zero_rows(self._moments.mean.shape[1], dtype=np.float32)
+        add_product(self._window.to_cells, field, out[: self._cells])
+        effects, terms, biases = (sums @ x[problem.fine_size :] for sums in self._sums[t])
+        others, offsets = [terms, effects[: len(model.effects.steps)]], model.effects.offsets
         for name in offsets.sources if offsets else ():
-            number = system.model.sources.names.index(name)
+            number = model.sources.names.index(name)
             summary = self._summaries(t, name)
             total = summary @ effects[-summary.shape[1] :] + biases[number]
-            outputs.append(total[:-1])
+            others.append(total[:-1])
             biases[number] = total[-1]
-        return np.concatenate([*outputs, biases])
+        out[self._cells :] = np.concatenate([*others, biases])
+        return out
 
 
-def step_inflations(noise: Perturbation, x: np.ndarray) -> np.ndarray:
-    """Return factors on the steps' variances, from the solution x for real and simulated data.
+def step_inflations(problem: LeastSquares, misfits: np.ndarray) -> np.ndarray:
+    """Return factors on the steps' variances, from the misfits of real and simulated data.
 
     A real station's offset drifts with the weather and the season, which a window holds fixed. The
     factor is how much larger than the model expects are the steps that stations show with no break.
     """
-    system = noise.system
+    system = problem.system
     model, found = system.model, {}
     for source in {step["source"] for step in model.effects.steps}:
         number = model.sources.names.index(source)
@@ -137,9 +153,9 @@ def step_inflations(noise: Perturbation, x: np.ndarray) -> np.ndarray:
         corners = [day.vertex[own] for day, own in zip(model.days, rows, strict=True)]
         places = np.unique(np.concatenate(corners))
         # At each place, the score of the readings from a day on for a step on that day.
-        score = np.zeros((places.size, x.shape[1]))
+        score = np.zeros((places.size, LANES))
         for t, day in reversed(list(enumerate(model.days))):
-            scores = noise.misfit((READINGS, t), x) * (day.level * system.weights[t])[:, None]
+            scores = misfits[problem.spans[READINGS, t]] * (day.level * system.weights[t])[:, None]
             np.add.at(score, np.searchsorted(places, corners[t]), scores[rows[t]])
             ratio = np.sum(score[:, 0] ** 2) / max(np.mean(score[:, 1:] ** 2) * places.size, 1e-300)
             shrunk = (places.size * ratio + _PRIOR_STATIONS) / (places.size + _PRIOR_STATIONS)

@@ -1,28 +1,27 @@
-"""Overlapping tiles of the fine mesh: each one's algebra on a worker, and rounds over them all."""
+"""Overlapping tiles of the fine mesh, and rounds over them all on the workers."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
 from spatial_core.cluster.workers import ResidentCall, Workers
+from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
-from spatial_core.engines.spacetime.system import System
+from spatial_core.engines.spacetime.tile_algebra import TileAlgebra
 from spatial_core.geometry.blocks import grown, members_by_label
 from spatial_core.geometry.tiling import partition
-from spatial_core.linalg.cholesky import Factor, factorise
-from spatial_core.linalg.compact import CompactFactor
-from spatial_core.linalg.matvec import add_product, add_transposed
-from spatial_core.linalg.precision_roots import Root, submatrix
-from spatial_core.linalg.simd import LANES
+from spatial_core.linalg.precision_roots import Root, Term, submatrix
+from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load, store
 
 _OVERLAP = 4  # Rings of vertices.
 # The vectors sent to each worker in one round. Dask holds several copies of a message.
-_ROUND_BYTES = 40e6
+_ROUND_BYTES = 20e6
+# Days whose correlation is below this are solved apart in a tile.
+_WEAK_LINK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,169 +50,116 @@ def overlapping_tiles(window: Window) -> list[Tile]:
     ]
 
 
-@dataclass(eq=False)
-class TileAlgebra:
-    """One tile's fine fields over all the days, with everything outside the tile held at zero."""
-
-    layers: Root
-    data: list[sp.csr_matrix]  # The readings' precision on each layer.
-    persistent: Root | None
-    mean_day: Root | None
-    cells: sp.csr_matrix  # From the vertices to the cells that this tile answers for.
-
-    @cached_property
-    def pivots(self) -> list[CompactFactor]:
-        return [factor.compact() for factor in self.exact_pivots(range(len(self.data)))]
-
-    @cached_property
-    def schur(self) -> CompactFactor:
-        assert self.persistent is not None and self.mean_day is not None
-        data = sum(self.data)
-        own, days = (root.diagonal_block(0) + data for root in (self.persistent, self.mean_day))
-        return factorise(sp.tril(sp.bmat([[own, data], [data, days]]), format="csc")).compact()
-
-    def exact_pivots(self, layers: Iterable[int]) -> Iterator[Factor]:
-        for layer in layers:
-            precision = self.layers.diagonal_block(layer) + self.data[layer]
-            yield factorise(sp.tril(precision, format="csc"))
-
-    def coupling(self, later: int, source: int, x: np.ndarray, out: np.ndarray) -> None:
-        """Add to `out` the precision's block between `later` and the layer before, times x.
-
-        x belongs to the layer `source`, which is either of the two.
-        """
-        row, weights = self.layers.blocks[later], self.layers.weights[later]
-        if later - 1 in row:
-            between = np.zeros((weights.size, x.shape[1]), x.dtype)
-            add_product(row[source], x, between, weights)
-            add_transposed(row[2 * later - 1 - source], between, out, weights)
-
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """Solve approximately for a residual that is by layer, with the persistent field last.
-
-        The layers of the daily field are swept forward and back in time. Between the sweeps, the
-        persistent field is solved with an approximate Schur complement: the days are replaced by
-        one field as stiff as their mean, observed with all their precision.
-        """
-        count, z = len(self.data), np.empty_like(residual)
-        for t in range(count):
-            right_side = -residual[t]
-            if t:
-                self.coupling(t, t - 1, z[t - 1], right_side)
-            z[t] = -self.pivots[t].solve(right_side)
-        if self.persistent is not None:
-            right_side = np.concatenate([-residual[-1], np.zeros_like(z[-1])])
-            for t in range(count):
-                add_product(self.data[t], z[t], right_side[: z.shape[1]])
-            z[-1] = -self.schur.solve(right_side)[: z.shape[1]]
-        for t in reversed(range(count)):
-            right_side = np.zeros_like(z[t])
-            if t + 1 < count:
-                self.coupling(t + 1, t + 1, z[t + 1], right_side)
-            if self.persistent is not None:
-                add_product(self.data[t], z[-1], right_side)
-            z[t] -= self.pivots[t].solve(right_side)
-        return z
-
-    def conditional_shifts(self, layers: list[int], products: np.ndarray) -> np.ndarray:
-        """Return, at the cells, a draw x less its mean given all but that layer of the tile.
-
-        `products` are those layers of JᵀJ x.
-        """
-        solved = (self.pivots[t].solve(own) for t, own in zip(layers, products, strict=True))
-        return np.array([self.cells @ shift for shift in solved], np.float32)
-
-    def conditional_variances(self, layers: list[int]) -> np.ndarray:
-        """Return the variances at the cells, given all but that layer of the tile."""
-        return np.array([factor.variances(self.cells) for factor in self.exact_pivots(layers)])
-
-
 class TileRounds:
     """One system's tiles, resident on the workers. The system must have a fine field."""
 
-    def __init__(self, window: Window, tiles: list[Tile], system: System, workers: Workers) -> None:
-        self._window, self._tiles, self._system, self._workers = window, tiles, system, workers
-        fine = [field for field in system.fields.values() if field.space == "fine"]
-        self._layered, self._persistent = fine[0], fine[1].root if fine[1:] else None
-        self._layers = sum(field.root.shape[0] for field in fine)
-        self._data: list[Any] = [
-            sum(system.data_precision(t) for t in np.flatnonzero(days).tolist())
-            for days in self._layered.loading.T
-        ]
-        self._mean_day = self._stiffness_of_mean_day() if self._persistent else None
-        workers.release()
+    def __init__(
+        self, window: Window, tiles: list[Tile], problem: LeastSquares, workers: Workers
+    ) -> None:
+        self._window, self._tiles, self._problem, self._workers = window, tiles, problem, workers
+        self._layered, *lasting = problem.fine.values()
+        root, loading = self._layered.root, self._layered.loading
+        by_day = workers.spread(problem.system.data_precision, range(len(loading)))
+        data: list[Any] = [sum(by_day[t] for t in np.flatnonzero(days)) for days in loading.T]
+        self._shapes, self._weights, terms = root.shapes, list(root.weights), root.terms
+        self._links, self._link_multiples = _links_of(root)
+        if lasting:
+            self._weights += [lasting[0].root.weights[0], self._weights_of_mean_day(data)]
+            pivots = len(data), len(data) + 1
+            persistent = [Term(pivot, len(self._shapes), 1.0) for pivot in pivots]
+            terms = [*terms, persistent, [Term(pivots[1], 0, 1.0)]]
+            self._shapes = [*self._shapes, *lasting[0].root.shapes]
+            data.append(sum(data))
+        self._shares = np.zeros((len(self._shapes), len(terms), len(terms)))
+        for row, own in enumerate(terms):
+            for term in own:
+                self._shares[term.shape, row, term.layer] = term.multiple**2
+        self._data = sp.vstack(data, "csr")
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """Return the blended sum of the tiles' approximate solves."""
-        out = np.zeros_like(residual)
-        layers, sums = self._fine_part(residual), self._fine_part(out)
+    def precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
+        """Add the blended sum of the tiles' approximate solves to `out`."""
+        layers, sums = self._problem.fine_part(residual), self._problem.fine_part(out)
+        every = np.arange(len(layers))
 
         def arguments(tile: Tile) -> tuple[np.ndarray]:
-            own = np.zeros((self._layers, tile.vertices.size, LANES), np.float32)
-            _gather(layers, tile.vertices, tile.blend, own)
-            return (own,)
+            return (_gathered(layers, every, tile.vertices, tile.blend),)
 
-        for tile, solved in self._round(TileAlgebra.precondition, arguments):
-            _scatter_add(sums, tile.vertices, tile.blend, solved)
-        return out
+        def add(solved: list[tuple[Tile, np.ndarray]], some: np.ndarray) -> None:
+            for tile, own in solved:
+                _scatter_add(sums, some, tile.vertices, tile.blend, own)
+
+        for solved in self._rounds(TileAlgebra.precondition, arguments, len(layers)):
+            self._workers.spread(partial(add, solved), np.array_split(every, min(len(layers), 4)))
 
     def conditional_shifts(self, days: list[int], products: np.ndarray) -> np.ndarray:
         """Gather the tiles' conditional shifts, given JᵀJ x, into the shape (day, cell, column)."""
-        layers, products = self._layers_of(days), self._fine_part(products)
-        shifts = np.empty((len(days), self._window.to_cells.shape[0], LANES), np.float32)
+        layers, products = self._layers_of(days), self._problem.fine_part(products)
+        shifts = empty_rows(len(days), self._window.to_cells.shape[0], dtype=np.float32)
+        every = np.arange(len(days))
 
         def arguments(tile: Tile) -> tuple[list[int], np.ndarray]:
-            return layers, products[np.ix_(np.array(layers), tile.vertices)].astype(np.float32)
+            ones = np.ones(tile.vertices.size)
+            return layers, _gathered(products, np.array(layers), tile.vertices, ones)
 
-        for tile, shift in self._round(TileAlgebra.conditional_shifts, arguments):
-            shifts[:, tile.cells] = shift
+        def place(found: tuple[Tile, np.ndarray]) -> None:
+            tile, own = found
+            _scatter_add(shifts, every, tile.cells, np.ones(tile.cells.size), own)
+
+        shifts.fill(0)
+        for found in self._rounds(TileAlgebra.conditional_shifts, arguments, len(days)):
+            self._workers.spread(place, found)
         return shifts
 
     def conditional_variances(self, days: list[int]) -> np.ndarray:
         layers = self._layers_of(days)
         variances = np.empty((len(days), self._window.to_cells.shape[0]))
-        for tile, own in self._round(TileAlgebra.conditional_variances, lambda tile: (layers,)):
-            variances[:, tile.cells] = own
+        for found in self._rounds(
+            TileAlgebra.conditional_variances, lambda _: (layers,), len(days)
+        ):
+            for tile, own in found:
+                variances[:, tile.cells] = own
         return variances
 
-    def _round(
-        self, function: Callable[..., np.ndarray], arguments: Callable[[Tile], tuple[Any, ...]]
-    ) -> Iterator[tuple[Tile, np.ndarray]]:
+    def _rounds(
+        self,
+        function: Callable[..., np.ndarray],
+        arguments: Callable[[Tile], tuple[Any, ...]],
+        layers: int,
+    ) -> Iterator[list[tuple[Tile, np.ndarray]]]:
+        """Yield the tiles with their results, in rounds that each send so many layers of some."""
         tiles = self._tiles
-        each = 32 * self._layers * np.mean([tile.vertices.size for tile in tiles])
-        at_once = max(int(_ROUND_BYTES / each), 1) * max(self._workers.count, 1)
+        each = 4 * LANES * layers * np.mean([tile.vertices.size for tile in tiles])
+        at_once = max(int(_ROUND_BYTES / each), 2) * max(self._workers.count, 1)
         for start in range(0, len(tiles), at_once):
             some = tiles[start : start + at_once]
             jobs = [
-                ResidentCall(
-                    ("tile", number),
-                    tile.vertices.size,
-                    partial(self._resident, tile),
-                    arguments(tile),
+                ResidentCall(("tile", k), tile.vertices.size, partial(self._resident, tile), own)
+                for k, (tile, own) in enumerate(
+                    zip(some, self._workers.spread(arguments, some), strict=True), start
                 )
-                for number, tile in enumerate(some, start)
             ]
-            yield from zip(some, self._workers.run(function, jobs), strict=True)
+            yield list(zip(some, self._workers.run(function, jobs), strict=True))
 
     def _resident(self, tile: Tile) -> TileAlgebra:
-        layers, persistent, mean_day = (
-            root and root.restricted(tile.region, tile.vertices)
-            for root in (self._layered.root, self._persistent, self._mean_day)
+        mesh, vertices = self._window.meshes["fine"], tile.vertices
+        shapes = [submatrix(shape, tile.region, vertices) for shape in self._shapes]
+        rows = np.add.outer(np.arange(0, self._data.shape[0], mesh.size), vertices).ravel()
+        return TileAlgebra(
+            mesh.steps(vertices),
+            sp.vstack(shapes, "csr", np.float32),
+            np.array([weights[tile.region] ** 2 for weights in self._weights], np.float32),
+            self._shares,
+            self._links,
+            self._link_multiples,
+            submatrix(self._data, rows, vertices),
+            submatrix(self._window.to_cells, tile.cells, vertices),
         )
-        assert layers is not None
-        data = [submatrix(precision, tile.vertices, tile.vertices) for precision in self._data]
-        cells = submatrix(self._window.to_cells, tile.cells, tile.vertices)
-        return TileAlgebra(layers, data, persistent, mean_day, cells)
-
-    def _fine_part(self, x: np.ndarray) -> np.ndarray:
-        vertices = self._system.model.fine.size
-        return x[: self._layers * vertices].reshape(self._layers, vertices, -1)
 
     def _layers_of(self, days: list[int]) -> list[int]:
         return self._layered.loading[days].argmax(axis=1).tolist()
 
-    def _stiffness_of_mean_day(self) -> Root:
-        """Return the precision root of the daily field's mean over the days that saw each place.
+    def _weights_of_mean_day(self, data: list[sp.csr_matrix]) -> np.ndarray:
+        """Return the row weights of the daily field's mean over the days that saw each place.
 
         The mean of n days is n times as stiff as one, or less if they are correlated.
         """
@@ -224,26 +170,48 @@ class TileRounds:
             [(sum(block[0, 0] for block in row.values()) / first[0, 0]) ** 2 for row in root.blocks]
         )
         stiffness, least = 0.0, (root.weights**2).min(axis=0)
-        for share, weights, data in zip(shares, root.weights, self._data, strict=True):
-            seen = adjacency @ (data.diagonal() > 0).astype(float) / np.diff(adjacency.indptr)
+        for share, weights, own in zip(shares, root.weights, data, strict=True):
+            seen = adjacency @ (own.diagonal() > 0).astype(float) / np.diff(adjacency.indptr)
             stiffness += share * seen * weights**2
-        total = np.maximum(stiffness + max(1 - shares.min(), 0) * least, least)
-        return Root([{0: first}], np.sqrt(total)[None])
+        return np.sqrt(np.maximum(stiffness + max(1 - shares.min(), 0) * least, least))
 
 
-@njit(cache=True, nogil=True)
-def _gather(whole: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray) -> None:
-    for layer in range(len(own)):
-        for i, vertex in enumerate(vertices):
-            for k in range(LANES):
-                own[layer, i, k] = blend[i] * whole[layer, vertex, k]
+def _links_of(root: Root) -> tuple[np.ndarray, np.ndarray]:
+    """Return how each layer follows the one before, as `TileAlgebra` takes it."""
+    links, multiples = np.zeros((root.shape[0], 2), int), np.zeros(root.shape[0])
+    for t, terms in enumerate(root.terms):
+        if len(terms) == 2:
+            earlier, own = sorted(terms)
+            links[t] = own.shape, earlier.shape
+            is_weak = own.shape == earlier.shape and abs(earlier.multiple) < _WEAK_LINK
+            multiples[t] = 0 if is_weak else own.multiple * earlier.multiple
+    return links, multiples
 
 
-@njit(cache=True, nogil=True)
-def _scatter_add(
-    whole: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray
+def _gathered(
+    whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray
+) -> np.ndarray:
+    own = empty_rows(layers.size, vertices.size + 1, dtype=np.float32)
+    _gather(whole, layers, vertices, blend, own)
+    return own
+
+
+@kernel
+def _gather(
+    whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray
 ) -> None:
-    for layer in range(len(own)):
-        for i, vertex in enumerate(vertices):
-            for k in range(LANES):
-                whole[layer, vertex, k] += blend[i] * own[layer, i, k]
+    for k in range(layers.size):
+        source, target = whole[layers[k]], own[k]
+        for i in range(vertices.size):
+            store(target, i, load(source, vertices[i]) * blend[i])
+        store(target, vertices.size, 0.0)
+
+
+@kernel
+def _scatter_add(
+    whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray
+) -> None:
+    for layer in layers:
+        source, target = own[layer], whole[layer]
+        for i in range(vertices.size):
+            add_to(target, vertices[i], load(source, i) * blend[i])

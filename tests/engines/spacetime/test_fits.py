@@ -16,7 +16,6 @@ from spatial_core.engines.spacetime import day_blocks
 from spatial_core.engines.spacetime.fields import build_system
 from spatial_core.engines.spacetime.parameters import model_parameters
 from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.system import Perturbation
 from spatial_core.engines.spacetime.tiles import overlapping_tiles
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid, unit_vectors
@@ -83,9 +82,7 @@ def test_iterations_stay_flat_as_the_domain_grows(make_days):
         parameters = model_parameters(window, {})
         system = build_system(window.model, parameters.values(parameters.prior.mean), {})
         solver = Solver(window, overlapping_tiles(window), system, InProcessWorkers())
-        *_, outcome = solver.solve(
-            Perturbation(system, (0,)).right_side(), 1e-4, lambda share: None
-        )
+        *_, outcome = solver.solve((0,), True, 1e-4, lambda share: None)
         assert outcome.converged
         counts.append(outcome.iterations)
     assert counts[1] <= counts[0] + 3 <= 25

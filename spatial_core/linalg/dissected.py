@@ -1,0 +1,263 @@
+"""The Cholesky factor of one large matrix with wide fronts, by SciPy's BLAS on several threads.
+
+Threads share out small subtrees of the dissection, and bands of rows within each larger front.
+Both are fixed by the matrix, so the bits do not depend on the number of threads.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numba.extending import get_cython_function_address
+
+from spatial_core.linalg.backend import timed
+from spatial_core.linalg.lanes.dissection import dissect
+from spatial_core.linalg.matvec import Spread
+from spatial_core.linalg.panels import WIDTH, Panels, add_panels, backward, forward
+from spatial_core.linalg.simd import LANES, kernel
+
+_BAND = 96 * WIDTH  # The rows of a front in one task, and the columns that are eliminated at once.
+_SUBTREE_OPERATIONS = 2e8
+_SUBTREES_AT_ONCE = 16
+
+
+class DissectedFactor:
+    """The factor of a symmetric matrix Q; LinAlgError if that is not positive definite.
+
+    It is computed in double precision, and kept in single. `coordinates` are as `dissect` takes
+    them. Vectors have the shape (size + 1, LANES), with a last row of zeros.
+    """
+
+    @timed
+    def __init__(self, matrix: sp.csr_matrix, coordinates: np.ndarray, spread: Spread) -> None:
+        self.size = matrix.shape[0]
+        self._panels = _Elimination(matrix, coordinates).run(spread)
+
+    @timed
+    def solve(self, x: np.ndarray) -> None:
+        """Multiply x by Q⁻¹, in place."""
+        forward(self._panels, 0, self._checked(x))
+        backward(self._panels, 0, x)
+
+    @timed
+    def unwhiten(self, x: np.ndarray) -> None:
+        """Turn unit noise into draws with covariance Q⁻¹, in place."""
+        backward(self._panels, 0, self._checked(x))
+
+    def _checked(self, x: np.ndarray) -> np.ndarray:
+        if x.shape != (self.size + 1, LANES):
+            raise ValueError(f"cannot solve for an array of shape {x.shape}")
+        return x
+
+
+class _Triangle(NamedTuple):
+    """A front's lower triangle, in bands of rows that are each as wide as their last row."""
+
+    entries: np.ndarray
+    starts: np.ndarray  # Of each row, with the total last.
+
+    def block(self, top: int, bottom: int, left: int, right: int) -> np.ndarray:
+        """Return a view of some rows of one band."""
+        rows = self.entries[self.starts[top] : self.starts[bottom]]
+        return rows.reshape(bottom - top, -1)[:, left:right]
+
+
+class _Elimination:
+    """A multifrontal factorisation under way."""
+
+    def __init__(self, matrix: sp.csr_matrix, coordinates: np.ndarray) -> None:
+        self._fronts = fronts = dissect(matrix.indptr, matrix.indices, coordinates)
+        self._values, self._panels = matrix.data, Panels.room_for(fronts)
+        self._starts, self._widths = fronts.starts.tolist(), fronts.width.tolist()
+        self._first_panels = np.append(0, np.cumsum(-(-fronts.width // WIDTH))).tolist()
+        self._keep_all = np.zeros(matrix.shape[0], np.float32)
+        self._children: list[list[int]] = [[] for _ in range(fronts.width.size + 1)]
+        for front, parent in enumerate(fronts.parent.tolist()):
+            self._children[parent].append(front)
+        self._waiting: dict[int, _Triangle] = {}  # The fronts that await their parent.
+
+    def run(self, spread: Spread) -> Panels:
+        fronts = self._fronts
+        height = np.diff(fronts.starts).astype(float)
+        work = ((height**3 - (height - fronts.width) ** 3) / 3).tolist()
+        firsts, subtrees, large = list(range(len(work))), [], []
+        for front, children in enumerate(self._children[:-1]):
+            work[front] += sum(work[child] for child in children)
+            firsts[front] = firsts[children[0]] if children else front
+        for front, parent in enumerate(fronts.parent.tolist()):
+            if work[front] > _SUBTREE_OPERATIONS:
+                large.append(front)
+            elif parent < 0 or work[parent] > _SUBTREE_OPERATIONS:
+                subtrees.append(range(firsts[front], front + 1))
+        # Only a few subtrees run ahead, since each leaves a front that awaits its parent.
+        for front, room in self._stacked(large).items():
+            while subtrees and subtrees[0].start < front:
+                spread(self._eliminate_all, subtrees[:_SUBTREES_AT_ONCE])
+                del subtrees[:_SUBTREES_AT_ONCE]
+            self._eliminate(front, room, spread)
+        spread(self._eliminate_all, subtrees)
+        return self._panels
+
+    def _stacked(self, large: list[int]) -> dict[int, np.ndarray]:
+        """Return room for these fronts, since fresh pages are slow to map.
+
+        They lie on two stacks that grow toward each other, each front opposite its children.
+        """
+        side, areas, starts = {-1: 0}, {}, {}
+        for front in reversed(large):
+            side[front] = 1 - side[self._fronts.parent[front]]
+            areas[front] = _row_starts(self._starts[front + 1] - self._starts[front])[-1]
+        heights, peak = [0, 0], 0
+        for front in large:
+            own = side[front]
+            starts[front] = -heights[own] - areas[front] if own else heights[own]
+            heights[own] += areas[front]
+            peak = max(peak, sum(heights))
+            heights[1 - own] -= sum(areas.get(child, 0) for child in self._children[front])
+        stacks = np.empty(peak)
+        return {front: stacks[start:][: areas[front]] for front, start in starts.items()}
+
+    def _span(self, front: int) -> slice:
+        return slice(self._starts[front], self._starts[front + 1])
+
+    def _eliminate_all(self, subtree: range) -> None:
+        for front in subtree:
+            self._eliminate(front, None, _in_turn)
+
+    def _eliminate(self, front: int, room: np.ndarray | None, spread: Spread) -> None:
+        fronts, width = self._fronts, self._widths[front]
+        rows = fronts.rows[self._span(front)]
+        starts = _row_starts(rows.size)
+        triangle = _Triangle(np.empty(starts[-1]) if room is None else room, starts)
+        updates = [
+            (self._waiting.pop(child), fronts.in_parent[self._span(child)], self._widths[child])
+            for child in self._children[front]
+        ]
+
+        def fill(band: tuple[int, int]) -> None:
+            triangle.entries[starts[band[0]] : starts[band[1]]] = 0
+            for update in updates:
+                _add_update(*update, *band, triangle)
+
+        spread(fill, _bands(0, rows.size))
+        own = slice(*fronts.entry_starts[front : front + 2])
+        _add_entries(self._values, fronts.entries[own], fronts.entry_places[own], triangle)
+        for left in range(0, width, _BAND):
+            columns = _eliminate_columns(triangle, left, min(left + _BAND, width), spread)
+            source = np.empty(columns.size, np.float32)
+            _pack(columns, source)
+            panel = self._first_panels[front] + left // WIDTH
+            count = columns.shape[1]
+            add_panels(source, 1, rows[left:], count, self._keep_all, self._panels, 0, panel)
+        self._waiting[front] = triangle
+
+
+def _in_turn(function: Callable[[Any], Any], pieces: Iterable[Any]) -> list[Any]:
+    return list(map(function, pieces))
+
+
+def _row_starts(height: int) -> np.ndarray:
+    if height <= _BAND:
+        return np.arange(0, height * height + 1, height)
+    lengths = np.minimum((np.arange(height) // _BAND + 1) * _BAND, height)
+    return np.append(0, np.cumsum(lengths))
+
+
+def _bands(first: int, height: int) -> list[tuple[int, int]]:
+    """Return the tops and bottoms of the bands from row `first` on, the widest first."""
+    tops = range(first - first % _BAND, height if first < height else 0, _BAND)
+    return [(max(top, first), min(top + _BAND, height)) for top in reversed(tops)]
+
+
+def _eliminate_columns(triangle: _Triangle, left: int, right: int, spread: Spread) -> np.ndarray:
+    """Return some columns of L from row `left` on, and subtract their share from the later ones.
+
+    Fortran sees each block transposed, so to it the factor is upper triangular.
+    """
+    height, width, status = triangle.starts.size - 1, right - left, ctypes.c_int()
+    columns = np.empty((height - left, width))
+    pivots, below = columns[:width], columns[width:]
+
+    def divide(band: tuple[int, int]) -> None:
+        own = below[band[0] - right : band[1] - right]
+        own[:] = triangle.block(*band, left, right)
+        _call("dtrsm", b"L", b"U", b"T", b"N", width, len(own), 1.0, pivots, own)
+
+    def update(band: tuple[int, int]) -> None:
+        top, bottom = band
+        own = below[top - right : bottom - right]
+        if top > right:
+            out = triangle.block(top, bottom, right, top)
+            _call("dgemm", b"T", b"N", top - right, len(own), width, -1.0, below, own, 1.0, out)
+        _call("dsyrk", b"U", b"T", len(own), width, -1.0, own, 1.0, triangle.block(*band, *band))
+
+    pivots[:] = triangle.block(left, right, left, right)
+    _call("dpotrf", b"U", width, pivots, ctypes.byref(status))
+    if status.value or not pivots[-1, -1] > 0:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    bands = _bands(right, height)
+    spread(divide, bands)
+    spread(update, bands)
+    return columns
+
+
+def _call(name: str, *arguments: Any) -> None:
+    """Call a Fortran routine, which takes numbers by address. Unlike SciPy, this frees the GIL."""
+    given = []
+    for each in arguments:
+        if isinstance(each, np.ndarray):
+            given += [each.ctypes.data, _integer(each.strides[0] // each.itemsize)]
+        elif isinstance(each, float):
+            given.append(ctypes.byref(ctypes.c_double(each)))
+        else:
+            given.append(_integer(each) if isinstance(each, int) else each)
+    _routine(name, len(given))(*given)
+
+
+@cache
+def _integer(number: int) -> Any:
+    return ctypes.byref(ctypes.c_int(number))
+
+
+@cache
+def _routine(name: str, count: int) -> Callable[..., None]:
+    library = "scipy.linalg.cython_lapack" if name == "dpotrf" else "scipy.linalg.cython_blas"
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)
+    return kind(get_cython_function_address(library, name))
+
+
+@kernel
+def _add_entries(
+    values: np.ndarray, entries: np.ndarray, places: np.ndarray, front: _Triangle
+) -> None:
+    for at in range(entries.size):
+        front.entries[front.starts[places[at, 0]] + places[at, 1]] += values[entries[at]]
+
+
+@kernel
+def _add_update(
+    child: _Triangle, places: np.ndarray, width: int, top: int, bottom: int, front: _Triangle
+) -> None:
+    """Add what a child leaves beyond its `width` to some rows of its parent's front."""
+    for i in range(width, places.size):
+        if top <= places[i] < bottom:
+            source = child.entries[child.starts[i] :]
+            target = front.entries[front.starts[places[i]] :]
+            for j in range(np.uint64(width), np.uint64(i + 1)):
+                target[places[j]] += source[j]
+
+
+@kernel
+def _pack(columns: np.ndarray, out: np.ndarray) -> None:
+    """Copy some columns of L as `add_panels` takes them."""
+    at, width = 0, columns.shape[1]
+    for i in range(len(columns)):
+        target = out[at:]
+        for j in range(min(i + 1, width)):
+            target[j] = columns[i, j]
+        if i < width:
+            target[i] = 1 / columns[i, i]
+        at += min(i + 1, width)
