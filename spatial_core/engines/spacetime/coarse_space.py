@@ -25,7 +25,8 @@ class CoarseSpace:
     """The fine fields that are combinations of the model's coarse basis, and all other unknowns.
 
     With Z the basis in each fine layer and the identity elsewhere, it factorises ZᵀJᵀJZ.
-    Coefficients are in single precision, and have the factor's spare row.
+    Coefficients have the factor's spare row. They need double precision: in single, rounding at
+    the scale of the data swamps the directions in which one field stands in for another.
     """
 
     def __init__(self, problem: LeastSquares, mesh: Mesh) -> None:
@@ -44,14 +45,12 @@ class CoarseSpace:
         restricted = zero_rows(self.size + 1)
         restricted[self._fine_size : -1] = b[self._problem.fine_size :]
         self._by_layer(add_transposed, self._problem.fine_part(b), self._fine_part(restricted))
-        coefficients = zero_rows(self.size + 1, dtype=np.float32)
-        coefficients[:] = restricted
-        self._factor.solve(coefficients)
-        return coefficients
+        self._factor.solve(restricted)
+        return restricted
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return coefficients with the covariance (ZᵀJᵀJZ)⁻¹."""
-        coefficients = zero_rows(self.size + 1, dtype=np.float32)
+        coefficients = zero_rows(self.size + 1)
         coefficients[:-1] = rng.standard_normal(coefficients[:-1].shape)
         self._factor.unwhiten(coefficients)
         return coefficients
