@@ -10,7 +10,8 @@ from spatial_core.engines.shared.tracking import Tracker, part_of
 from spatial_core.engines.shared.triangle_sums import reduce_day
 from spatial_core.engines.spacetime import carry, day_blocks
 from spatial_core.engines.spacetime.effects import count_overpasses
-from spatial_core.engines.spacetime.fitting import ParameterSearch, WindowFit
+from spatial_core.engines.spacetime.estimation.search import ParameterSearch
+from spatial_core.engines.spacetime.fitting import WindowFit
 from spatial_core.engines.spacetime.model import build_window
 from spatial_core.engines.spacetime.parameters import model_parameters, unbounded
 from spatial_core.engines.spacetime.results import chosen_settings, estimates_of, verdict

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.engines.shared.tracking import Tracker
 from spatial_core.engines.spacetime.amplitudes import Amplitudes
 from spatial_core.engines.spacetime.carry import Carried, absorb, system_after
-from spatial_core.engines.spacetime.estimation import (
-    NewtonState,
-    ParameterEstimator,
-    choose_samples,
-)
+from spatial_core.engines.spacetime.estimation.search import ParameterSearch
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
 from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, MomentAccumulator, MomentSums
+from spatial_core.engines.spacetime.schedule import schedule_for
 from spatial_core.engines.spacetime.solver import Solver
 from spatial_core.engines.spacetime.tiles import overlapping_tiles
 from spatial_core.linalg.conjugate_gradients import SolveOutcome
@@ -26,11 +23,6 @@ from spatial_core.linalg.simd import LANES
 from spatial_core.problem import FitOptions
 
 _AMPLITUDE_TOLERANCE = 0.02
-# Up to this many vertices times days, half the samples show enough, and solves are cheap.
-_SMALL_VERTEX_DAYS = 400_000
-# The log likelihood for each reading that an update of earlier parameters may leave ungained. It is
-# mostly in single days' SDs, which the next stage refits, and the next window takes up the rest.
-_UPDATE_SLACK = 0.003
 
 # Each stage's label and share of the work.
 _STAGES = {
@@ -40,32 +32,6 @@ _STAGES = {
     "coarse_draws": ("drawing", 0.1),
     "carry": ("carrying forward", 0.05),
 }
-
-
-class SolveSchedule(NamedTuple):
-    """How much work each stage does at one effort."""
-
-    samples: int
-    most_newton_steps: int
-    amplitude_rounds: int
-    solves: int  # Each gives `LANES` draws, like each coarse round.
-    coarse_rounds: int
-    sample_size: float = 1.0  # As a share of the usual.
-    slack: float = (
-        0.0  # The log likelihood for each reading that the parameters may leave ungained.
-    )
-
-
-_SCHEDULES = {
-    "quick": SolveSchedule(2, 10, 1, 1, 6, sample_size=0.3, slack=_UPDATE_SLACK),
-    "standard": SolveSchedule(4, 14, 2, 3, 16),
-    "thorough": SolveSchedule(12, 25, 3, 8, 48),
-}
-
-
-class ParameterSearch(NamedTuple):
-    estimator: ParameterEstimator
-    newton: NewtonState
 
 
 class WindowFit:
@@ -86,18 +52,16 @@ class WindowFit:
     ) -> None:
         self.window, self.wanted, self._options = window, wanted, options
         self._workers, self._tracker = workers, tracker
-        model, schedule = window.model, _SCHEDULES[options.effort]
-        if model.fine.size * len(model.days) <= _SMALL_VERTEX_DAYS:
-            schedule = schedule._replace(
-                samples=schedule.samples // 2,
-                solves=2 * schedule.solves,
-                coarse_rounds=2 * schedule.coarse_rounds,
-            )
-        self.schedule, self.tiles = schedule, overlapping_tiles(window)
-        self.search = (
-            self._new_search(parameters) if isinstance(parameters, ParameterSet) else parameters
+        vertex_days = window.model.fine.size * len(window.model.days)
+        self.schedule, self.tiles = (
+            schedule_for(options.effort, vertex_days),
+            overlapping_tiles(window),
         )
-        self.estimator, self.newton = self.search
+        if isinstance(parameters, ParameterSet):
+            stream = self._stream("parameters")
+            parameters = ParameterSearch(window, parameters, self.schedule, stream, workers)
+        self.search = parameters
+        self.estimator, self.newton = self.search.estimator, self.search.newton
         self.moments = MomentSums.empty(window, len(wanted), options.draws)
         self.amplitudes = Amplitudes(window, self.estimator.parameters)
         self.solves: list[SolveOutcome] = []
@@ -112,8 +76,8 @@ class WindowFit:
     def run(self, carried: Carried | None) -> None:
         """Estimate the parameters, then the SDs' multipliers, then the posterior's moments."""
         for _ in self._steps("parameters", self.schedule.most_newton_steps):
-            if not self.newton.settled and self.newton.steps < self.schedule.most_newton_steps:
-                self.estimator.step(self.newton)
+            if not self.search.is_over:
+                self.search.step(lambda estimator: None)
             self.amplitudes.start_from(self.values)
         rounds = self.schedule.amplitude_rounds if self.amplitudes.tables else 0
         for number, tick in self._steps("amplitudes", rounds):
@@ -141,14 +105,6 @@ class WindowFit:
         x = self._solve(solver, self._stream("carry"), DRAW_TOLERANCE, self._ticker("carry", 0, 1))
         self._tracker.lap("carry")
         return absorb(carried, solver.system, self.values, x)
-
-    def _new_search(self, parameters: ParameterSet) -> ParameterSearch:
-        schedule, stream = self.schedule, self._stream("parameters")
-        samples = choose_samples(self.window, schedule.samples, schedule.sample_size, stream)
-        may_update = parameters.is_update and self._options.effort != "thorough"
-        slack = _UPDATE_SLACK if may_update else schedule.slack
-        estimator = ParameterEstimator(parameters, samples, self._workers, slack)
-        return ParameterSearch(estimator, estimator.start())
 
     def _solver(self, carried: Carried | None, days: int | None = None) -> Solver:
         model = self.window.model

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from spatial_core.engines.shared import offset_fields
-from spatial_core.engines.spacetime.likelihood import PatchModel, likelihood_terms
+from spatial_core.engines.spacetime.estimation.likelihood import PatchModel, likelihood_terms
 from spatial_core.engines.spacetime.parameters import model_parameters, natural
 from spatial_core.engines.spacetime.slow import knots_for, slow_components
 from spatial_core.models.dynamics import heat

@@ -6,6 +6,7 @@ from distributed import Client, LocalCluster
 
 from spatial_core.cluster import residents
 from spatial_core.cluster.connect import open_workers
+from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.location import Location
 from spatial_core.problem import Continuity
 from spatial_core.products.archive.checkpoints import StoredCheckpoints
@@ -69,3 +70,7 @@ def test_workers_and_their_loss_change_no_bit(fit, whole):
             assert_same_bits(fit(workers=workers, progress=lose_a_worker), whole[0])
         assert reports.count(solving) > 3
         assert set(client.run(residents.count_held).values()) == {0}
+
+
+def test_threads_change_no_bit(fit, whole):
+    assert_same_bits(fit(workers=InProcessWorkers(3)), whole[0])

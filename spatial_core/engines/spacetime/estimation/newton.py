@@ -1,4 +1,4 @@
-"""The first stage: the parameters' posterior mode, by Newton steps on samples of the model."""
+"""Newton steps toward the parameters' posterior mode, on the summed likelihoods of samples."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,12 +6,14 @@ from functools import partial
 import numpy as np
 
 from spatial_core.cluster.workers import ResidentCall, Workers
+from spatial_core.engines.spacetime.estimation.likelihood import (
+    LikelihoodTerms,
+    PatchModel,
+    likelihood_terms,
+)
+from spatial_core.engines.spacetime.estimation.samples import size_of
 from spatial_core.engines.spacetime.fields import VARYING_BY_DAY
-from spatial_core.engines.spacetime.likelihood import LikelihoodTerms, PatchModel, likelihood_terms
-from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
-from spatial_core.geometry.blocks import grown
-from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.optimise import bounded_newton_step
 from spatial_core.models.priors import Prior
 
@@ -21,12 +23,8 @@ _NEGLIGIBLE_GAIN = 3.0
 # A Newton step leaves about this share of the gain that it promised for the steps after it.
 _LEFT_BY_A_STEP = 0.15
 _FAR_GAIN = 0.03  # For each reading, promised by a step that ends far from the mode.
+_NEAR_REACH = 0.5  # The longest step near the mode, where a small variance tends to overshoot.
 _LEAST_SWING = 0.15
-_PATCH_VERTICES = 400
-_MOST_DAYS = 7
-# A sample's fine vertices times layers. Fill grows faster than the layers, hence the power.
-_SAMPLE_UNKNOWNS, _LAYER_POWER = 80_000, 1.4
-_RINGS_AROUND_READINGS = 3
 
 
 @dataclass
@@ -55,8 +53,8 @@ class ParameterEstimator:
     ) -> None:
         self.samples, self._workers = samples, workers
         readings = sum(day.values.size for sample in samples for day in sample.model.days)
-        self._last_gain = max(_NEGLIGIBLE_GAIN, slack * readings) / _LEFT_BY_A_STEP
-        self._far_gain = _FAR_GAIN * readings
+        self._far_gain, left = _FAR_GAIN * readings, max(_NEGLIGIBLE_GAIN, slack * readings)
+        self._last_gain = min(left / _LEFT_BY_A_STEP, self._far_gain)
         self.parameters = _with_day_multipliers(parameters, samples)
         names, self._free = self.parameters.names, self.parameters.prior.free
         # Samples of the same days see the same day effects, which must not count again.
@@ -85,17 +83,11 @@ class ParameterEstimator:
             newton.best, newton.height = point, height
             newton.slope = likelihood.slope - self._precision * from_prior
             newton.curvature = likelihood.curvature + np.diag(self._precision)
-        tried = newton.move
         if newton.steps > 1 and not gain > newton.promised / 10:
-            newton.reach = np.minimum(newton.reach, np.abs(tried).max()) / 2
+            newton.reach = np.minimum(newton.reach, np.abs(newton.move).max()) / 2
         else:
-            newton.reach = np.clip(2 * np.abs(tried), newton.reach, 1)
+            self._adapt_reach(newton, 1 if is_far else _NEAR_REACH)
         newton.move = move = self._best_move(newton)
-        # A parameter that swings back as far as it came is held halfway, and the others go on.
-        swings = np.abs(move + 1.25 * tried) < 0.75 * np.abs(tried)
-        if gain > 0 and (swings := swings & (np.abs(tried) > _LEAST_SWING)).any():
-            newton.reach = np.where(swings, np.abs(tried) / 2, newton.reach)
-            newton.move = move = self._best_move(newton)
         newton.promised = float(newton.slope @ move - move @ newton.curvature @ move / 2)
         if gain > 0 and newton.promised < self._last_gain:
             newton.best[free] += move  # So short a step needs no trial.
@@ -108,6 +100,14 @@ class ParameterEstimator:
             sds[self._free] = np.sqrt(np.abs(np.diag(np.linalg.inv(newton.curvature))))
         return self.parameters.values(sds)
 
+    def _adapt_reach(self, newton: NewtonState, longest: float) -> None:
+        """Widen the region after a good move, but halve it for a parameter that swings back."""
+        came = np.abs(newton.move)
+        newton.reach = np.maximum(2 * came, newton.reach).clip(max=longest)
+        back = -np.sign(newton.move) * self._best_move(newton)
+        swings = (came > _LEAST_SWING) & (back > came / 2) & (back < 2 * came)
+        newton.reach = np.where(swings, came / 2, newton.reach)
+
     def _best_move(self, newton: NewtonState) -> np.ndarray:
         room = (bound - newton.best for bound in (self.parameters.lowest, self.parameters.highest))
         bounds = (np.clip(side[self._free], -newton.reach, newton.reach) for side in room)
@@ -118,8 +118,8 @@ class ParameterEstimator:
         arguments = self.parameters.values(point), names, is_far
         # Each resident is a copy, so that what it caches goes when the workers release it.
         jobs = [
-            ResidentCall(("sample", number), _cost(sample), partial(replace, sample), arguments)
-            for number, sample in enumerate(self.samples)
+            ResidentCall(sample.stream, size_of(sample), partial(replace, sample), arguments)
+            for sample in self.samples
         ]
         try:
             by_sample = self._workers.run(likelihood_terms, jobs)
@@ -128,10 +128,6 @@ class ParameterEstimator:
             if not may_fail:
                 raise
             return LikelihoodTerms(-np.inf, np.zeros(0), np.zeros(0))
-
-
-def _cost(sample: PatchModel) -> float:
-    return sample.model.fine.size * (len(sample.model.days) + 1) ** _LAYER_POWER
 
 
 def _with_day_multipliers(parameters: ParameterSet, samples: list[PatchModel]) -> ParameterSet:
@@ -145,43 +141,3 @@ def _with_day_multipliers(parameters: ParameterSet, samples: list[PatchModel]) -
     prior = Prior(mean, np.append(parameters.prior.sd, _DAY_MULTIPLIER_SD * each))
     bounds = np.append(parameters.lowest, -2 * each), np.append(parameters.highest, 2 * each)
     return ParameterSet(parameters.names + names, prior, *bounds)
-
-
-def choose_samples(
-    window: Window, most: int, size: float, stream: tuple[int, ...]
-) -> list[PatchModel]:
-    """Choose about `most` samples, with each observed day in one at least and no reading in two.
-
-    `size` is each one's share of the usual size. A small model is its own only sample.
-    """
-    model, mesh = window.model, window.meshes["fine"]
-    seen = [t for t, day in enumerate(model.days) if day.points]
-    if not seen:
-        return []
-    runs = np.array_split(seen, -(-len(seen) // _MOST_DAYS))
-    patches, rng = partition(mesh, _PATCH_VERTICES), np.random.default_rng(stream)
-    samples: list[PatchModel] = []
-    for days in runs:
-        counts = sum(
-            np.bincount(model.days[t].design[: model.days[t].points].indices, minlength=mesh.size)
-            for t in days
-        )
-        near = np.zeros(mesh.size, bool)
-        near[grown(mesh, np.flatnonzero(counts), _RINGS_AROUND_READINGS)] = True
-        budget = size * _SAMPLE_UNKNOWNS / (len(days) + 1) ** _LAYER_POWER
-        groups = [np.arange(mesh.size)]
-        if mesh.size > budget:
-            # Draw patches without replacement, favouring those with more readings.
-            weights = np.array([np.sum(counts[patch]) for patch in patches])  # type: ignore[index]
-            order = np.argsort(rng.exponential(size=weights.size) / np.maximum(weights, 1e-9))
-            parts = [patches[i][near[patches[i]]] for i in order if weights[i]]
-            sizes = np.cumsum([part.size for part in parts])
-            count = int(np.clip(np.ceil(sizes[-1] / budget), 1, max(most // len(runs), 1)))
-            ends = min(budget, sizes[-1] / count) * np.arange(1, count + 1)
-            groups = np.split(np.concatenate(parts), sizes[np.searchsorted(sizes, ends - 0.5)])[:-1]
-        for group in groups:
-            kept = np.zeros(mesh.size, bool)
-            kept[group] = True
-            if kept[model.fine.triangles].all(axis=1).any():
-                samples.append(PatchModel(model.part(kept, days.tolist()), (*stream, len(samples))))
-    return samples
