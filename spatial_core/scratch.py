@@ -1,9 +1,14 @@
-"""Temporary files and folders, which are known here so that an interrupted command leaves none."""
+"""Files that may be deleted at any time: the user's cache, and temporary files and folders.
+
+The temporary ones are known here so that an interrupted command leaves none.
+"""
 
 import atexit
+import gzip
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,11 +45,25 @@ def scratch_file(target: Path) -> Iterator[Path]:
         yield path
 
 
-def cache_folder() -> Path | None:
-    """Return the user's folder for what is kept between runs, which may not be writable."""
-    with suppress(RuntimeError):  # The user has no home.
-        return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "spatial-core").expanduser()
-    return None
+def read_cached(name: str) -> bytes | None:
+    """Return what an earlier run kept in the user's cache, or None if it is absent or damaged."""
+    try:
+        return gzip.decompress(_cache_file(name).read_bytes()) or None
+    except (OSError, EOFError, RuntimeError, zlib.error):
+        return None
+
+
+def keep_cached(name: str, content: bytes) -> None:
+    """Keep something that is slow to make for later runs, if the user's cache can be written."""
+    with suppress(OSError, RuntimeError), scratch_file(file := _cache_file(name)) as partial:
+        partial.write_bytes(gzip.compress(content, compresslevel=1))
+        partial.replace(file)
+
+
+def _cache_file(name: str) -> Path:
+    """Return a file's place in the cache, or raise RuntimeError if the user has no home."""
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    return caches / "spatial-core" / f"{name}.gz"
 
 
 @atexit.register

@@ -2,18 +2,19 @@
 
 import os
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from spatial_core.cluster.processes import stop_process, watchdog
 from spatial_core.disk_space import require_room, writing_to
 from spatial_core.errors import InputError
-from spatial_core.scratch import scratch_folder
+from spatial_core.scratch import keep_cached, read_cached, scratch_folder
 
 # Prefect reads these when it is imported. A user's own values win.
 _QUIET_ENVIRONMENT = {
@@ -136,6 +137,7 @@ def _check_reachable(address: str) -> None:
 
 @contextmanager
 def _embedded_server() -> Iterator[None]:
+    from prefect import __version__ as prefect_version
     from prefect import settings
     from prefect.events.worker import EventsWorker
     from prefect.server.api.server import SubprocessASGIServer
@@ -144,10 +146,12 @@ def _embedded_server() -> Iterator[None]:
     # Its own database: the user's is not migrated, and simultaneous runs do not lock each other.
     with scratch_folder(among_others=True) as home:
         require_room(home, _DATABASE_BYTES)
+        # Building the empty database takes half of the server's start, so it is cached.
+        database, cached = home / "prefect.db", f"empty-prefect-{prefect_version}.db"
+        if (empty := read_cached(cached)) is not None:
+            database.write_bytes(empty)
         private: dict[Any, Any] = {
-            settings.PREFECT_SERVER_DATABASE_CONNECTION_URL: (
-                f"sqlite+aiosqlite:///{Path(home, 'prefect.db')}"
-            ),
+            settings.PREFECT_SERVER_DATABASE_CONNECTION_URL: f"sqlite+aiosqlite:///{database}",
             settings.PREFECT_API_KEY: None,
             settings.PREFECT_SERVER_REGISTER_BLOCKS_ON_START: False,
             settings.PREFECT_SERVER_ANALYTICS_ENABLED: False,
@@ -163,6 +167,8 @@ def _embedded_server() -> Iterator[None]:
                     watchdog(server.server_process.pid, home),
                     settings.temporary_settings({settings.PREFECT_API_URL: server.api_url}),
                 ):
+                    if empty is None:
+                        _cache_database(database, cached)
                     try:
                         yield
                     finally:
@@ -170,3 +176,12 @@ def _embedded_server() -> Iterator[None]:
                         EventsWorker.drain_all()
         finally:
             server.stop()
+
+
+def _cache_database(database: Path, name: str) -> None:
+    copy = database.with_name("copy.db")
+    with suppress(sqlite3.Error, OSError):
+        with closing(sqlite3.connect(database)) as connection:
+            connection.execute("VACUUM INTO ?", [str(copy)])
+        keep_cached(name, copy.read_bytes())
+    copy.unlink(missing_ok=True)

@@ -4,19 +4,16 @@ Importing that package unpacks the whole raster, 1 GB. Here its file is streamed
 seconds to reach the south, so the bands that are used are cached. Lakes count as land.
 """
 
-import gzip
 import importlib.util
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from spatial_core.errors import InputError
-from spatial_core.scratch import cache_folder, scratch_file
+from spatial_core.scratch import keep_cached, read_cached
 
 PER_DEGREE = 120
 ROWS, COLUMNS = 180 * PER_DEGREE, 360 * PER_DEGREE  # From the north and from 180° W.
@@ -68,35 +65,17 @@ def _bands(numbers: Iterable[int]) -> Iterator[np.ndarray]:
         np.lib.format.read_magic(stream)
         if np.lib.format.read_array_header_1_0(stream) != ((ROWS, COLUMNS), False, np.bool_):
             raise RuntimeError(f"{archive} does not have the layout of global-land-mask 1.0")
-        first, edition, folder = stream.tell(), members.getinfo("mask.npy").CRC, cache_folder()
+        first, edition = stream.tell(), members.getinfo("mask.npy").CRC
         for number in numbers:
-            file = folder / f"coastline-{edition:08x}-{number}.gz" if folder else None
-            if file is None or (band := _cached(file)) is None:
-                band = _unpack(stream, first + number * _BAND_ROWS * COLUMNS)
-                if file is not None:
-                    _keep(band, file)
-            yield band
+            name = f"coastline-{edition:08x}-{number}"
+            if (band := read_cached(name)) is None:
+                keep_cached(name, band := _unpack(stream, first + number * _BAND_ROWS * COLUMNS))
+            yield np.frombuffer(band, np.uint8).reshape(_BAND_ROWS, COLUMNS // 8)
 
 
-def _unpack(stream: IO[bytes], start: int) -> np.ndarray:
+def _unpack(stream: IO[bytes], start: int) -> bytes:
     # In small reads, which stay in the processor's cache. A seek would read 16 MB at a time.
     while (distance := start - stream.tell()) > 0:
         stream.read(min(distance, _ROWS_A_READ * COLUMNS))
     reads = (stream.read(_ROWS_A_READ * COLUMNS) for _ in range(_BAND_ROWS // _ROWS_A_READ))
-    packed = [np.packbits(np.frombuffer(each, np.bool_)) for each in reads]
-    return np.concatenate(packed).reshape(_BAND_ROWS, -1)
-
-
-def _cached(file: Path) -> np.ndarray | None:
-    """Return a band from the cache, or None if it is absent or fails its checksum."""
-    try:
-        content = gzip.decompress(file.read_bytes())
-        return np.frombuffer(content, np.uint8).reshape(_BAND_ROWS, COLUMNS // 8)
-    except (OSError, EOFError, ValueError, zlib.error):
-        return None
-
-
-def _keep(band: np.ndarray, file: Path) -> None:
-    with suppress(OSError), scratch_file(file) as partial:
-        partial.write_bytes(gzip.compress(band.tobytes(), compresslevel=1))
-        partial.replace(file)
+    return b"".join(np.packbits(np.frombuffer(each, np.bool_)).tobytes() for each in reads)
