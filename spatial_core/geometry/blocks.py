@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 
 from spatial_core.geometry.mesh import Mesh
 
@@ -63,6 +64,14 @@ def grown(mesh: Mesh, vertices: np.ndarray, rings: int) -> np.ndarray:
     return vertices
 
 
+def rings_from(mesh: Mesh, vertices: np.ndarray, most: int) -> np.ndarray:
+    """Return how many edges each vertex is from the nearest of these, or `most` if further."""
+    rings, queue = np.full(mesh.size, most, np.int32), np.empty(mesh.size, np.int32)
+    rings[vertices] = 0
+    _spread_rings(mesh.adjacency.indptr, mesh.adjacency.indices, rings, queue)
+    return rings
+
+
 def members_by_label(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
     """Return the sorted positions of each label from 0, for at least `count` labels."""
     order = np.argsort(labels, kind="stable").astype(np.int32)
@@ -91,6 +100,22 @@ def colour_graph(graph: sp.csr_matrix) -> list[list[int]]:
             saturation[other] += chosen not in nearby[other]
             nearby[other].add(chosen)
     return [np.flatnonzero(colours == c).tolist() for c in range(colours.max() + 1)]
+
+
+@njit(cache=True, nogil=True)
+def _spread_rings(
+    indptr: np.ndarray, indices: np.ndarray, rings: np.ndarray, queue: np.ndarray
+) -> None:
+    done, end = 0, 0
+    for vertex in range(rings.size):
+        if rings[vertex] == 0:
+            queue[end], end = vertex, end + 1
+    while done < end:
+        vertex, done = queue[done], done + 1
+        for at in range(indptr[vertex], indptr[vertex + 1]):
+            if rings[indices[at]] > rings[vertex] + 1:
+                rings[indices[at]] = rings[vertex] + 1
+                queue[end], end = indices[at], end + 1
 
 
 def _membership(sets: Sequence[np.ndarray], size: int) -> sp.csr_matrix:

@@ -86,6 +86,14 @@ class Mesh:
         copy[order] = np.arange(keys.size) - np.searchsorted(keys[order], keys[order])
         return np.column_stack([keys, copy])
 
+    def among(self, kept: np.ndarray) -> tuple["Mesh", np.ndarray]:
+        """Return the mesh of the triangles whose corners are all `kept`, and its vertices here."""
+        elements, vertices = self.elements.among(kept)
+        keys = self.keys[kept[self.elements.triangles].all(axis=1)]
+        return Mesh(
+            self.lattice, self.stride, keys, self.vertices.take(vertices), elements
+        ), vertices
+
     def steps(self, vertices: np.ndarray) -> np.ndarray:
         """Return some nearby vertices' whole coordinates (a, b, a + b), in steps of this mesh."""
         points = LatticePoints(*(part[vertices] for part in self.vertices))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from spatial_core.geometry.blocks import Block, colour, make_block, members_by_label
+from spatial_core.geometry.blocks import Block, colour, make_block, members_by_label, rings_from
 from spatial_core.geometry.lattice import centroids, corners, squares, triangle_keys
 from spatial_core.geometry.mesh import Mesh
 
@@ -59,16 +59,8 @@ def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
 
 def _tiling(mesh: Mesh, groups: list[np.ndarray], blend_depth: int) -> Tiling:
     tiles = [make_block(mesh, group) for group in groups]
-    reached = np.zeros(mesh.size, bool)
-    for tile in tiles:
-        reached[tile.region[tile.size :]] = True
-    front = np.flatnonzero(reached)
-    depth = np.ones(mesh.size)
-    for ring in range(1, blend_depth):
-        depth[front] = ring / blend_depth
-        front = mesh.adjacency[front].indices
-        front = np.unique(front[~reached[front]])
-        reached[front] = True
+    edges = np.concatenate([tile.region[tile.size :] for tile in tiles])
+    depth = (rings_from(mesh, edges, blend_depth - 1) + 1) / blend_depth
     return Tiling(tiles, colour(tiles, mesh.size), depth**2 * (3 - 2 * depth))
 
 

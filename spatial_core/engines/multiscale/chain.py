@@ -40,6 +40,7 @@ class RandomStream(IntEnum):
     PATCH = 5
     OFFSETS = 6
     AREA_MEANS = 7
+    FAR_FIELD = 8
 
 
 class Chain:
@@ -190,7 +191,7 @@ class Chain:
         self.state.set_field(k, held, current.field)
         if moments is not None:
             assert current.offset is not None
-            moments.add(turn, current.offset, means, current.field)
+            moments.add(turn, self.state.offset_in_cells(current.offset), means, current.field)
 
     def _update_nodes(self, k: int, held: HeldFixed, climb: bool) -> None:
         scale, strides = self.state.scales[k], self.strides[k]

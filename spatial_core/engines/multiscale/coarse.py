@@ -37,7 +37,7 @@ class CoarsePrior:
 
 
 class CoarseField:
-    """The coarse field's mesh, which makes its prior and factorises matrices on its wide pattern."""
+    """The coarse field's mesh, which makes its prior and factorises on its wide pattern."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._spde = Spde(mesh.elements)

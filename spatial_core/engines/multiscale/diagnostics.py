@@ -27,10 +27,10 @@ def diagnose(
     problem: Problem,
     draws: Draws,
     model: Hierarchy,
-    node_map: Callable[[int, np.ndarray], np.ndarray],
+    node_map: Callable[[int, int], np.ndarray],
     monitored: tuple[np.ndarray, np.ndarray],
 ) -> tuple[xr.Dataset, Verdict]:
-    """Return the diagnostics group and the verdict. `node_map` grids values at a scale's nodes."""
+    """Return the diagnostics group and the verdict. `node_map` grids a scale's parameter."""
     (cells, deep), terms, sources = monitored, model.terms, model.observed.sources
     field = Mixing.of(draws.field)
     names, parameters = _parameter_mixing(draws)
@@ -77,10 +77,9 @@ def diagnose(
                 "source", draws.noise_sd.mean(axis=(0, 1)), "typical noise SD of the source"
             ),
         }
-    for k, nodes in draws.nodes.items():
-        mean = nodes.mean(axis=(0, 1))
+    for k in draws.nodes:
         sd, field_range, stretch, shear = (
-            node_map(k, mean[:, which]) for which in (LOG_SD, LOG_RANGE, STRETCH, SHEAR)
+            node_map(k, which) for which in (LOG_SD, LOG_RANGE, STRETCH, SHEAR)
         )
         elongation = np.hypot(stretch, shear)
         maps = {

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.multiscale.diagnostics import diagnose, parameter_names
+from spatial_core.engines.multiscale.far_field import far_variance, mean_square, near_data
 from spatial_core.engines.multiscale.hierarchy import (
     Hierarchy,
     ScaleLayout,
@@ -52,15 +53,16 @@ def fit(
     draws = sampler.run(*monitored)
     as_map = partial(on_grid, problem.mask)
 
-    def node_map(k: int, at_nodes: np.ndarray) -> np.ndarray:
-        return as_map(model.to_cells @ model.lift(scales[k].basis @ at_nodes, k))
+    def node_map(k: int, which: int) -> np.ndarray:
+        near = scales[k].basis @ draws.nodes[k][..., which].mean(axis=(0, 1))
+        return as_map(model.in_cells(k, model.extended(k, near, draws.priors[k].mean[which])))
 
     mean, variance = draws.moments.mean_and_variance()
+    variance += far_variance(model, draws.priors)
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
     floor = float(sampler.sources.floor[0])
-    noise_variance = np.zeros(model.meshes[-1].size)
-    for draw in noise_draws:
-        noise_variance += np.exp(2 * (scales[finest].basis @ draw)) + floor**2
+    near = sum(np.exp(2 * (scales[finest].basis @ draw)) for draw in noise_draws) / len(noise_draws)
+    noise_variance = model.extended(finest, near, mean_square(draws.priors[finest], LOG_NOISE))
     diagnostics, convergence = diagnose(problem, draws, model, node_map, monitored)
     run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1], "least_noise_sd": floor}
     chosen = run | _describe(model, scales, draws.priors)
@@ -68,7 +70,7 @@ def fit(
     return Estimate(
         mean=as_map(mean) + observed.sums.rows.centre,
         sd=np.sqrt(as_map(variance)),
-        noise_sd=np.sqrt(as_map(model.to_cells @ noise_variance / len(noise_draws))),
+        noise_sd=np.sqrt(as_map(model.in_cells(finest, noise_variance)) + floor**2),
         n_obs=observed.n_obs,
         diagnostics=diagnostics,
         convergence=convergence,
@@ -79,7 +81,7 @@ def fit(
         parameters=_parameters(draws, observed, previous),
         draws=_joint_draws(problem, draws, observed.sums.rows.centre),
         noise_source=observed.sources[0],
-        offsets=_offset_maps(problem, model, draws),
+        offsets=_offset_maps(problem, model.whole, draws),
     )
 
 
@@ -120,7 +122,7 @@ def _start(
     tracker.tick("reducing")
 
     def sampler_on(chosen: ScaleLayout) -> BlockSampler:
-        model = build_hierarchy(problem, chosen, observed)
+        model = near_data(build_hierarchy(problem, chosen, observed), settings)
         return BlockSampler(model, options, settings, workers, kept, tracker, previous, saved)
 
     deeper = layout.with_middle_scale(settings)
@@ -152,7 +154,7 @@ def _describe(
 ) -> dict[str, Any]:
     """Return the meshes and priors that were chosen, for the provenance."""
     described = []
-    for k, (mesh, prior) in enumerate(zip(model.meshes, priors, strict=True)):
+    for k, (mesh, prior) in enumerate(zip(model.whole.meshes, priors, strict=True)):
         points = enumerate(zip(parameter_names(k), prior.quantiles, strict=False))
         quantiles = {
             name: (ends if k and which in (STRETCH, SHEAR) else np.exp(ends)).tolist()
@@ -160,6 +162,7 @@ def _describe(
         }
         entry = {"vertices": mesh.size, "spacing": mesh.spacing, "prior_quantiles": quantiles}
         if k:
+            entry["vertices_near_data"] = model.meshes[k].size
             entry |= {"nodes": scales[k].basis.shape[1], "tiles": scales[k].tile_counts}
         described.append(entry)
     return {

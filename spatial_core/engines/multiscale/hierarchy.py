@@ -1,8 +1,9 @@
 """The model's fixed structure: how many scales there are, and each one's mesh and trend."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -85,6 +86,13 @@ def _ratios(vertices: float, settings: MultiscaleSettings) -> tuple[int, ...]:
     return tuple(ratios)
 
 
+class NearData(NamedTuple):
+    """The vertices of a scale's whole mesh that the chain keeps, and its field's weight at each."""
+
+    vertices: np.ndarray
+    weights: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     """Nested meshes, one for each scale, with the trend's terms and the day's pixels.
@@ -101,6 +109,14 @@ class Hierarchy:
     covariates: list[Term]  # At the finest vertices.
     node_spacing: int
     notes: list[str]
+    # If the fine meshes were cut back to the data: the model before that, and each scale's part.
+    uncut: "Hierarchy | None" = None
+    near: list[NearData] = field(default_factory=list)
+
+    @property
+    def whole(self) -> "Hierarchy":
+        """The model on meshes that cover all the cells."""
+        return self.uncut or self
 
     @property
     def finest(self) -> int:
@@ -120,6 +136,36 @@ class Hierarchy:
         for refinement in self.refinements[start:end]:
             values = refinement @ values
         return values
+
+    def offset(self, fields: list[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
+        """Return the sum of the trend and all fields but the finest, at the finest vertices."""
+        polynomial, covariates = self.designs
+        total = fields[0] + polynomial @ coefficients[: polynomial.shape[1]]
+        for refinement, own in zip(self.refinements, fields[1 : self.finest], strict=False):
+            total = refinement @ total + own
+        total = self.refinements[-1] @ total
+        if covariates.size:
+            total += covariates @ coefficients[polynomial.shape[1] :]
+        return total
+
+    @cached_property
+    def designs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of the polynomial, and those of the covariates."""
+        columns = np.array([term.column for term in self.covariates])
+        polynomial = np.column_stack([term.column for term in self.polynomial])
+        return polynomial, columns.reshape(-1, self.meshes[-1].size).T
+
+    def extended(self, k: int, values: np.ndarray, far: float = 0.0) -> np.ndarray:
+        """Return values at scale k's vertices on its whole mesh, fading to `far` away from data."""
+        if self.uncut is None or not k:
+            return values
+        (vertices, weights), out = self.near[k], np.full(self.uncut.meshes[k].size, far)
+        out[vertices] += weights * (values - far)
+        return out
+
+    def in_cells(self, k: int, values: np.ndarray) -> np.ndarray:
+        """Interpolate values on scale k's whole mesh to the mask's cells."""
+        return self.whole.to_cells @ self.whole.lift(values, k)
 
     def restrict(self, values: np.ndarray, start: int, end: int) -> np.ndarray:
         """Apply the transpose of `lift`, from scale `end` back to scale `start`."""

@@ -24,11 +24,16 @@ class TileCells:
         labels = np.empty(to_cells.shape[1], np.int32)
         for number, batch in enumerate(batches):
             labels[batch.inner] = number
-        used, starts = labels[to_cells.indices], to_cells.indptr[:-1]
+        reached = np.flatnonzero(np.diff(to_cells.indptr))
+        used, starts = labels[to_cells.indices], to_cells.indptr[reached]
         first, count = np.minimum.reduceat(used, starts), len(batches)
         owner = np.where(first == np.maximum.reduceat(used, starts), first, count)
-        *within, straddling = members_by_label(owner, count + 1)
-        return cls(dict(zip(batches, within, strict=True)), straddling, to_cells @ weight)
+        *within, straddling = (
+            reached[own].astype(np.int32) for own in members_by_label(owner, count + 1)
+        )
+        # Where the finest field fades out, the tilings count alike.
+        weight = 1 - to_cells @ (1 - weight)
+        return cls(dict(zip(batches, within, strict=True)), straddling, weight)
 
 
 class Moments:
@@ -65,9 +70,9 @@ class Moments:
         self._stale[tiling] = False
         self._variances[tiling, self._cells[tiling].by_batch[batch]] = variance
 
-    def add(self, tiling: int, offset: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
-        """Add a sweep's conditional means and draws of the finest field, given at its vertices."""
-        coarser, fine = self._to_cells @ offset, self._to_cells @ means
+    def add(self, tiling: int, coarser: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
+        """Add a sweep: the coarser scales in the cells, and the finest field at its vertices."""
+        self._latest, fine = (coarser, draws.copy()), self._to_cells @ means
         fine[self._cells[tiling].straddling] = self._to_straddling[tiling] @ draws
         if not self._counts.any():
             self._first[:] = coarser + fine, coarser
@@ -75,6 +80,13 @@ class Moments:
         _accumulate(
             self._sums, self._first, coarser, fine, self._weights[tiling], self._variances[tiling]
         )
+
+    def latest_draw(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """Return the last sweep's draw of the map, in all cells or in these."""
+        coarser, fine = self._latest
+        if cells is None:
+            return coarser + self._to_cells @ fine
+        return coarser[cells] + self._to_cells[cells] @ fine
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that a checkpoint must keep. Writing into them restores the sums."""

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.multiscale.chain import Chain
+from spatial_core.engines.multiscale.chain import Chain, RandomStream
+from spatial_core.engines.multiscale.far_field import add_far_draws
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.likelihood import LOG_NOISE
 from spatial_core.engines.multiscale.moments import Moments
@@ -90,14 +90,14 @@ class BlockSampler:
 
     def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
         """Run all the chains, tracing these cells of the mask, of which some are `deep` in gaps."""
-        schedule, to_monitored = self.schedule, self.model.to_cells[cells]
+        schedule = self.schedule
         while True:
             self._tracker.checkpoint(self._arrays)
             sweep = self._step - schedule.warm_up_updates
             if sweep < 0:
                 self._warm_up()
             elif sweep < self._sweeps:
-                self._sample(sweep, to_monitored)
+                self._sample(sweep, cells)
                 if self._number == 0 and sweep + 1 == self._sweeps < schedule.most_sweeps:
                     self._sweeps += self._further_sweeps(np.array([self._traces["field"]]), deep)
             elif self._number + 1 < schedule.chains:
@@ -116,7 +116,7 @@ class BlockSampler:
             chain.sweep(walk=True)
         self._tracker.tick("warm-up")
 
-    def _sample(self, sweep: int, to_monitored: sp.csr_matrix) -> None:
+    def _sample(self, sweep: int, cells: np.ndarray) -> None:
         chain, state, traces = self._chain, self._chain.state, self._traces
         chain.adapting = False
         if sweep % self.schedule.sweeps_per_update == 0:
@@ -131,12 +131,12 @@ class BlockSampler:
             traces["noise_sd"].append(chain.noise.typical_sd(noise, state.errors))
             traces["log_noise_scale"].append(state.errors.log_scale)
         chain.sweep(sweep % self.schedule.sweeps_per_walk == 0, self._moments)
-        traces["field"].append(to_monitored @ state.total())
+        traces["field"].append(self._moments.latest_draw(cells))
         # The joint draws are spread evenly over the planned sweeps of all the chains.
         done, planned = self._number * self.schedule.sweeps + sweep + 1, self.schedule.sweeps
         due = done * self._draws_wanted // (self.schedule.chains * planned)
         if sweep < planned and due > len(traces.get("kept", ())):
-            traces["kept"].append((self.model.to_cells @ state.total()).astype(np.float32))
+            traces["kept"].append(self._moments.latest_draw().astype(np.float32))
         traces["coarse"].append(state.coarse.values)
         traces["coefficients"].append(state.coefficients.copy())
         traces["bias"].append(self.model.offsets.to_means @ state.offsets)
@@ -156,12 +156,14 @@ class BlockSampler:
             for name, trace in self._traces.items()
             if name != "kept"
         }
+        kept, rng = self._traces.get("kept", []), self._chain.stream(RandomStream.FAR_FIELD)
+        add_far_draws(self.model, self._chain.priors, kept, np.random.default_rng(rng))
         return Draws(
             self._moments,
             nodes={k: by_chain.pop(f"nodes_{k}") for k in self.scales},
             priors=self._chain.priors,
             node_acceptance=self._chain.node_acceptance,
-            kept=self._traces.get("kept", []),
+            kept=kept,
             **by_chain,
         )
 

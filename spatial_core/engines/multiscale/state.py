@@ -87,9 +87,7 @@ class ChainState:
         self.coefficients = np.zeros(len(model.terms))
         self._coarse_field = CoarseField(model.meshes[0])
         self.set_coarse(coarse)
-        self._polynomial = np.column_stack([term.column for term in model.polynomial])
-        columns = np.array([term.column for term in model.covariates])
-        self._covariates = columns.reshape(-1, model.meshes[-1].size).T
+        self._polynomial, self._covariates = model.designs
         self.nodes_changed()
 
     def nodes_changed(self) -> None:
@@ -122,14 +120,15 @@ class ChainState:
 
     def offset(self) -> np.ndarray:
         """Return the sum of the trend and all fields but the finest, at the finest vertices."""
-        split = self._polynomial.shape[1]
-        total = self.fields[0] + self._polynomial @ self.coefficients[:split]
-        for refinement, field in zip(self.model.refinements, self.fields[1:-1], strict=False):
-            total = refinement @ total + field
-        total = self.model.refinements[-1] @ total
-        if self._covariates.size:
-            total += self._covariates @ self.coefficients[split:]
-        return total
+        return self.model.offset(self.fields, self.coefficients)
+
+    def offset_in_cells(self, offset: np.ndarray) -> np.ndarray:
+        """Return the present `offset` in all the cells, of which some may be far from its mesh."""
+        model = self.model
+        if model.uncut is not None:
+            fields = [model.extended(k, own) for k, own in enumerate(self.fields[:-1])]
+            offset = model.uncut.offset(fields, self.coefficients)
+        return model.whole.to_cells @ offset
 
     def total(self) -> np.ndarray:
         return self.offset() + self.fields[-1]

@@ -33,8 +33,8 @@ class LaneFactor:
     """The factors of eight precision matrices, or of one, from `values` by entry and lane.
 
     Where `active`, by unknown and lane, is 0 and not 1, a lane has the identity's row. The
-    arithmetic is in double precision, and eight lanes' L is kept as `dtype`. A matrix that is not positive
-    definite gives NaN in its own lane.
+    arithmetic is in double precision, and eight lanes' L is kept as `dtype`. A matrix that is not
+    positive definite gives NaN in its own lane.
     """
 
     @timed

@@ -20,7 +20,7 @@ def test_noise_shared_by_a_whole_gap_leaves_no_trace_of_the_tiles():
     moments = Moments(cells, to_cells)
     levels, zero = np.random.default_rng(0).normal(0, 5, 30), np.zeros(mesh.size)
     for sweep, level in enumerate(levels):
-        moments.add(sweep % 3, zero + level, zero, zero)
+        moments.add(sweep % 3, np.full(3600, level), zero, zero)
     mean, variance = moments.mean_and_variance()
     np.testing.assert_allclose(mean, levels.mean())
     np.testing.assert_allclose(variance, levels.var())
