@@ -13,8 +13,8 @@ _LEAF = 10
 class Fronts(NamedTuple):
     """A tree of dense fronts, children first. Each eliminates its leading `width` rows.
 
-    A front's rows are `rows[starts[f] : starts[f + 1]]`. It is held as a square with an odd step
-    between rows, after its parent's square in one workspace.
+    A front's rows are `rows[starts[f] : starts[f + 1]]`. Each of them is eliminated by the front
+    itself or by an ancestor, so one dense matrix on the path to the root holds all that is pending.
     """
 
     parent: np.ndarray  # −1 for the root.
@@ -22,13 +22,13 @@ class Fronts(NamedTuple):
     starts: np.ndarray
     rows: np.ndarray
     in_parent: np.ndarray  # Like `rows`: each row's place in the parent's front.
-    square: np.ndarray  # Where each front starts in the workspace.
+    on_path: np.ndarray  # Like `rows`: how many unknowns on the path are eliminated after it.
     panel: np.ndarray  # Where its columns of L start, with the total last.
     # The matrix's entries that each front takes in: their numbers, and their row and column there.
     entry_starts: np.ndarray
     entries: np.ndarray
     entry_places: np.ndarray
-    workspace: int  # The rows that the squares need.
+    path: int  # The most unknowns on any path, rounded up to be odd, which spreads cache lines.
     tallest: int
 
 
@@ -65,9 +65,10 @@ def dissect(indptr: np.ndarray, indices: np.ndarray, coordinates: np.ndarray) ->
             break
         capacity *= 4
     width, height = np.diff(firsts), np.diff(starts).astype(np.int64)
-    square, areas = [0] * count, (height * (height | 1)).tolist()
+    later, widths = [0] * count, width.tolist()
     for front, above in reversed(list(enumerate(parent[:-1].tolist()))):
-        square[front] = square[above] + areas[above]
+        later[front] = later[above] + widths[above]
+    on_path = np.repeat(later + firsts[1:], width) - np.arange(size) - 1
     panel = np.cumsum(np.append(0, width * height - width * (width - 1) // 2))
     used, taken = starts[-1], entry_starts[-1]
     return Fronts(
@@ -76,12 +77,12 @@ def dissect(indptr: np.ndarray, indices: np.ndarray, coordinates: np.ndarray) ->
         starts,
         order[ranks[:used]],
         in_parent[:used].astype(np.uint16),
-        np.array(square),
+        on_path[ranks[:used]].astype(np.uint16),
         panel,
         entry_starts,
         entries[:taken].copy(),
         entry_places[:taken].astype(np.uint16),
-        max(map(sum, zip(square, areas, strict=True))),
+        int(on_path.max() + 1) | 1,
         int(height.max()),
     )
 

@@ -1,4 +1,4 @@
-"""The multifrontal factorisation Q = L Lᵀ in lanes, and solves with it.
+"""The supernodal factorisation Q = L Lᵀ in lanes, and solves with it.
 
 Each front's columns of L are stored by rows: the triangle packed, with the reciprocals of its
 diagonal, and then the rectangle below. Lanes never mix, so a lane's bits do not depend on the rest.
@@ -52,11 +52,11 @@ class LaneFactor:
         if lanes not in (1, LANES) or active.shape != (self.size, lanes):
             raise ValueError(f"cannot factorise {values.shape} values on {active.shape} unknowns")
         dtype = dtype if lanes > 1 else float  # One lane is small, so compile nothing more for it.
-        self.lanes, self._lower = lanes, empty_rows(fronts.panel[-1], dtype=dtype, lanes=lanes)
+        self.lanes, self.packed = lanes, empty_rows(fronts.panel[-1], dtype=dtype, lanes=lanes)
         pivots = empty_rows(self.size, lanes=lanes)
         given = np.asarray(values, float), np.asarray(active, np.float32)
-        arrays = map(as_rows, (*given, self._lower, pivots))
-        _factorise(fronts, *arrays, _workspace(fronts.workspace, lanes))
+        arrays = map(as_rows, (*given, self.packed, pivots))
+        _factorise(fronts, *arrays, _workspace(_pending_and_panel(fronts), lanes))
         with np.errstate(invalid="ignore", divide="ignore"):
             logs = np.log(pivots, out=pivots).sum(axis=0)
         self.log_determinant = np.where(np.isfinite(logs), logs, np.nan)
@@ -77,8 +77,8 @@ class LaneFactor:
         """Return Q⁻¹ on the pattern, with one of each two mirrored entries left at zero."""
         fronts, out = self.fronts, empty_rows(self._entries, lanes=self.lanes)
         out.fill(0)
-        work = _workspace(fronts.workspace + fronts.tallest**2, self.lanes)
-        invert(fronts, as_rows(self._lower), as_rows(out), work, fronts.workspace)
+        work = _workspace(_pending_and_panel(fronts) + fronts.tallest**2 + fronts.tallest, self.lanes)
+        invert(fronts, as_rows(self.packed), as_rows(out), work)
         return out
 
     def lower(self, lane: int) -> tuple[sp.csc_matrix, np.ndarray]:
@@ -90,7 +90,7 @@ class LaneFactor:
         order, lengths = fronts.rows[in_front < widths], np.minimum(in_front + 1, widths)
         firsts = np.repeat(np.cumsum(fronts.width) - fronts.width, heights)
         columns = np.arange(lengths.sum()) + np.repeat(firsts + lengths - lengths.cumsum(), lengths)
-        rows, values = np.repeat(np.argsort(order)[fronts.rows], lengths), self._lower[:, lane]
+        rows, values = np.repeat(np.argsort(order)[fronts.rows], lengths), self.packed[:, lane]
         values = np.divide(1, values, out=values.astype(float), where=rows == columns)
         return sp.csc_matrix((values, (rows, columns)), (self.size,) * 2), order
 
@@ -103,9 +103,9 @@ class LaneFactor:
         count = x.size // (self.size * self.lanes)
         work = _workspace(self.fronts.tallest * count, self.lanes)
         if forward:
-            _forward(self.fronts, as_rows(self._lower), as_rows(x), count, work)
+            _forward(self.fronts, as_rows(self.packed), as_rows(x), count, work)
         if backward:
-            _backward(self.fronts, as_rows(self._lower), as_rows(x), count, work)
+            _backward(self.fronts, as_rows(self.packed), as_rows(x), count, work)
         return x
 
 
@@ -125,6 +125,10 @@ class SingleFactor:
         return self._lane.unwhiten(w[..., None])[..., 0]
 
 
+def _pending_and_panel(fronts: Fronts) -> int:
+    return fronts.path**2 + fronts.tallest * (int(fronts.width.max()) | 1)
+
+
 def _workspace(rows: int, lanes: int) -> np.ndarray:
     """Return this thread's scratch rows, which are kept because fresh pages are slow to map."""
     if len(getattr(_of_thread, "rows", ())) * LANES < rows * lanes:
@@ -141,74 +145,58 @@ def _factorise(
     pivots: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    rows, in_parent, places = fronts.rows, fronts.in_parent, fronts.entry_places
-    done = 0
+    rows, on_path, places = fronts.rows, fronts.on_path, fronts.entry_places
+    path, panel, done = fronts.path, fronts.path * fronts.path, 0
+    for i in range(path):
+        for j in range(i, path):
+            store(work, i * path + j, 0.0)
     for front in range(fronts.width.size):
-        start, width, square = fronts.starts[front], fronts.width[front], fronts.square[front]
-        height = fronts.starts[front + 1] - start
-        step = height | 1
-        if front == 0 or fronts.parent[front - 1] != front:
-            # A leaf opens its own front, and those above it of which it is the first leaf.
-            opened = front
-            while opened != (fronts.parent[front - 1] if front else -1):
-                size = fronts.starts[opened + 1] - fronts.starts[opened]
-                for i in range(size):
-                    for j in range(min(i + BLOCK, size)):
-                        store(work, fronts.square[opened] + i * (size | 1) + j, 0.0)
-                opened = fronts.parent[opened]
+        start, width = np.int64(fronts.starts[front]), np.int64(fronts.width[front])
+        height, step = fronts.starts[front + 1] - start, width | 1
+        for i in range(height):
+            pending = np.int64(on_path[start + i]) * path + np.int64(on_path[start])
+            for j in range(min(i + 1, width)):
+                store(work, panel + i * step + j, load(work, pending - j))
+                store(work, pending - j, 0.0)
         for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):
             i, j = np.int64(places[at, 0]), np.int64(places[at, 1])
             both = load(active, rows[start + i]) * load(active, rows[start + j])
-            add_to(work, square + i * step + j, load(values, fronts.entries[at]) * both)
+            add_to(work, panel + i * step + j, load(values, fronts.entries[at]) * both)
         for j in range(width):
-            add_to(work, square + j * step + j, 1.0 - load_double(active, rows[start + j]))
-        _eliminate(work, square, height, np.int64(width), pivots, done)
+            add_to(work, panel + j * step + j, 1.0 - load_double(active, rows[start + j]))
+        _eliminate(work, panel, height, width, pivots, done)
         done += width
         at = fronts.panel[front]
         for i in range(height):
             for j in range(min(i + 1, width)):
-                store(lower, at, load(work, square + i * step + j))
+                store(lower, at, load(work, panel + i * step + j))
                 at += 1
-        above = fronts.parent[front]
-        if above >= 0:
-            step_above = (fronts.starts[above + 1] - fronts.starts[above]) | 1
-            for i in range(width, height):
-                source = square + i * step - start
-                target = fronts.square[above] + in_parent[start + i] * step_above
-                for k in range(np.uint64(start + width), np.uint64(start + i + 1)):
-                    add_to(work, target + in_parent[k], load(work, source + np.int64(k)))
+        below, shape = (panel + width * step, step, 1), (height - width, height - width, width, 0)
+        subtract_product(work, (start + width, path, 1, on_path), work, below, work, below, shape)
 
 
 @kernel
 def _eliminate(
-    work: np.ndarray, square: int, height: int, width: int, pivots: np.ndarray, done: int
+    work: np.ndarray, panel: int, height: int, width: int, pivots: np.ndarray, done: int
 ) -> None:
-    """Factorise a front's leading columns in place, and subtract their share from the rest."""
-    step = height | 1
+    """Factorise a front's leading columns in place."""
+    step = width | 1
     for left in range(0, width, BLOCK):
-        right, earlier = min(left + BLOCK, width), (square + left * step, step, 1)
-        block, shape = (
-            (square + left * step + left, step, 1),
-            (height - left, right - left, left, 0),
-        )
+        right, earlier = min(left + BLOCK, width), (panel + left * step, step, 1)
+        block = (panel + left * step + left, step, 1)
+        shape = (height - left if left else 0, right - left, left, 0)
         subtract_product(work, block, work, earlier, work, earlier, shape)
-        for j in range(left, right):
-            own = square + j * step
-            pivot = load(work, own + j)
-            for k in range(left, j):
-                pivot -= load(work, own + k) * load(work, own + k)
-            store(pivots, done + j, pivot)
-            reciprocal = 1.0 / sqrt(pivot)
-            store(work, own + j, reciprocal)
-            for row in range(own + step, square + height * step, step):
-                entry = load(work, row + j)
+        for i in range(left, height):
+            row = panel + i * step
+            for j in range(left, min(i + 1, right)):
+                own, entry = panel + j * step, load(work, row + j)
                 for k in range(left, j):
                     entry -= load(work, row + k) * load(work, own + k)
-                store(work, row + j, entry * reciprocal)
-    below, rest = (square + width * step, step, 1), (square + width * step + width, step, 1)
-    subtract_product(
-        work, rest, work, below, work, below, (height - width, height - width, width, 0)
-    )
+                if i == j:
+                    store(pivots, done + j, entry)
+                    store(work, row + j, 1.0 / sqrt(entry))
+                else:
+                    store(work, row + j, entry * load(work, own + j))
 
 
 @kernel

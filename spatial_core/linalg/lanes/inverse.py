@@ -8,31 +8,36 @@ from spatial_core.linalg.simd import kernel, load, load_double, store
 
 
 @kernel
-def invert(
-    fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray, panel: int
-) -> None:
-    """Fill `out` at the fronts' entries. `work` holds their squares, and at `panel` one's L."""
-    in_parent, places = fronts.in_parent, fronts.entry_places
+def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray) -> None:
+    """Fill `out` at the fronts' entries.
+
+    `work` holds the inverse on the path to the root, then on one front, then that front's L.
+    """
+    on_path, places, path = fronts.on_path, fronts.entry_places, fronts.path
+    square = path * path
     for front in range(fronts.width.size - 1, -1, -1):
-        start, width, square = fronts.starts[front], fronts.width[front], fronts.square[front]
-        height, above = fronts.starts[front + 1] - start, fronts.parent[front]
+        start, width = np.int64(fronts.starts[front]), np.int64(fronts.width[front])
+        height = fronts.starts[front + 1] - start
         step, at = height | 1, fronts.panel[front]
+        panel = square + height * step
         for i in range(height):
             for j in range(min(i + 1, width)):
                 store(work, panel + j * height + i, load_double(lower, at))
                 at += 1
         for i in range(width, height):
-            step_above = (fronts.starts[above + 1] - fronts.starts[above]) | 1
-            source = fronts.square[above] + in_parent[start + i] * step_above
-            target = square + i * step - start
-            for k in range(np.uint64(start + width), np.uint64(start + height)):
-                store(work, target + np.int64(k), load(work, source + in_parent[k]))
+            known = np.int64(on_path[start + i]) * path
+            for j in range(width, i + 1):
+                entry = load(work, known + on_path[np.uint64(start + j)])
+                store(work, square + i * step + j, entry)
+                store(work, square + j * step + i, entry)
         for right in range(width, 0, -BLOCK):
             _extend(work, square, panel, height, max(right - BLOCK, 0), right)
+        for i in range(height if front and fronts.parent[front - 1] == front else 0):
+            known = np.int64(on_path[start + i]) * path + np.int64(on_path[start])
+            for j in range(min(i + 1, width)):
+                store(work, known - j, load(work, square + i * step + j))
         for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):
-            store(
-                out, fronts.entries[at], load(work, square + places[at, 1] * step + places[at, 0])
-            )
+            store(out, fronts.entries[at], load(work, square + places[at, 1] * step + places[at, 0]))
 
 
 @kernel

@@ -15,6 +15,10 @@ from spatial_core.linalg.simd import LANES, kernel
 BLOCK = 4
 # Where a matrix lies in an array of rows: its first entry, and the steps along its two axes.
 View = tuple[int, int, int]
+# A view whose rows and columns are both renumbered by an array, from its entry that comes first.
+Scattered = tuple[int, int, int, np.ndarray]
+# Rows of B times their depth that stay in a core's own cache while A passes by.
+_CACHED = 6000
 Places = list[tuple[int, int]]
 
 _intrinsic: Callable[[Any], Any] = intrinsic
@@ -52,10 +56,14 @@ class _BlockWriter:
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self._builder, self._row_size = builder, 1 if signature.args[0].ndim == 1 else LANES
         self._i, self._j, self._depth = cgutils.unpack_tuple(builder, arguments[6])
+        self._places = None
+        if len(signature.args[1]) > 3:
+            places = builder.extract_value(arguments[1], 3)
+            self._places = context.make_array(signature.args[1][3])(context, builder, places).data
         self._c, self._a, self._b = (
             (
                 context.make_array(signature.args[n])(context, builder, arguments[n]).data,
-                *cgutils.unpack_tuple(builder, arguments[n + 1]),
+                *cgutils.unpack_tuple(builder, arguments[n + 1], 3),
             )
             for n in (0, 2, 4)
         )
@@ -113,8 +121,15 @@ class _BlockWriter:
         return [builder.load(slot) for slot in slots]
 
     def _target(self, m: int, n: int, first: int, size: int) -> Any:
-        column = self._builder.add(self._j, self._j.type(n))
-        return self._address(self._c, self._i, m, column, first, size)
+        builder, (data, start, down, across) = self._builder, self._c
+        row, column = builder.add(self._i, start.type(m)), builder.add(self._j, start.type(n))
+        if self._places is not None:
+            row, column = (
+                builder.zext(builder.load(builder.gep(self._places, [builder.add(start, k)])), k.type)
+                for k in (row, column)
+            )
+            start = start.type(0)
+        return self._address((data, start, down, across), row, 0, column, first, size)
 
     def _address(self, view: Any, row: Any, more: int, column: Any, first: int, size: int) -> Any:
         builder, (data, start, down, across) = self._builder, view
@@ -138,7 +153,7 @@ _square, _column, _row, _entry = (
 @kernel
 def subtract_product(
     c: np.ndarray,
-    in_c: View,
+    in_c: View | Scattered,
     a: np.ndarray,
     in_a: View,
     b: np.ndarray,
@@ -150,20 +165,24 @@ def subtract_product(
     Entries further right of the diagonal than the band may be skipped. C is in double precision.
     """
     height, width, depth, band = shape
-    i = 0
-    while i < height:
-        is_tall = i + BLOCK <= height
-        end, j = min(width, i + band + (BLOCK if is_tall else 1)), 0
-        while j + BLOCK <= end:
-            if is_tall:
-                _square(c, in_c, a, in_a, b, in_b, (i, j, depth))
-            else:
-                _row(c, in_c, a, in_a, b, in_b, (i, j, depth))
-            j += BLOCK
-        while j < end:
-            if is_tall:
-                _column(c, in_c, a, in_a, b, in_b, (i, j, depth))
-            else:
-                _entry(c, in_c, a, in_a, b, in_b, (i, j, depth))
-            j += 1
-        i += BLOCK if is_tall else 1
+    columns = (_CACHED // (depth + 1) // BLOCK + 1) * BLOCK
+    for left in range(0, width, columns):
+        i = max(left - band, 0) // BLOCK * BLOCK
+        while i < height:
+            rows = BLOCK if i + BLOCK <= height else 1
+            j, end = left, min(width, left + columns, i + band + rows)
+            while j < end:
+                place = i, j, depth
+                if j + BLOCK <= end:
+                    if rows > 1:
+                        _square(c, in_c, a, in_a, b, in_b, place)
+                    else:
+                        _row(c, in_c, a, in_a, b, in_b, place)
+                    j += BLOCK
+                else:
+                    if rows > 1:
+                        _column(c, in_c, a, in_a, b, in_b, place)
+                    else:
+                        _entry(c, in_c, a, in_a, b, in_b, place)
+                    j += 1
+            i += rows
