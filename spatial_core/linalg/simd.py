@@ -34,6 +34,13 @@ def empty_rows(*shape: int, dtype: DTypeLike = float, lanes: int = LANES) -> np.
     return memory[start : start + size].view(dtype).reshape(*shape, lanes)
 
 
+def zero_rows(*shape: int) -> np.ndarray:
+    """Return zeros that are aligned like `empty_rows`, with the lanes as the last of `shape`."""
+    out = empty_rows(*shape[:-1], lanes=shape[-1])
+    out.fill(0)
+    return out
+
+
 def as_rows(array: np.ndarray) -> np.ndarray:
     """Return the kernels' view of an array whose last axis has `LANES` lanes, or just one."""
     return np.ascontiguousarray(array).reshape(-1 if array.shape[-1] == 1 else (-1, LANES))

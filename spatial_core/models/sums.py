@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatial_core.geometry.lattice import Lattice, barycentric
+from spatial_core.linalg.simd import as_rows, kernel, load, store
 
 # Stated errors act as relative weights. This bound stops a stated zero from taking all weight.
 _MOST_RELATIVE_ERROR = 4.0
@@ -42,11 +43,30 @@ class TriangleSums:
 
     def residuals(self, corner_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ w a r and Σ w r² for the residuals r from a field with these corner values."""
-        weighted = self.linear - np.einsum("tij...,tj...->ti...", self.gram, corner_values)
-        squares = self.square - np.einsum(
-            "ti...,ti...->t...", corner_values, self.linear + weighted
-        )
-        return weighted, np.maximum(squares, 0)
+        weighted, squares = np.empty(self.linear.shape), np.empty(self.square.shape)
+        arrays = self.gram, self.linear, self.square, corner_values, weighted, squares
+        _residuals(*(as_rows(each if squares.ndim > 1 else each[..., None]) for each in arrays))
+        return weighted, np.maximum(squares, 0, out=squares)
+
+
+@kernel
+def _residuals(
+    gram: np.ndarray,
+    linear: np.ndarray,
+    square: np.ndarray,
+    values: np.ndarray,
+    weighted: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for t in range(len(square)):
+        total = load(square, t)
+        for i in range(3 * t, 3 * t + 3):
+            left = load(linear, i)
+            for j in range(3):
+                left -= load(gram, 3 * i + j) * load(values, 3 * t + j)
+            store(weighted, i, left)
+            total -= load(values, i) * (load(linear, i) + left)
+        store(squares, t, total)
 
 
 class SourceErrors(NamedTuple):

@@ -16,7 +16,7 @@ from spatial_core.engines.multiscale.likelihood import (
 )
 from spatial_core.geometry.batches import Template
 from spatial_core.linalg.lanes.dissection import Fronts, dissect
-from spatial_core.linalg.lanes.sparse import interpolated, zero_rows
+from spatial_core.linalg.lanes.packing import interpolated, unpacked
 from spatial_core.linalg.stencil import Stencil
 from spatial_core.models.spde import LaneSpde
 from spatial_core.models.sums import SourceErrors, SourceSums
@@ -139,10 +139,3 @@ class BatchModel:
         return BlockConditional(
             self.spde, self.fronts, self.active, parameters, likelihood, self._halo, marginal
         )
-
-
-def unpacked(values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Return the array in lanes that has these values where `present`, and zeros elsewhere."""
-    out = zero_rows(*present.shape)
-    out[present] = values
-    return out

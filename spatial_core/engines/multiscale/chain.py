@@ -22,6 +22,7 @@ from spatial_core.engines.multiscale.tasks import (
     update_nodes,
 )
 from spatial_core.geometry.batches import Batch
+from spatial_core.linalg.lanes.packing import put
 from spatial_core.models.priors import Prior
 from spatial_core.models.sums import SourceErrors
 
@@ -183,9 +184,9 @@ class Chain:
 
         for group in colours:
             for batch, result in scale.run(draw_tiles, group, current, arguments):
-                current.field.put(batch.inner, result.draw)
+                put(current.field, batch.inner, result.draw)
                 if moments is not None:
-                    means.put(batch.inner, result.mean)
+                    put(means, batch.inner, result.mean)
                     if result.variance is not None:
                         moments.set_variance(turn, batch, result.variance)
         self.state.set_field(k, held, current.field)

@@ -20,8 +20,8 @@ from spatial_core.linalg.lanes.sparse import (
     gram,
     times,
     transposed_times,
-    zero_rows,
 )
+from spatial_core.linalg.simd import zero_rows
 from spatial_core.models.spde import LaneSpde
 
 _DIFFERENCE_STEP = 1e-6

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from spatial_core.engines.multiscale.hierarchy import Hierarchy, NearData
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
-from spatial_core.geometry.blocks import rings_from
 from spatial_core.linalg.lanes.dissection import dissect
 from spatial_core.linalg.lanes.factor import SingleFactor
 from spatial_core.models.priors import Prior
@@ -28,14 +27,12 @@ _MOST_KEPT = 0.85
 def near_data(model: Hierarchy, settings: MultiscaleSettings) -> Hierarchy:
     """Return the model on fine meshes that are cut back to the data, if that saves enough."""
     sums, fine = model.observed.sums, model.meshes[-1]
-    seen = np.zeros(fine.size)
-    seen[fine.elements.triangles[sums.rows.triangle]] = 1
     meshes, near = list(model.meshes), [NearData(np.arange(model.meshes[0].size), np.ones(1))]
     needed = np.zeros(fine.size, bool)
     for k in range(model.finest, 0, -1):
         mesh, stated = model.meshes[k], settings.range_priors.get(k, (0, 0))[1]
         reach = max(_REACH, int(_RANGES_REACHED * stated / mesh.spacing))
-        rings = rings_from(mesh, np.flatnonzero(model.restrict(seen, k, model.finest)), reach + 1)
+        rings = model.rings_from_data(k, reach + 1)
         kept = (rings <= reach) | (mesh.adjacency @ needed)
         if k == model.finest and kept.mean() > _MOST_KEPT:
             return model

@@ -13,6 +13,7 @@ from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.engines.shared.lattice_choice import choose_lattice
 from spatial_core.engines.shared.triangle_sums import ReducedDay
 from spatial_core.errors import InputError
+from spatial_core.geometry.blocks import rings_from
 from spatial_core.geometry.lattice import Lattice
 from spatial_core.geometry.mesh import Mesh
 from spatial_core.geometry.meshing import (
@@ -29,6 +30,9 @@ from spatial_core.problem import Problem
 _LEAST_ROUNDED_RATIO = 3  # A middle scale this much coarser than the finest is smoothed.
 # The coarse field is factorised whole on the driver; past this size a scale is added instead.
 _MOST_COARSE_VERTICES = 25_000
+# In rings of vertices from the data: where `held_share` starts to fall, and where it reaches zero.
+# It falls over about a fine range, as the data's hold on a fine field does.
+_HELD_RINGS, _FREE_RINGS = 5, 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +158,30 @@ class Hierarchy:
         columns = np.array([term.column for term in self.covariates])
         polynomial = np.column_stack([term.column for term in self.polynomial])
         return polynomial, columns.reshape(-1, self.meshes[-1].size).T
+
+    def rings_from_data(self, k: int, most: int) -> np.ndarray:
+        """Return how far each of scale k's vertices is from any that a pixel sees, up to `most`."""
+        fine = self.meshes[-1]
+        seen = np.zeros(fine.size)
+        seen[fine.elements.triangles[self.observed.sums.rows.triangle]] = 1
+        return rings_from(self.meshes[k], np.flatnonzero(self.restrict(seen, k, self.finest)), most)
+
+    @cached_property
+    def held_share(self) -> dict[int, np.ndarray]:
+        """By fine scale, the share of a coarser move that its field takes back in interweaving.
+
+        It is 1 wherever pixels see the field, so they notice nothing. Deep in a gap it is 0, since
+        holding the total there would only slow the move.
+        """
+        shares = {}
+        for k in range(1, self.finest + 1):
+            rings, neighbours = self.rings_from_data(k, _FREE_RINGS), self.meshes[k].adjacency
+            depth = np.maximum(rings - _HELD_RINGS, 0) / (_FREE_RINGS - _HELD_RINGS)
+            freed, counts = np.sin(np.pi / 2 * depth) ** 2, np.diff(neighbours.indptr)
+            for _ in range(_HELD_RINGS - 1):  # A fine field's prior resists creases.
+                freed = neighbours @ freed / counts
+            shares[k] = 1 - freed
+        return shares
 
     def extended(self, k: int, values: np.ndarray, far: float = 0.0) -> np.ndarray:
         """Return values at scale k's vertices on its whole mesh, fading to `far` away from data."""

@@ -124,7 +124,11 @@ class OffsetUpdate:
                 response.T @ (among_slots @ response),
                 moves.T @ (pixels.matrix @ moves),
             )
-            rows = [shapes.T @ state.fine_precision(k) for k, shapes in enumerate(self._shapes, 1)]
+            roots = map(state.fine_root, range(1, len(self._shapes) + 1))
+            rows = [
+                (root @ shapes).T.tocsr() @ root
+                for root, shapes in zip(roots, self._shapes, strict=True)
+            ]
             priors = [
                 self._prior,
                 sp.csr_matrix((state.fields[0].size,) * 2),

@@ -24,7 +24,7 @@ from spatial_core.geometry.batches import Batch, batched
 from spatial_core.geometry.blocks import Block, colour, footprint
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
-from spatial_core.linalg.lanes.sparse import in_lanes
+from spatial_core.linalg.lanes.packing import in_lanes, taken
 from spatial_core.linalg.simd import LANES
 from spatial_core.models.spde import Spde
 from spatial_core.models.sums import SourceErrors, SourceSums
@@ -71,11 +71,13 @@ class FineScale:
     ) -> None:
         self.number, self.mesh = number, model.meshes[number]
         self.sums = model.observed.sums if number == model.finest else None
-        self._workers, self._factors_kept = workers, factors_kept
+        self.workers, self._factors_kept = workers, factors_kept
         self._halo, self._to_cells = settings.footprint_halo, model.to_cells
         self.basis = tent_basis(self.mesh, model.node_spacing)
         self.spde = Spde(self.mesh.elements)
+        self._keys: dict[Batch, tuple[int, int]] = {}
         self._entries: dict[Batch, np.ndarray] = {}
+        self._rows_of: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
         enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
         tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
         self.tile_counts = [len(tiling.tiles) for tiling in tilings]
@@ -93,7 +95,7 @@ class FineScale:
         """By colour, the blocks that are integrated out when their nodes are updated."""
         tents = self.basis.tocsc()
         supports = np.split(tents.indices, tents.indptr[1:-1])
-        blocks = self._workers.spread(partial(footprint, self.mesh, halo=self._halo), supports)
+        blocks = self.workers.spread(partial(footprint, self.mesh, halo=self._halo), supports)
         # Footprints with no pixel need far less work, if they share a batch with no others.
         rank = [self.sums is None or self._row_counts[each.triangles].any() for each in blocks]
         return self._in_batches(blocks, colour(blocks, self.mesh.size), rank)
@@ -111,16 +113,19 @@ class FineScale:
         on_parameters: bool = False,
     ) -> Iterator[tuple[Batch, Any]]:
         """Run `task(data, state, *arguments(batch))` on the workers for each batch."""
+        if (curvature := state.curvature) is not None and curvature.on_wide_pattern is None:
+            curvature.on_wide_pattern = self.spde.stencil.widen(curvature.matrix)
+        states = self.workers.spread(lambda each: self._state(each, state, on_parameters), batches)
         jobs = [
             ResidentCall(
                 self._keys[batch],
                 batch.active.size,
                 partial(self._data, batch),
-                (self._state(batch, state, on_parameters), *arguments(batch)),
+                (own, *arguments(batch)),
             )
-            for batch in batches
+            for batch, own in zip(batches, states, strict=True)
         ]
-        return zip(batches, self._workers.run(task, jobs), strict=True)
+        return zip(batches, self.workers.run(task, jobs), strict=True)
 
     def _in_batches(
         self, blocks: list[Block], colours: list[list[int]], rank: list[Any] | None = None
@@ -137,23 +142,18 @@ class FineScale:
             pieces = [order[start : start + LANES] for start in range(0, len(order), LANES)]
             if len(pieces[-1]) < _FEWEST_IN_LANES:
                 pieces += [[number] for number in pieces.pop()]
-            found.append(self._workers.spread(batch_of, pieces))
+            found.append(self.workers.spread(batch_of, pieces))
             for batch in found[-1]:
                 self._keys[batch] = self.number, len(self._keys)
         return found
 
-    @cached_property
-    def _keys(self) -> dict[Batch, tuple[int, int]]:
-        return {}
-
     def _state(self, batch: Batch, state: ScaleState, on_parameters: bool) -> BatchState:
-        halo, errors = state.field.take(batch.halo), state.errors
-        linear, matrix, coarser = state.linear.take(batch.inner), None, None
+        halo, errors = taken(state.field, batch.halo), state.errors
+        linear, matrix, coarser = taken(state.linear, batch.inner), None, None
         if (curvature := state.curvature) is not None:
-            if curvature.on_wide_pattern is None:
-                curvature.on_wide_pattern = self.spde.stencil.widen(curvature.matrix)
             if batch not in curvature.by_batch:
                 entries = self._entries_of(batch)
+                assert curvature.on_wide_pattern is not None
                 curvature.by_batch[batch] = curvature.on_wide_pattern[entries[entries >= 0]]
             matrix = curvature.by_batch[batch]
         elif errors is not None:
@@ -193,12 +193,17 @@ class FineScale:
 
     def _rows(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Return the template's triangle for each row in lanes, and each lane's row of the sums."""
-        counts, (order, starts) = self._row_counts[batch.triangles], self._rows_by_triangle
-        depths = counts.max(axis=1)
-        triangles = np.repeat(np.arange(depths.size, dtype=np.int32), depths)
-        layer = (np.arange(triangles.size) - (np.cumsum(depths) - depths)[triangles])[:, None]
-        rows = order.take(starts[batch.triangles[triangles]] + layer, mode="clip")
-        return triangles, np.where(layer < counts[triangles], rows, np.int32(-1))
+        if batch not in self._rows_of:
+            counts, (order, starts) = self._row_counts[batch.triangles], self._rows_by_triangle
+            depths = counts.max(axis=1)
+            triangles = np.repeat(np.arange(depths.size, dtype=np.int32), depths)
+            layer = (np.arange(triangles.size) - (np.cumsum(depths) - depths)[triangles])[:, None]
+            rows = order.take(starts[batch.triangles[triangles]] + layer, mode="clip")
+            self._rows_of[batch] = (
+                triangles,
+                np.where(layer < counts[triangles], rows, np.int32(-1)),
+            )
+        return self._rows_of[batch]
 
     def _entries_of(self, batch: Batch) -> np.ndarray:
         """Return where each of a batch's wide entries is in the mesh's wide pattern, or −1."""

@@ -1,6 +1,6 @@
 """A chain's current values, and the conditional distribution of each scale given the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import IntEnum
 from itertools import count
 
@@ -10,59 +10,18 @@ import scipy.sparse as sp
 from spatial_core.engines.multiscale.coarse import CoarseConditional, CoarseField, CoarseSystem
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.likelihood import LOG_NOISE, MeshPixels
-from spatial_core.engines.multiscale.scale import Curvature, FineScale, ScaleState
+from spatial_core.engines.multiscale.projection import ProjectedLikelihood
+from spatial_core.engines.multiscale.scale import FineScale, ScaleState
 from spatial_core.models.sums import SourceErrors
 
 _versions = count()
-
-
-@dataclass(frozen=True, eq=False)
-class ProjectedLikelihood:
-    """A log likelihood rᵀx − ½xᵀMx on finer vertices, as a function of η and β in x = Bη + Xβ + ….
-
-    It comes from the pixels, or from a finer field's prior. The products with B and X are made once
-    for each state of the parameters, since a sweep's serial time is mostly spent on them.
-    """
-
-    field_rows: sp.csr_matrix  # BᵀM
-    field_data: np.ndarray  # Bᵀr
-    curvature: Curvature  # BᵀMB
-    covariate_rows: np.ndarray  # XᵀM
-    covariate_data: np.ndarray  # Xᵀr
-    cross: np.ndarray  # BᵀMX
-    among_covariates: np.ndarray  # XᵀMX
-
-    @classmethod
-    def through(
-        cls,
-        refinements: list[sp.csr_matrix],
-        covariates: np.ndarray,
-        matrix: sp.csr_matrix,
-        linear: np.ndarray,
-    ) -> "ProjectedLikelihood":
-        """Project M and r, with B the product of `refinements`, which run from coarse to fine."""
-        rows, data = matrix, linear
-        for refinement in reversed(refinements):
-            rows, data = refinement.T.tocsr() @ rows, refinement.T @ data
-        curvature = rows
-        for refinement in reversed(refinements):
-            curvature = curvature @ refinement
-        covariate_rows, covariate_data = (matrix @ covariates).T, covariates.T @ linear
-        cross, among = rows @ covariates, covariate_rows @ covariates
-        return cls(rows, data, Curvature(curvature), covariate_rows, covariate_data, cross, among)
-
-    def field_slope(self, x: np.ndarray) -> np.ndarray:
-        return self.field_data - self.field_rows @ x
-
-    def covariate_slope(self, x: np.ndarray) -> np.ndarray:
-        return self.covariate_data - self.covariate_rows @ x
 
 
 class HeldFixed(IntEnum):
     """What stays fixed while a scale is redrawn. Interweaving alternates between the two."""
 
     OTHER_SCALES = 0  # The other scales' own fields, so that only the pixels inform it.
-    NEXT_TOTAL = 1  # The running total u at the next finer scale, whose own field compensates.
+    NEXT_TOTAL = 1  # Near data, the running total u at the next scale, whose field compensates.
 
 
 class ChainState:
@@ -114,9 +73,9 @@ class ChainState:
             self._pixels = MeshPixels(scale.spde, self.model.observed.sums, self.errors, noise)
         return self._pixels
 
-    def fine_precision(self, k: int) -> sp.csr_matrix:
-        spde = self.scales[k].spde
-        return spde.stencil.wide(spde.precision(self.scales[k].basis @ self.nodes[k]))
+    def fine_root(self, k: int) -> sp.csr_matrix:
+        """Return R, where RᵀR is the prior precision of scale k's field."""
+        return self.scales[k].spde.root(self.scales[k].basis @ self.nodes[k][:, :LOG_NOISE])
 
     def offset(self) -> np.ndarray:
         """Return the sum of the trend and all fields but the finest, at the finest vertices."""
@@ -147,7 +106,7 @@ class ChainState:
     def set_field(self, k: int, held: HeldFixed, field: np.ndarray) -> None:
         """Take scale k's new field. If the next total is held, the finer field makes up for it."""
         if held is HeldFixed.NEXT_TOTAL:
-            self.fields[k + 1] -= self.model.refinements[k] @ (field - self.fields[k])
+            self._take_back(k + 1, self.model.refinements[k] @ (field - self.fields[k]))
         self.fields[k] = field
 
     def coarse_conditional(self, held: HeldFixed) -> CoarseConditional:
@@ -176,9 +135,10 @@ class ChainState:
         self.coefficients[: coefficients.size] += coefficients
         if held is HeldFixed.NEXT_TOTAL:
             polynomial, covariates = np.split(coefficients, [self._polynomial.shape[1]])
-            self.fields[1] -= self.model.refinements[0] @ (field + self._polynomial @ polynomial)
+            change = self.model.refinements[0] @ (field + self._polynomial @ polynomial)
             if covariates.size:
-                self.fields[1] -= self._covariates @ covariates
+                change += self._covariates @ covariates
+            self._take_back(1, change)
 
     def redraw_covariates(self, rng: np.random.Generator) -> None:
         """Redraw the covariates' coefficients with the total at the finest scale held fixed."""
@@ -189,7 +149,11 @@ class ChainState:
         white = np.linalg.solve(root, slope - prior * self.coefficients[first:])
         step = np.linalg.solve(root.T, white + rng.standard_normal(prior.size))
         self.coefficients[first:] += step
-        self.fields[-1] -= self._covariates @ step
+        self._take_back(k + 1, self._covariates @ step)
+
+    def _take_back(self, k: int, change: np.ndarray) -> None:
+        change *= self.model.held_share[k]
+        self.fields[k] -= change
 
     def _likelihood_argument(self, k: int, held: HeldFixed) -> np.ndarray:
         """Return the x at which scale k's `ProjectedLikelihood` is evaluated.
@@ -202,14 +166,16 @@ class ChainState:
         model, shifted = self.model, held is HeldFixed.OTHER_SCALES and self.errors.shift.size > 1
         if (k, held) not in self._projections:
             if held is HeldFixed.NEXT_TOTAL:
-                at, matrix = k + 1, self.fine_precision(k + 1)
-                linear = np.zeros(matrix.shape[0])
+                root, workers = self.fine_root(k + 1), self.scales[k + 1].workers
+                acting = self._covariates if k + 1 == model.finest else np.zeros((root.shape[0], 0))
+                refinement, share = model.refinements[k], model.held_share[k + 1]
+                made = ProjectedLikelihood.of_prior(refinement, acting, root, share, workers)
             else:
-                at, matrix, linear = model.finest, self.pixels().matrix, self.pixels().linear
-            acting = self._covariates if at == model.finest else np.zeros((linear.size, 0))
-            self._projections[k, held] = ProjectedLikelihood.through(
-                model.refinements[k:at], acting, matrix, linear
-            )
+                matrix, linear = self.pixels().matrix, self.pixels().linear
+                made = ProjectedLikelihood.through(
+                    model.refinements[k:], self._covariates, matrix, linear
+                )
+            self._projections[k, held] = made
         likelihood = self._projections[k, held]
         if not shifted:
             return likelihood

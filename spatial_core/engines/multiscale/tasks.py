@@ -13,10 +13,10 @@ from spatial_core.engines.multiscale.batch_data import (
     BatchModel,
     BatchState,
     pattern_of,
-    unpacked,
 )
 from spatial_core.engines.multiscale.conditional import FACTOR_TYPE, BlockConditional
 from spatial_core.linalg.lanes.factor import LaneFactor
+from spatial_core.linalg.lanes.packing import packed, unpacked
 from spatial_core.linalg.lanes.sparse import coupling, gram, quadratic_forms
 from spatial_core.linalg.optimise import LONGEST_STEP, shortened
 from spatial_core.models.priors import Prior
@@ -69,12 +69,13 @@ def draw_tiles(
     white = factor.whiten(unpacked(state.linear - to_inner @ state.halo, data.active))
     noisy = white + _noise(data, np.random.default_rng(stream))
     if not moments:
-        return TileDraws(factor.unwhiten(noisy)[data.active], None, None)
+        return TileDraws(packed(factor.unwhiten(noisy), data.active)[0], None, None)
     both, variance = factor.unwhiten(np.stack([noisy, white], axis=1)), None
     if moments > 1:
         stencil = pattern_of(data.template).stencil
         variance = quadratic_forms(stencil, factor.inverse(), data.cells())
-    return TileDraws(both[:, 0][data.active], both[:, 1][data.active], variance)
+    draw, mean = packed(both, data.active)
+    return TileDraws(draw, mean, variance)
 
 
 def _factorise_tiles(data: BatchData, state: BatchState, version: Hashable) -> _TileFactors:

@@ -77,7 +77,9 @@ class LaneFactor:
         """Return Q⁻¹ on the pattern, with one of each two mirrored entries left at zero."""
         fronts, out = self.fronts, empty_rows(self._entries, lanes=self.lanes)
         out.fill(0)
-        work = _workspace(_pending_and_panel(fronts) + fronts.tallest**2 + fronts.tallest, self.lanes)
+        work = _workspace(
+            _pending_and_panel(fronts) + fronts.tallest**2 + fronts.tallest, self.lanes
+        )
         invert(fronts, as_rows(self.packed), as_rows(out), work)
         return out
 

@@ -37,7 +37,9 @@ def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray)
             for j in range(min(i + 1, width)):
                 store(work, known - j, load(work, square + i * step + j))
         for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):
-            store(out, fronts.entries[at], load(work, square + places[at, 1] * step + places[at, 0]))
+            store(
+                out, fronts.entries[at], load(work, square + places[at, 1] * step + places[at, 0])
+            )
 
 
 @kernel

@@ -125,7 +125,9 @@ class _BlockWriter:
         row, column = builder.add(self._i, start.type(m)), builder.add(self._j, start.type(n))
         if self._places is not None:
             row, column = (
-                builder.zext(builder.load(builder.gep(self._places, [builder.add(start, k)])), k.type)
+                builder.zext(
+                    builder.load(builder.gep(self._places, [builder.add(start, k)])), k.type
+                )
                 for k in (row, column)
             )
             start = start.type(0)

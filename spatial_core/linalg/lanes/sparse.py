@@ -6,24 +6,17 @@ Vectors are by vertex, column and lane. Those with fewer rows than the stencil e
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.linalg.simd import add_to, as_rows, empty_rows, kernel, load, store, zeros
+from spatial_core.linalg.simd import (
+    add_to,
+    as_rows,
+    empty_rows,
+    kernel,
+    load,
+    store,
+    zero_rows,
+    zeros,
+)
 from spatial_core.linalg.stencil import Stencil
-
-
-def zero_rows(*shape: int) -> np.ndarray:
-    """Return aligned zeros, with the lanes as the last of `shape`."""
-    out = empty_rows(*shape[:-1], lanes=shape[-1])
-    out.fill(0)
-    return out
-
-
-def in_lanes(array: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Return array[index] with the index's lanes as the last axis, and zeros where it is −1."""
-    out = empty_rows(len(index), *array.shape[1:], dtype=array.dtype, lanes=index.shape[1])
-    if out.size:
-        source = np.ascontiguousarray(array).reshape(len(array), -1)
-        _transpose(source, index, out.reshape(len(index), -1, index.shape[1]))
-    return out
 
 
 def summed(places: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
@@ -47,13 +40,6 @@ def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the sum of two arrays' products in each lane."""
     out = np.empty(first.shape[-1])
     _dot(as_rows(first), as_rows(second), as_rows(out))
-    return out
-
-
-def interpolated(table: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return Σₖ weights[i, k] table[rows[i, k]] by i, column of the table and lane."""
-    out = zero_rows(len(rows), table.shape[1], rows.shape[-1])
-    _interpolate(np.ascontiguousarray(table), rows, weights, out)
     return out
 
 
@@ -114,24 +100,6 @@ def _narrow(stencil: Stencil, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, in
 def _both(stencil: Stencil) -> tuple[np.ndarray, ...]:
     scratch = np.empty(stencil.size, np.int32)
     return stencil.narrow_indptr, stencil.narrow_indices, *stencil.wide_pattern, scratch
-
-
-@kernel
-def _transpose(source: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(index)):
-        for lane in range(index.shape[1]):
-            for k in range(source.shape[1]):
-                out[i, k, lane] = source[np.uint32(index[i, lane]), k] if index[i, lane] >= 0 else 0
-
-
-@kernel
-def _interpolate(table: np.ndarray, rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(rows)):
-        for k in range(rows.shape[1]):
-            for lane in range(rows.shape[2]):
-                row, weight = np.uint32(rows[i, k, lane]), weights[i, k, lane]
-                for column in range(table.shape[1]):
-                    out[i, column, lane] += weight * table[row, column]
 
 
 @kernel
