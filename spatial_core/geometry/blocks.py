@@ -9,6 +9,8 @@ from numba import njit
 
 from spatial_core.geometry.mesh import Mesh
 
+_NONE = np.zeros(0, np.int32)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -25,21 +27,20 @@ class Block:
 
     def corners(self, mesh: Mesh) -> np.ndarray:
         """Return the corners of the block's triangles, numbered as in `region`."""
-        low = self.region.min()
-        local = np.empty(self.region.max() - low + 1, np.int32)
-        local[self.region - low] = np.arange(self.region.size)
-        return local[mesh.elements.triangles[self.triangles] - low]
+        local = np.empty(mesh.size, np.int32)
+        local[self.region] = np.arange(self.region.size)
+        return local.take(mesh.elements.triangles.take(self.triangles, axis=0))
 
 
 def make_block(mesh: Mesh, inner: np.ndarray, support: np.ndarray | None = None) -> Block:
     """Build the block that updates the sorted vertices `inner` and any parameter on `support`."""
     changes, centre = inner, _reached(mesh.adjacency, inner)
     if support is not None:
-        changes = _distinct(np.concatenate([inner, support]))
-        centre = _distinct(np.concatenate([centre, support]))
+        changes = _union(inner, support)
+        centre = _union(centre, support)
     # A precision row needs the stiffness of every triangle at its vertex's neighbours.
     triangles = _reached(mesh.incidence, centre)
-    halo = _without(_distinct(mesh.elements.triangles[triangles].ravel()), inner)
+    halo = _reached(mesh.adjacency, centre, inner)
     return Block(np.concatenate([inner, halo]), inner.size, triangles, changes)
 
 
@@ -48,8 +49,8 @@ def footprint(mesh: Mesh, support: np.ndarray, halo: int) -> Block:
 
     They are those whose Markov blanket lies within the support, and `halo` rings around them.
     """
-    outside = _without(_reached(mesh.adjacency, support), support)
-    inner = _without(support, _reached(mesh.adjacency, outside)) if outside.size else support
+    outside = _reached(mesh.adjacency, support, support)
+    inner = np.setdiff1d(support, _reached(mesh.adjacency, outside), assume_unique=True)
     if not inner.size:
         inner = support
     return make_block(mesh, grown(mesh, inner, halo), support)
@@ -124,17 +125,27 @@ def _membership(sets: Sequence[np.ndarray], size: int) -> sp.csr_matrix:
     return sp.csr_matrix((ones, np.concatenate(sets), starts), (len(sets), size))
 
 
-def _reached(graph: sp.csr_matrix, rows: np.ndarray) -> np.ndarray:
-    return _distinct(graph[rows].indices)
+def _reached(graph: sp.csr_matrix, rows: np.ndarray, unwanted: np.ndarray = _NONE) -> np.ndarray:
+    """Return the sorted columns that these rows have, but for the `unwanted`."""
+    seen, found = np.zeros(graph.shape[1], bool), np.empty(graph.shape[1], np.int32)
+    seen[unwanted] = True
+    count = _list_columns(graph.indptr, graph.indices, np.asarray(rows, np.int32), seen, found)
+    return np.sort(found[:count])
 
 
-def _distinct(numbers: np.ndarray) -> np.ndarray:
-    """Return what `np.unique` would, without a sort, for numbers that lie close together."""
-    low = numbers.min()
-    present = np.zeros(numbers.max() - low + 1, bool)
-    present[numbers - low] = True
-    return (np.flatnonzero(present) + low).astype(np.int32)
+@njit(cache=True, nogil=True)
+def _list_columns(
+    indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, seen: np.ndarray, found: np.ndarray
+) -> int:
+    count = 0
+    for row in rows:
+        for at in range(indptr[row], indptr[row + 1]):
+            if not seen[indices[at]]:
+                seen[indices[at]], found[count] = True, indices[at]
+                count += 1
+    return count
 
 
-def _without(numbers: np.ndarray, unwanted: np.ndarray) -> np.ndarray:
-    return numbers[~np.isin(numbers, unwanted, kind="table")]
+def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    both = np.sort(np.concatenate([first, second]))
+    return both[np.append(True, both[1:] != both[:-1])]

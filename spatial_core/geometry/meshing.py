@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 from scipy import ndimage
-from scipy.sparse.csgraph import connected_components
 
 from spatial_core.geometry.lattice import (
     Lattice,
@@ -168,11 +168,31 @@ def _neighbours(triangles: np.ndarray, is_open: np.ndarray | None = None) -> np.
 
 def _split_vertices(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """Relabel corners so that two share a label only if a chain of neighbours joins them."""
-    first, second = neighbours.astype(np.int32)
-    pair, own, other = np.nonzero(labels[first][:, :, None] == labels[second][:, None, :])
-    links = (np.ones(pair.size, bool), (3 * first[pair] + own, 3 * second[pair] + other))
-    graph = sp.coo_matrix(links, (labels.size,) * 2)
-    return connected_components(graph, directed=False)[1].reshape(-1, 3)
+    copies = np.arange(labels.size, dtype=np.int32)
+    _join_corners(np.ascontiguousarray(labels, np.int32), neighbours.astype(np.int32), copies)
+    return copies.reshape(-1, 3)
+
+
+@njit(cache=True, nogil=True)
+def _join_corners(labels: np.ndarray, neighbours: np.ndarray, root: np.ndarray) -> None:
+    """Join corners by union-find, and number the groups in the order of their first corners."""
+    for pair in range(neighbours.shape[1]):
+        first, second = neighbours[0, pair], neighbours[1, pair]
+        for own in range(3):
+            for other in range(3):
+                if labels[first, own] == labels[second, other]:
+                    a, b = 3 * first + own, 3 * second + other
+                    while root[a] != a:
+                        a = root[a]
+                    while root[b] != b:
+                        b = root[b]
+                    root[max(a, b)] = root[3 * first + own] = root[3 * second + other] = min(a, b)
+    count = 0
+    for corner in range(root.size):
+        if root[corner] == corner:
+            root[corner], count = count, count + 1
+        else:
+            root[corner] = root[root[corner]]
 
 
 def _main_copies(originals: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Three shifted tilings of a mesh, and the weights that blend results across them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from spatial_core.geometry.blocks import Block, colour, make_block, members_by_label, rings_from
-from spatial_core.geometry.lattice import centroids, corners, squares, triangle_keys
+from spatial_core.geometry.lattice import LatticePoints, centroids, corners, squares, triangle_keys
 from spatial_core.geometry.mesh import Mesh
 
 
@@ -19,21 +21,25 @@ class Tiling:
     weight: np.ndarray  # By vertex: near 0 at a tile's edge, rising smoothly to 1 inside.
 
 
-def shifted_tilings(mesh: Mesh, tile_vertices: int) -> list[Tiling]:
-    """Return hexagonal tilings, each with its centres on the corners of the other two."""
+def shifted_tilings(
+    mesh: Mesh, tile_vertices: int, spread: Callable[..., Iterable[Any]] = map
+) -> list[Tiling]:
+    """Return hexagonal tilings, each with its centres on the corners of the other two.
+
+    `spread` maps a function over the three, and may do so on several threads.
+    """
     depth = max(round(np.sqrt(tile_vertices) / 5), 1)
-    return [_tiling(mesh, tiles, depth) for tiles in _partitions(mesh, tile_vertices)]
+    return list(spread(lambda split: _tiling(mesh, split(), depth), _splits(mesh, tile_vertices)))
 
 
 def partition(mesh: Mesh, tile_vertices: int) -> list[np.ndarray]:
     """Split the mesh into hexagonal tiles, and return the sorted vertices of each."""
-    return next(_partitions(mesh, tile_vertices))
+    return _splits(mesh, tile_vertices)[0]()
 
 
-def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
+def _splits(mesh: Mesh, tile_vertices: int) -> list[Callable[[], list[np.ndarray]]]:
     if mesh.size <= 1.5 * tile_vertices:
-        yield [np.arange(mesh.size, dtype=np.int32)]
-        return
+        return [lambda: [np.arange(mesh.size, dtype=np.int32)]]
     lattice = mesh.lattice
     stride = lattice.nearest_stride(np.sqrt(tile_vertices) * mesh.stride)
     chart, i, j = (
@@ -51,10 +57,13 @@ def _partitions(mesh: Mesh, tile_vertices: int) -> Iterator[list[np.ndarray]]:
     # Ties all break one way, so that whole tiles have one shape.
     layout = lattice.layout(mesh.vertices)
     layout += 1e-7 * np.array([1.0, 0.37, 0.11])[: layout.shape[1]]
-    for points in centres:
-        if points.a.size:
-            labels = KDTree(lattice.layout(points)).query(layout)[1]
-            yield members_by_label(_merge_small(mesh.adjacency, labels, tile_vertices // 16))
+    adjacency = mesh.adjacency
+
+    def split(points: LatticePoints) -> list[np.ndarray]:
+        labels = KDTree(lattice.layout(points)).query(layout)[1]
+        return members_by_label(_merge_small(adjacency, labels, tile_vertices // 16))
+
+    return [partial(split, points) for points in centres if points.a.size]
 
 
 def _tiling(mesh: Mesh, groups: list[np.ndarray], blend_depth: int) -> Tiling:

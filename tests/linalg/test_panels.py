@@ -64,7 +64,9 @@ def test_a_dissected_factor_solves_and_draws_with_the_same_bits_on_threads(shape
     for threads in (0, 3):
         factor = DissectedFactor(matrix, places, InProcessWorkers(threads).spread)
         for method in (factor.solve, factor.unwhiten):
-            parts = [padded(part).astype(float) for part in np.hsplit(units, units.shape[1] // LANES)]
+            parts = [
+                padded(part).astype(float) for part in np.hsplit(units, units.shape[1] // LANES)
+            ]
             for part in parts:
                 method(part)
             found.append(np.hstack(parts)[:size, :size])

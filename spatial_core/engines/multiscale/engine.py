@@ -26,6 +26,7 @@ from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.engines.shared.lattice_choice import mesh_kind
 from spatial_core.engines.shared.triangle_sums import ReducedDay, reduce_and_judge_day
 from spatial_core.geometry.grid import on_grid
+from spatial_core.geometry.mesh import Mesh
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import SHEAR, STRETCH
 from spatial_core.problem import Continuity, Estimate, FitOptions, OffsetMaps, Problem, Progress
@@ -121,8 +122,8 @@ def _start(
     observed = reduce_and_judge_day(problem, layout.lattice, workers)
     tracker.tick("reducing")
 
-    def sampler_on(chosen: ScaleLayout) -> BlockSampler:
-        model = near_data(build_hierarchy(problem, chosen, observed), settings)
+    def sampler_on(chosen: ScaleLayout, fine: Mesh | None = None) -> BlockSampler:
+        model = near_data(build_hierarchy(problem, chosen, observed, fine), settings)
         return BlockSampler(model, options, settings, workers, kept, tracker, previous, saved)
 
     deeper = layout.with_middle_scale(settings)
@@ -135,9 +136,10 @@ def _start(
     sampler = sampler_on(layout)
     if saved is not None or not sampler.lacks_middle_scale:
         return sampler
+    fine = sampler.model.whole.meshes[-1]
     del sampler
     workers.release()
-    return sampler_on(deeper)
+    return sampler_on(deeper, fine)
 
 
 def _parameters(draws: Draws, observed: ReducedDay, previous: PreviousDay) -> dict[str, Any]:

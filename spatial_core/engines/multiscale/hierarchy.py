@@ -202,10 +202,13 @@ class Hierarchy:
         return values
 
 
-def build_hierarchy(problem: Problem, layout: ScaleLayout, observed: ReducedDay) -> Hierarchy:
+def build_hierarchy(
+    problem: Problem, layout: ScaleLayout, observed: ReducedDay, fine: Mesh | None = None
+) -> Hierarchy:
+    """Build the model. The `fine` mesh of another layout for the same pixels saves time."""
     domain = Domain(layout.lattice, problem.mask, problem.barrier)
     rows = observed.sums.rows
-    fine = fine_mesh(domain, rows.triangle, FINE_MARGIN_CELLS)
+    fine = fine or fine_mesh(domain, rows.triangle, FINE_MARGIN_CELLS)
     meshes, refinements = [fine], []
     for scale, ratio in reversed(list(enumerate(layout.ratios))):
         margin = 0 if scale else coarsest_margin(meshes[0], ratio)

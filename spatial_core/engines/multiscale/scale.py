@@ -79,7 +79,7 @@ class FineScale:
         self._entries: dict[Batch, np.ndarray] = {}
         self._rows_of: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
         enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
-        tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices)
+        tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices, workers.spread)
         self.tile_counts = [len(tiling.tiles) for tiling in tilings]
         # By tiling and colour.
         self.tilings = [self._in_batches(tiling.tiles, tiling.colours) for tiling in tilings]
