@@ -55,7 +55,7 @@ def thinned(factor: LaneFactor, lanes: int) -> Panels:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     fronts, panels = factor.fronts, Panels.room_for(factor.fronts, lanes)
     least = np.empty((lanes, factor.size), np.float32)
-    lower = np.asarray(factor._lower, np.float32).reshape(-1)
+    lower = np.asarray(factor.packed, np.float32).reshape(-1)
     _thin(fronts.width, fronts.starts, fronts.rows, fronts.panel, lower, least, panels)
     return panels
 
