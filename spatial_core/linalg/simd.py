@@ -20,6 +20,8 @@ from numpy.typing import DTypeLike
 LANES = 8
 # The decorator for kernels, which allocate nothing and so need no reference counts.
 kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+# For their parts that Python never calls, which then compile as one with the kernel.
+part_of_kernel = njit(inline="always")
 _CACHE_LINE = 64
 
 # Callers leave out the first argument, which Numba's annotations do not know.

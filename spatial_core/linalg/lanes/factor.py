@@ -22,6 +22,7 @@ from spatial_core.linalg.simd import (
     kernel,
     load,
     load_double,
+    part_of_kernel,
     sqrt,
     store,
 )
@@ -148,7 +149,7 @@ def _factorise(
     work: np.ndarray,
 ) -> None:
     rows, on_path, places = fronts.rows, fronts.on_path, fronts.entry_places
-    path, panel, done = fronts.path, fronts.path * fronts.path, 0
+    path, panel, done = fronts.path, fronts.path * fronts.path, np.int64(0)
     for i in range(path):
         for j in range(i, path):
             store(work, i * path + j, 0.0)
@@ -177,7 +178,7 @@ def _factorise(
         subtract_product(work, (start + width, path, 1, on_path), work, below, work, below, shape)
 
 
-@kernel
+@part_of_kernel
 def _eliminate(
     work: np.ndarray, panel: int, height: int, width: int, pivots: np.ndarray, done: int
 ) -> None:

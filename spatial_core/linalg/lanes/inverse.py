@@ -4,7 +4,7 @@ import numpy as np
 
 from spatial_core.linalg.lanes.dissection import Fronts
 from spatial_core.linalg.lanes.products import BLOCK, subtract_product
-from spatial_core.linalg.simd import kernel, load, load_double, store
+from spatial_core.linalg.simd import kernel, load, load_double, part_of_kernel, store
 
 
 @kernel
@@ -42,7 +42,7 @@ def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray)
             )
 
 
-@kernel
+@part_of_kernel
 def _extend(work: np.ndarray, square: int, panel: int, height: int, left: int, right: int) -> None:
     """Extend the inverse Σ, known beyond `right`, to `left`: Σⱼᵢ Lⱼⱼ = δᵢⱼ / Lⱼⱼ − Σₖ Lₖⱼ Σₖᵢ."""
     step = height | 1

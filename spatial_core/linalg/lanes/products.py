@@ -1,22 +1,17 @@
 """The dense product that does most of a factorisation's work, with its sums kept in registers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spatial_core.linalg.simd import LANES, kernel
+from spatial_core.linalg.simd import LANES
 
 BLOCK = 4
-# Where a matrix lies in an array of rows: its first entry, and the steps along its two axes.
-View = tuple[int, int, int]
-# A view whose rows and columns are both renumbered by an array, from its entry that comes first.
-Scattered = tuple[int, int, int, np.ndarray]
 # Rows of B times their depth that stay in a core's own cache while A passes by.
 _CACHED = 6000
 Places = list[tuple[int, int]]
@@ -24,38 +19,34 @@ Places = list[tuple[int, int]]
 _intrinsic: Callable[[Any], Any] = intrinsic
 
 
-def _block_product(height: int, width: int) -> Any:
-    """Return the function that subtracts A Bᵀ from a block of C, at row i and column j."""
+@_intrinsic
+def subtract_product(
+    typing: Any, c: Any, in_c: Any, a: Any, in_a: Any, b: Any, in_b: Any, shape: Any
+) -> Any:
+    """Subtract A Bᵀ from C, where `shape` is C's height and width, the depth, and a band.
 
-    @_intrinsic
-    def subtract(
-        typing: Any, c: Any, in_c: Any, a: Any, in_a: Any, b: Any, in_b: Any, place: Any
-    ) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            block = _BlockWriter(context, builder, signature, arguments)
-            # Without AVX-512 a row takes two of only 16 registers, so a block is done in parts.
-            is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
-            lanes, columns = (LANES, width) if is_wide else (LANES // 2, min(width, 2))
-            for left in range(0, width, columns):
-                places = list(product(range(height), range(left, left + columns)))
-                if c.ndim == 1:
-                    block.subtract_in_one_lane(places, lanes)
-                else:
-                    for first in range(0, LANES, lanes):
-                        block.subtract(places, first, lanes)
-            return context.get_dummy_value()
+    Each matrix is an array of rows with a view: its first entry, and the steps along its two axes.
+    C's view may end in an array that renumbers both axes, and then starts at an entry of that.
+    Entries further right of the diagonal than the band may be skipped. C is in double precision.
+    """
 
-        return types.none(c, in_c, a, in_a, b, in_b, place), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _ProductWriter(context, builder, signature, arguments).write()
+        return context.get_dummy_value()
 
-    return subtract
+    return types.none(c, in_c, a, in_a, b, in_b, shape), generate
 
 
-class _BlockWriter:
-    """Writes the LLVM instructions of a block's product, given the arguments C, A, B and place."""
+class _ProductWriter:
+    """Writes the LLVM instructions of `subtract_product`, which Numba is slow to compile."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self._builder, self._row_size = builder, 1 if signature.args[0].ndim == 1 else LANES
-        self._i, self._j, self._depth = cgutils.unpack_tuple(builder, arguments[6])
+        self._height, self._width, self._depth, self._band = cgutils.unpack_tuple(
+            builder, arguments[6]
+        )
+        self._i = self._j = self._depth.type(0)  # The first row and column of the present block.
+        self._is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
         self._places = None
         if len(signature.args[1]) > 3:
             places = builder.extract_value(arguments[1], 3)
@@ -68,7 +59,42 @@ class _BlockWriter:
             for n in (0, 2, 4)
         )
 
-    def subtract(self, places: Places, first: int, lanes: int, start: Any = None) -> None:
+    def write(self) -> None:
+        builder, number = self._builder, self._depth.type
+
+        def least(first: Any, second: Any) -> Any:
+            return builder.select(builder.icmp_signed("<", first, second), first, second)
+
+        def in_blocks(start: Any, end: Any) -> Iterator[tuple[Any, int]]:
+            """Write a loop over whole blocks and then one over what is left, yielding in each."""
+            whole = builder.add(start, builder.and_(builder.sub(end, start), number(-BLOCK)))
+            whole = builder.select(builder.icmp_signed("<", whole, start), start, whole)
+            for low, high, size in ((start, whole, BLOCK), (whole, end, 1)):
+                with cgutils.for_range_slice(builder, low, high, number(size)) as (at, _):
+                    yield at, size
+
+        columns = builder.sdiv(number(_CACHED), builder.add(self._depth, number(1)))
+        columns = builder.and_(builder.add(columns, number(BLOCK)), number(-BLOCK))
+        with cgutils.for_range_slice(builder, number(0), self._width, columns) as (left, _):
+            right = least(self._width, builder.add(left, columns))
+            for i, height in in_blocks(number(0), self._height):
+                reach = builder.add(i, builder.add(self._band, number(height)))
+                for j, width in in_blocks(left, least(right, reach)):
+                    self._i, self._j = i, j
+                    self._block(height, width)
+
+    def _block(self, height: int, width: int) -> None:
+        # Without AVX-512 a row takes two of only 16 registers, so a block is done in parts.
+        lanes, columns = (LANES, width) if self._is_wide else (LANES // 2, min(width, 2))
+        for left in range(0, width, columns):
+            places = list(product(range(height), range(left, left + columns)))
+            if self._row_size == 1:
+                self._subtract_in_one_lane(places, lanes)
+            else:
+                for first in range(0, LANES, lanes):
+                    self._subtract(places, first, lanes)
+
+    def _subtract(self, places: Places, first: int, lanes: int, start: Any = None) -> None:
         """Subtract the terms from `start` on, in some of the lanes."""
         targets = [self._target(m, n, first, lanes) for m, n in places]
         sums = [self._read(target) for target in targets]
@@ -76,7 +102,7 @@ class _BlockWriter:
         for target, total in zip(targets, sums, strict=True):
             self._builder.store(total, target, align=4)
 
-    def subtract_in_one_lane(self, places: Places, size: int) -> None:
+    def _subtract_in_one_lane(self, places: Places, size: int) -> None:
         """Subtract a single matrix's terms, `size` at a time if they lie side by side."""
         builder, number = self._builder, self._depth.type
         steps = builder.mul(self._a[3], self._b[3])
@@ -97,7 +123,7 @@ class _BlockWriter:
                 target = builder.bitcast(self._target(m, n, 0, 1), double.as_pointer())
                 less = builder.call(reduce, [builder.load(target), total], fastmath=["reassoc"])
                 builder.store(less, target)
-        self.subtract(places, 0, 1, whole)
+        self._subtract(places, 0, 1, whole)
 
     def _less_terms(
         self, sums: list[Any], places: Places, first: int, size: int, span: tuple[Any, Any, int]
@@ -145,46 +171,3 @@ class _BlockWriter:
         value = self._builder.load(address, align=4)
         double = ir.VectorType(ir.DoubleType(), value.type.count)
         return value if value.type == double else self._builder.fpext(value, double)
-
-
-_square, _column, _row, _entry = (
-    _block_product(*shape) for shape in ((BLOCK, BLOCK), (BLOCK, 1), (1, BLOCK), (1, 1))
-)
-
-
-@kernel
-def subtract_product(
-    c: np.ndarray,
-    in_c: View | Scattered,
-    a: np.ndarray,
-    in_a: View,
-    b: np.ndarray,
-    in_b: View,
-    shape: tuple[int, int, int, int],
-) -> None:
-    """Subtract A Bᵀ from C, where `shape` is C's height and width, the depth, and a band.
-
-    Entries further right of the diagonal than the band may be skipped. C is in double precision.
-    """
-    height, width, depth, band = shape
-    columns = (_CACHED // (depth + 1) // BLOCK + 1) * BLOCK
-    for left in range(0, width, columns):
-        i = max(left - band, 0) // BLOCK * BLOCK
-        while i < height:
-            rows = BLOCK if i + BLOCK <= height else 1
-            j, end = left, min(width, left + columns, i + band + rows)
-            while j < end:
-                place = i, j, depth
-                if j + BLOCK <= end:
-                    if rows > 1:
-                        _square(c, in_c, a, in_a, b, in_b, place)
-                    else:
-                        _row(c, in_c, a, in_a, b, in_b, place)
-                    j += BLOCK
-                else:
-                    if rows > 1:
-                        _column(c, in_c, a, in_a, b, in_b, place)
-                    else:
-                        _entry(c, in_c, a, in_a, b, in_b, place)
-                    j += 1
-            i += rows
