@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from spatial_core.validation.effective_draws import bulk_ess
+
 _MONITORED_CELLS = 300
 # Below this many draws a chain's halves are too short for either figure to mean anything.
 _FEWEST_DRAWS = 4
@@ -43,8 +45,6 @@ class Mixing:
     @classmethod
     def of(cls, draws: np.ndarray) -> "Mixing":
         """Measure the mixing of draws of shape (chain, draw, ...)."""
-        from arviz_stats.base import array_stats
-
         if draws.shape[1] < _FEWEST_DRAWS or not draws.size:
             return cls(*np.full((2, *draws.shape[2:]), np.nan))
         half = draws.shape[1] // 2
@@ -53,10 +53,8 @@ class Mixing:
         between = halves.mean(axis=1).var(axis=0, ddof=1)
         stuck = np.ptp(halves, axis=1).max(axis=0) == 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            # ArviZ gives no R-hat for one chain, even split.
             rhat = np.sqrt((half - 1) / half + between / within)
-            ess = array_stats.ess(draws, chain_axis=0, draw_axis=1, method="bulk")
-        return cls(np.where(stuck, np.inf, rhat), np.where(stuck, 1.0, ess))
+        return cls(np.where(stuck, np.inf, rhat), np.where(stuck, 1.0, bulk_ess(halves)))
 
     def __getitem__(self, index: np.ndarray) -> "Mixing":
         return Mixing(self.rhat[index], self.ess[index])
