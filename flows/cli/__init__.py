@@ -16,8 +16,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     owns_process = arguments is None and sys.argv[1:2] != ["serve"]
     with ExitStack() as stack:
         if owns_process:
+            stack.enter_context(owning_process())  # First, since it wants no other thread yet.
             stack.enter_context(ending_on_interrupt())
-            stack.enter_context(owning_process())
         from . import commands  # Inside, since Ctrl-C may come during the imports.
 
         commands.main(arguments)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from spatial_core.cluster.allocator import keep_freed_memory
 from spatial_core.cluster.stopwatch import seconds_by_stage, stage
 
 from ..terminal import print_remark
@@ -20,6 +21,7 @@ def owning_process() -> Iterator[None]:
     _owns_process = True
     # Fits hold BLAS to one thread. Its other threads would only spin while each copy of it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    keep_freed_memory()
     try:
         yield
     finally:

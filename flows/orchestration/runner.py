@@ -11,6 +11,7 @@ from typing import Any
 from prefect import get_run_logger
 from prefect.artifacts import create_markdown_artifact
 
+from spatial_core.cluster.allocator import keep_freed_memory
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
@@ -216,6 +217,7 @@ class RecipeRunner(ExitStack):
 
     def _workers(self) -> Workers:
         if self._pool is None:
+            keep_freed_memory()  # A deployment's process is not set up by the command.
             self._pool = self.enter_context(open_workers(self._worker_count, self._scheduler))
         return self._pool
 

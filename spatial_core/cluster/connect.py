@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from spatial_core.cluster.allocator import worker_tunables
 from spatial_core.cluster.default import DefaultWorkers
 from spatial_core.cluster.machine import default_worker_count
 from spatial_core.cluster.processes import kill_process, stop_process
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
 _MOST_REPLACEMENTS = 20
-_ALLOCATOR = f"glibc.malloc.trim_threshold={2**27}:glibc.malloc.mmap_threshold={2**25}"
 
 
 @contextmanager
@@ -127,8 +127,7 @@ class _WorkerProcesses:
             "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
             "DASK_LOGGING__DISTRIBUTED": "critical",
             "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-            # Else malloc returns freed memory at once, and factors then fault it in again.
-            "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _ALLOCATOR),
+            "GLIBC_TUNABLES": worker_tunables(),
         }
         with self._log.open("a") as log:
             nothing = subprocess.DEVNULL

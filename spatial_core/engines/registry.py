@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from spatial_core.cluster.allocator import return_freed_memory
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.diurnal.settings import DiurnalSettings
@@ -224,6 +225,7 @@ def _fit_session(workers: Workers) -> Iterator[None]:
             yield
     finally:
         workers.release()
+        return_freed_memory()
 
 
 def _shuffled(estimate: Estimate, day: date) -> Estimate:
