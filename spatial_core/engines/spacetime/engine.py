@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.shared.lattice_choice import choose_lattice
-from spatial_core.engines.shared.tracking import Tracker, part_of
+from spatial_core.engines.shared.tracking import Tracker
 from spatial_core.engines.shared.triangle_sums import reduce_day
 from spatial_core.engines.spacetime import carry, day_blocks
 from spatial_core.engines.spacetime.effects import count_overpasses
 from spatial_core.engines.spacetime.estimation.search import ParameterSearch
 from spatial_core.engines.spacetime.fitting import WindowFit
+from spatial_core.engines.spacetime.forecast import Forecast
 from spatial_core.engines.spacetime.model import build_window
 from spatial_core.engines.spacetime.parameters import model_parameters, unbounded
 from spatial_core.engines.spacetime.results import chosen_settings, estimates_of, verdict
@@ -50,18 +52,20 @@ def fit(
 
     problem = period.problems[period.wanted[0]]
     lattice, least, vertices = choose_lattice(problem, settings.mesh, ratio_for)
-    length, days = day_blocks.block_days(least, settings), len(period.wanted)
-    ratio = ratio_for(least)
-    fitter = _BlockFitter(options, settings, workers, progress, lattice, vertices, ratio, days)
-    blocks, most = day_blocks.blocks_of(period, length), day_blocks.most_days(least, length, ratio)
+    length, ratio = day_blocks.block_days(least, settings), ratio_for(least)
+    fitter = _BlockFitter(options, settings, workers, Forecast(progress), lattice, vertices, ratio)
+    blocks = day_blocks.blocks_of(period, length)
+    portions_of = partial(day_blocks.portions_of, days=day_blocks.most_days(least, length, ratio))
     start = continuity if len(period.wanted) == 1 else replace(continuity, checkpoints=None)
     estimates: dict[date, Estimate] = {}
     while blocks:
         block = blocks.pop(0)
         search = None
+        later = sum(len(each.problems) for rest in (block, *blocks) for each in portions_of(rest))
         try:
-            for portion in day_blocks.portions_of(block, most):
-                own, search = fitter.fit(portion, start, search, len(estimates))
+            for portion in portions_of(block):
+                later -= len(portion.problems)
+                own, search = fitter.fit(portion, start, search, later)
                 estimates |= own
         except NoObservations:  # Too little for a map, with nothing carried yet.
             if not blocks:
@@ -82,22 +86,20 @@ class _BlockFitter:
     options: FitOptions
     settings: SpacetimeSettings
     workers: Workers
-    progress: Progress
+    forecast: Forecast
     lattice: Lattice
     vertices: float
     ratio: int
-    days_wanted: int
 
     def fit(
-        self, block: Period, continuity: Continuity, search: ParameterSearch | None, done: int
+        self, block: Period, continuity: Continuity, search: ParameterSearch | None, later: int
     ) -> tuple[dict[date, Estimate], ParameterSearch]:
         """Fit one block as a window, with the `search` of any earlier fit of the same pixels.
 
-        `done` counts the period's days that are mapped already.
+        `later` counts the days in the period's fits that are still to come.
         """
-        start, end = (days / self.days_wanted for days in (done, done + len(block.wanted)))
         workers, stored = self.workers, continuity.carried
-        tracker = Tracker(workers, part_of(self.progress, start, end), continuity.checkpoints)
+        tracker = Tracker(workers, self.forecast.say, continuity.checkpoints)
         workers.release()
         days = len(block.problems) + (stored is not None)
         day_blocks.require_memory(self.vertices, days, workers.memory())
@@ -125,7 +127,10 @@ class _BlockFitter:
 
         wanted = [list(block.problems).index(day) for day in block.wanted]
         parameters = search or model_parameters(window, earlier)
-        fitted = WindowFit(window, parameters, wanted, self.options, workers, tracker)
+        fitted = WindowFit(
+            window, parameters, wanted, self.options, workers, tracker, self.forecast
+        )
+        fitted.plan(block.leaving, later / len(block.problems))
         tracker.lap("meshing")
         fitted.run(carried)
         onward = None if block.leaving is None else fitted.carry_forward(carried, block.leaving)

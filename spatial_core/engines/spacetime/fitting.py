@@ -12,6 +12,17 @@ from spatial_core.engines.shared.tracking import Tracker
 from spatial_core.engines.spacetime.amplitudes import Amplitudes
 from spatial_core.engines.spacetime.carry import Carried, absorb, system_after
 from spatial_core.engines.spacetime.estimation.search import ParameterSearch
+from spatial_core.engines.spacetime.forecast import (
+    DRAW_ITERATIONS,
+    FRESH_STEPS,
+    MEAN_ITERATIONS,
+    PILOT_STEPS,
+    ROUGH_ITERATIONS,
+    UPDATE_STEPS,
+    Forecast,
+    SolverCosts,
+    newton_cost,
+)
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
 from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, MomentAccumulator, MomentSums
@@ -24,13 +35,12 @@ from spatial_core.problem import FitOptions
 
 _AMPLITUDE_TOLERANCE = 0.02
 
-# Each stage's label and share of the work.
-_STAGES = {
-    "parameters": ("estimating parameters", 0.25),
-    "amplitudes": ("mapping the variances", 0.2),
-    "solves": ("solving", 0.4),
-    "coarse_draws": ("drawing", 0.1),
-    "carry": ("carrying forward", 0.05),
+_LABELS = {
+    "parameters": "estimating parameters",
+    "amplitudes": "mapping the variances",
+    "solves": "solving",
+    "coarse_draws": "drawing",
+    "carry": "carrying forward",
 }
 
 
@@ -49,14 +59,14 @@ class WindowFit:
         options: FitOptions,
         workers: Workers,
         tracker: Tracker,
+        forecast: Forecast,
     ) -> None:
         self.window, self.wanted, self._options = window, wanted, options
-        self._workers, self._tracker = workers, tracker
+        self._workers, self._tracker, self._forecast = workers, tracker, forecast
+        self._threads = max(workers.count, 1)
         vertex_days = window.model.fine.size * len(window.model.days)
-        self.schedule, self.tiles = (
-            schedule_for(options.effort, vertex_days),
-            overlapping_tiles(window),
-        )
+        self.schedule = schedule_for(options.effort, vertex_days)
+        self.tiles = overlapping_tiles(window)
         if isinstance(parameters, ParameterSet):
             stream = self._stream("parameters")
             parameters = ParameterSearch(window, parameters, self.schedule, stream, workers)
@@ -65,7 +75,7 @@ class WindowFit:
         self.moments = MomentSums.empty(window, len(wanted), options.draws)
         self.amplitudes = Amplitudes(window, self.estimator.parameters)
         self.solves: list[SolveOutcome] = []
-        self._done = dict.fromkeys(_STAGES, 0)
+        self._done = dict.fromkeys(_LABELS, 0)
         if saved := tracker.saved_state():
             self._restore(saved)
 
@@ -73,40 +83,95 @@ class WindowFit:
     def values(self) -> dict[str, float]:
         return self.estimator.parameters.values(self.newton.best)
 
+    def plan(self, leaving: date | None, later: float) -> None:
+        """Forecast this fit's work, and that of later fits with `later` times as many days."""
+        costs, search, schedule = self._costs(), self.search, self.schedule
+        newton, update = (
+            newton_cost(self.estimator.samples, self._threads) * share
+            for share in (1, 1 if search.is_update else schedule.update_size)
+        )
+        pilot = newton_cost(search.pilot.samples if search.pilot else [], self._threads)
+        steps = UPDATE_STEPS if search.is_update else FRESH_STEPS + 2 * (search.pilot is None)
+        rounds, solves, coarse_rounds = (
+            max(count - self._done[stage], 0) for stage, count in self._counts.items()
+        )
+        iterations = solves * DRAW_ITERATIONS
+        iterations += (not self._done["solves"]) * (MEAN_ITERATIONS - DRAW_ITERATIONS)
+        solving = {
+            "amplitudes": rounds * (costs.set_up + ROUGH_ITERATIONS * costs.iteration),
+            "solves": costs.set_up + costs.variances + iterations * costs.iteration,
+            "coarse_draws": coarse_rounds * costs.coarse_round,
+            "carry": 0.0,
+        }
+        if leaving is not None:
+            costs = self._costs(self._days_to(leaving))
+            solving["carry"] = costs.set_up + DRAW_ITERATIONS * costs.iteration
+        searching = 0.0 if search.is_over else PILOT_STEPS * pilot + steps * newton
+        afterwards = later * (UPDATE_STEPS * update + sum(solving.values()))
+        self._forecast.plan({"parameters": searching, **solving, "later": afterwards})
+
     def run(self, carried: Carried | None) -> None:
         """Estimate the parameters, then the SDs' multipliers, then the posterior's moments."""
         for _ in self._steps("parameters", self.schedule.most_newton_steps):
             if not self.search.is_over:
-                self.search.step(lambda estimator: None)
+                self.search.step(
+                    lambda own: self._begin("parameters", newton_cost(own.samples, self._threads))
+                )
             self.amplitudes.start_from(self.values)
-        rounds = self.schedule.amplitude_rounds if self.amplitudes.tables else 0
-        for number, tick in self._steps("amplitudes", rounds):
-            solver = self._solver(None)
-            stream = (*self._stream("amplitudes"), number)
+        costs, counts = self._costs(), self._counts
+        for number in self._steps("amplitudes", counts["amplitudes"]):
+            solver, stream = self._solver("amplitudes", None), (*self._stream("amplitudes"), number)
+            tick = self._begin("amplitudes", ROUGH_ITERATIONS * costs.iteration)
             x = self._solve(solver, stream, _AMPLITUDE_TOLERANCE, tick)
             self.amplitudes.update(solver.problem, solver.problem.misfits(x, stream))
             del solver, x
-        posterior = MomentAccumulator(self.window, self._solver(carried), self.wanted, self.moments)
-        counted = self.schedule.solves
-        for number, tick in self._steps("solves", max(counted, self._options.draws // LANES + 1)):
+        solver, counted = self._solver("solves", carried), self.schedule.solves
+        posterior = MomentAccumulator(self.window, solver, self.wanted, self.moments)
+        for number in self._steps("solves", counts["solves"]):
             if number == 0:
+                self._begin("solves", costs.variances)
                 posterior.add_conditional_variances()
+            iterations = DRAW_ITERATIONS if number else MEAN_ITERATIONS
+            tick = self._begin("solves", iterations * costs.iteration)
             self.solves.append(posterior.add_solve(self._stream("solves"), number, counted, tick))
-        rounds = self.schedule.coarse_rounds
-        for number, _ in self._steps("coarse_draws", rounds):
+        rounds = counts["coarse_draws"]
+        for number in self._steps("coarse_draws", rounds):
+            self._begin("coarse_draws", costs.coarse_round)
             posterior.add_coarse_draws((*self._stream("coarse_draws"), number), rounds)
 
     def carry_forward(self, carried: Carried | None, leaving: date) -> Carried | None:
         """Return what is carried once the days up to `leaving` are absorbed into it."""
-        days = [day for day in self.window.model.days if day.day <= leaving.toordinal()]
-        if not any(day.values.size for day in days):
+        days = self._days_to(leaving)
+        if not any(day.values.size for day in self.window.model.days[:days]):
             return carried
-        solver = self._solver(carried, len(days))
-        x = self._solve(solver, self._stream("carry"), DRAW_TOLERANCE, self._ticker("carry", 0, 1))
+        solver = self._solver("carry", carried, days)
+        tick = self._begin("carry", DRAW_ITERATIONS * self._costs(days).iteration)
+        x = self._solve(solver, self._stream("carry"), DRAW_TOLERANCE, tick)
         self._tracker.lap("carry")
         return absorb(carried, solver.system, self.values, x)
 
-    def _solver(self, carried: Carried | None, days: int | None = None) -> Solver:
+    @property
+    def _counts(self) -> dict[str, int]:
+        """The steps in each stage of solving."""
+        return {
+            "amplitudes": self.schedule.amplitude_rounds if self.amplitudes.tables else 0,
+            "solves": max(self.schedule.solves, self._options.draws // LANES + 1),
+            "coarse_draws": self.schedule.coarse_rounds,
+        }
+
+    def _days_to(self, last: date) -> int:
+        return sum(day.day <= last.toordinal() for day in self.window.model.days)
+
+    def _costs(self, days: int | None = None) -> SolverCosts:
+        model = self.window.model
+        days = len(model.days) if days is None else days
+        return SolverCosts(model, days, len(self.wanted), self._threads)
+
+    def _begin(self, stage: str, cost: float) -> Callable[[float], None]:
+        return self._forecast.begin(stage, _LABELS[stage], cost)
+
+    def _solver(self, stage: str, carried: Carried | None, days: int | None = None) -> Solver:
+        self._begin(stage, self._costs(days).set_up)
         model = self.window.model
         model = model if days is None else replace(model, days=model.days[:days])
         system = system_after(carried, model, self.values, self.amplitudes.multipliers())
@@ -123,25 +188,18 @@ class WindowFit:
         self.solves.append(outcome)
         return solver.coarse.add_expanded(coefficients, x)
 
-    def _steps(self, stage: str, count: int) -> Iterator[tuple[int, Callable[[float], None]]]:
-        """Yield each step still to do with its progress reporter, and checkpoint after it."""
+    def _steps(self, stage: str, count: int) -> Iterator[int]:
+        """Yield the number of each step still to do, and checkpoint after it."""
         for number in range(self._done[stage], count):
-            tick = self._ticker(stage, number, count)
-            tick(0.0)
-            yield number, tick
+            yield number
             self._done[stage] += 1
             self._tracker.lap(stage)
             self._tracker.checkpoint(self._arrays)
-
-    def _ticker(self, stage: str, number: int, count: int) -> Callable[[float], None]:
-        label, share = _STAGES[stage]
-        before = sum(part for _, part in list(_STAGES.values())[: list(_STAGES).index(stage)])
-        start, end = (before + share * step / count for step in (number, number + 1))
-        return self._tracker.stage(label, start, end)
+        self._forecast.plan({stage: 0.0})
 
     def _stream(self, stage: str) -> tuple[int, ...]:
         first_day = self.window.model.days[self.wanted[0]].day
-        return self._options.seed, first_day, list(_STAGES).index(stage)
+        return self._options.seed, first_day, list(_LABELS).index(stage)
 
     def _parts(self) -> dict[str, dict[str, Any]]:
         """Return the mutable state. These keys and the parts' own name a checkpoint's arrays."""

@@ -16,7 +16,8 @@ class SolveSchedule(NamedTuple):
     amplitude_rounds: int
     solves: int  # Each gives `LANES` draws, like each coarse round.
     coarse_rounds: int
-    sample_size: float  # As a share of the usual.
+    sample_size: float  # As a share of the usual,
+    update_size: float  # and the share of that with which earlier parameters are updated.
     # The log likelihood for each reading that the parameters may leave ungained, when estimated
     # afresh and when updated. What an update leaves is mostly in single days' SDs, which the
     # amplitudes' rounds refit, and the next window takes up the rest.
@@ -24,11 +25,17 @@ class SolveSchedule(NamedTuple):
     update_slack: float
 
 
-PREVIEW = SolveSchedule(2, 10, 1, 1, 6, sample_size=0.25, slack=0.003, update_slack=0.003)
+PREVIEW = SolveSchedule(
+    2, 10, 1, 1, 6, sample_size=0.25, update_size=1, slack=0.003, update_slack=0.003
+)
 _SCHEDULES = {
     "quick": PREVIEW,
-    "standard": SolveSchedule(4, 14, 2, 3, 16, sample_size=1, slack=0, update_slack=0.003),
-    "thorough": SolveSchedule(12, 25, 3, 8, 48, sample_size=1, slack=0, update_slack=0),
+    "standard": SolveSchedule(
+        4, 14, 2, 3, 16, sample_size=1, update_size=0.5, slack=0, update_slack=0.003
+    ),
+    "thorough": SolveSchedule(
+        12, 25, 3, 8, 48, sample_size=1, update_size=1, slack=0, update_slack=0
+    ),
 }
 
 

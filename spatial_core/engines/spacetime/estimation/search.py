@@ -28,7 +28,8 @@ class ParameterSearch:
         stream: tuple[int, ...],
         workers: Workers,
     ) -> None:
-        samples = choose_samples(window, schedule.samples, schedule.sample_size, stream)
+        size = schedule.sample_size * (schedule.update_size if parameters.is_update else 1)
+        samples = choose_samples(window, schedule.samples, size, stream)
         slack = schedule.update_slack if parameters.is_update else schedule.slack
         self.estimator = ParameterEstimator(parameters, samples, workers, slack)
         self.newton, self.is_update = self.estimator.start(), parameters.is_update
@@ -43,7 +44,7 @@ class ParameterSearch:
     def is_over(self) -> bool:
         return self.newton.settled or self.newton.steps >= self._most_steps
 
-    def step(self, announce: Callable[[ParameterEstimator], None]) -> None:
+    def step(self, announce: Callable[[ParameterEstimator], object]) -> None:
         """Take one Newton step, after any pilot's. Each is announced with its estimator."""
         if self.pilot is not None and not self.newton.steps:
             rough = self.pilot.start()
