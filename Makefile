@@ -22,6 +22,8 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python $(PACKAGES) \
 		|| $(PIP_INSTALL) $(PACKAGES)
 	$(BIN)/python -m compileall -q spatial_core flows
+	@echo "Compiling the numerical kernels, which takes up to a minute."
+	-$(BIN)/spatial-core doctor --compile
 	touch $@
 
 demo: $(INSTALLED)

@@ -288,11 +288,15 @@ def _local(out: Path) -> Path:
 
 
 @app.command()
-def doctor() -> None:
+def doctor(
+    compiles: Annotated[
+        bool, typer.Option("--compile", help="Also compile what the first fits would have to.")
+    ] = False,
+) -> None:
     """Check this installation, and say how to make it faster."""
     from .doctor import check_installation
 
-    if not check_installation():
+    if not check_installation(compiles):
         raise typer.Exit(1)
 
 

@@ -10,7 +10,7 @@ from spatial_core.version import __version__
 from ..terminal import print_result
 
 
-def check_installation() -> bool:
+def check_installation(compiles: bool = False) -> bool:
     """Print a line for each check, and return whether all work. A slow one still works."""
     print_result(f"spatial-core {__version__}, {os.cpu_count()} cores")
     checks: dict[str, Callable[[], tuple[str, list[str]]]] = {
@@ -20,6 +20,8 @@ def check_installation() -> bool:
         "local cluster": _loopback,
         "recipes": _recipes,
     }
+    if compiles:
+        checks["kernels"] = _kernels
     working = True
     for name, check in checks.items():
         try:
@@ -64,6 +66,13 @@ def _recipes() -> tuple[str, list[str]]:
     from ..recipes.loading import load_recipe, shipped_files
 
     return ", ".join(load_recipe(name).name for name in shipped_files("products")), []
+
+
+def _kernels() -> tuple[str, list[str]]:
+    from .rehearsal import compile_kernels
+
+    compile_kernels()
+    return "compiled for multiscale and spacetime", []
 
 
 def _versions(*distributions: str) -> str:

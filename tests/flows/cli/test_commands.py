@@ -16,6 +16,13 @@ def test_version(command):
     assert command("--version").out == f"spatial-core {spatial_core.__version__}\n"
 
 
+@pytest.mark.slow
+def test_doctor_compiles_both_default_engines(command):
+    result = command("doctor", "--compile")
+    assert (result.status, result.err) == (0, "")
+    assert "ok      kernels" in result.out
+
+
 def test_doctor_finds_nothing_broken(command):
     result = command("doctor")
     assert result.status == 0
