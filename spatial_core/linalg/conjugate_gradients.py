@@ -25,6 +25,7 @@ from spatial_core.linalg.simd import (
 Operator = Callable[[np.ndarray, np.ndarray], None]
 
 _PIECE_ROWS = 100_000
+_SHORT_STEP = 0.25
 
 
 class SolveOutcome(NamedTuple):
@@ -72,10 +73,14 @@ def conjugate_gradients(
         each_piece(_advance, step, x, direction, residual, image)
         preconditioner(residual, smoothed)
         energy = dots(smoothed, residual)
-        # Conjugating explicitly tolerates a preconditioner that rounds to single precision.
+        # Conjugating explicitly tolerates a preconditioner that is rounded or not quite symmetric.
         each_piece(_turn, -_ratios(dots(smoothed, image), curvature), direction, smoothed)
-        # A long step shows that the preconditioner underrates what is left.
-        error, iterations = _error(energy * np.maximum(step, 1), size), iterations + 1
+        # A long step shows that the preconditioner underrates what is left, and a very short one
+        # that it points aside.
+        factor = np.maximum(
+            np.maximum(step, 1), _ratios(np.full_like(step, _SHORT_STEP), abs(step))
+        )
+        error, iterations = _error(energy * factor, size), iterations + 1
         tick(
             float(np.clip(np.log(first / max(error, tolerance)) / np.log(first / tolerance), 0, 1))
         )

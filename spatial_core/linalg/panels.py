@@ -15,7 +15,7 @@ from spatial_core.linalg.simd import LANES, kernel, load, plus, store
 
 WIDTH = 4
 # Entries below this share of their row's pivot are dropped, as is most fill where data are dense.
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-4
 
 
 class Panels(NamedTuple):

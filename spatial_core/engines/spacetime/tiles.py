@@ -28,7 +28,7 @@ _WEAK_LINK = 1e-3
 class Tile:
     vertices: np.ndarray
     region: np.ndarray  # The vertices and one more ring, whose rows of a root reach the vertices.
-    blend: np.ndarray  # Each vertex's weight. Over all tiles, the squares sum to 1.
+    blend: np.ndarray  # Each vertex's weight. Over all tiles, the weights sum to 1.
     cells: np.ndarray  # The mask's cells that this tile answers for.
 
 
@@ -40,12 +40,12 @@ def overlapping_tiles(window: Window) -> list[Tile]:
         for _ in range(_OVERLAP + 1):
             rings.append(grown(mesh, rings[-1], 1))
         depth = np.mean([np.isin(rings[-2], ring) for ring in rings[:-1]], axis=0)
-        blend = np.sin(np.pi / 2 * depth)
-        total[rings[-2]] += blend**2
+        blend = np.sin(np.pi / 2 * depth) ** 2
+        total[rings[-2]] += blend
         found.append((rings[-2], rings[-1], blend))
     cells = members_by_label(owner[to_cells.indices[to_cells.indptr[:-1]]], len(found))
     return [
-        Tile(vertices, region, blend / np.sqrt(total[vertices]), own)
+        Tile(vertices, region, blend / total[vertices], own)
         for (vertices, region, blend), own in zip(found, cells, strict=True)
     ]
 
@@ -77,12 +77,16 @@ class TileRounds:
         self._data = sp.vstack(data, "csr")
 
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
-        """Add the blended sum of the tiles' approximate solves to `out`."""
+        """Add the blended sum of the tiles' approximate solves to `out`.
+
+        Each tile gets the whole residual, as in the restricted additive Schwarz method.
+        That is not symmetric, but tapering it too can triple the iterations where ranges are long.
+        """
         layers, sums = self._problem.fine_part(residual), self._problem.fine_part(out)
         every = np.arange(len(layers))
 
         def arguments(tile: Tile) -> tuple[np.ndarray]:
-            return (_gathered(layers, every, tile.vertices, tile.blend),)
+            return (_gathered(layers, every, tile.vertices),)
 
         def add(solved: list[tuple[Tile, np.ndarray]], some: np.ndarray) -> None:
             for tile, own in solved:
@@ -98,8 +102,7 @@ class TileRounds:
         every = np.arange(len(days))
 
         def arguments(tile: Tile) -> tuple[list[int], np.ndarray]:
-            ones = np.ones(tile.vertices.size)
-            return layers, _gathered(products, np.array(layers), tile.vertices, ones)
+            return layers, _gathered(products, np.array(layers), tile.vertices)
 
         def place(found: tuple[Tile, np.ndarray]) -> None:
             tile, own = found
@@ -188,30 +191,26 @@ def _links_of(root: Root) -> tuple[np.ndarray, np.ndarray]:
     return links, multiples
 
 
-def _gathered(
-    whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray
-) -> np.ndarray:
+def _gathered(whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     own = empty_rows(layers.size, vertices.size + 1, dtype=np.float32)
-    _gather(whole, layers, vertices, blend, own)
+    _gather(whole, layers, vertices, own)
     return own
 
 
 @kernel
-def _gather(
-    whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray
-) -> None:
+def _gather(whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, own: np.ndarray) -> None:
     for k in range(layers.size):
-        source, target = whole[layers[k]], own[k]
         for i in range(vertices.size):
-            store(target, i, load(source, vertices[i]) * blend[i])
-        store(target, vertices.size, 0.0)
+            row = load(whole, layers[k] * whole.shape[1] + vertices[i])
+            store(own, k * own.shape[1] + i, row)
+        store(own, k * own.shape[1] + vertices.size, 0.0)
 
 
 @kernel
 def _scatter_add(
     whole: np.ndarray, layers: np.ndarray, vertices: np.ndarray, blend: np.ndarray, own: np.ndarray
 ) -> None:
-    for layer in layers:
-        source, target = own[layer], whole[layer]
+    for k in range(layers.size):
         for i in range(vertices.size):
-            add_to(target, vertices[i], load(source, i) * blend[i])
+            row = load(own, layers[k] * own.shape[1] + i) * blend[i]
+            add_to(whole, layers[k] * whole.shape[1] + vertices[i], row)
