@@ -37,54 +37,68 @@ class SolveOutcome(NamedTuple):
     converged: bool
 
 
-def conjugate_gradients(
-    operator: Operator,
-    preconditioner: Operator,
-    residual: np.ndarray,
-    tolerance: float,
-    most_iterations: int,
-    spread: Spread,
-    tick: Callable[[float], None] = lambda share: None,
-) -> tuple[np.ndarray, SolveOutcome]:
-    """Solve A x = b for each column b of `residual`, overwriting it. `tick` gets the share done."""
-    size = len(residual)
-    pieces = [slice(start, start + _PIECE_ROWS) for start in range(0, size, _PIECE_ROWS)]
+class ConjugateGradients:
+    """Solves of A x = b for `size` unknowns, with vectors that are kept since they may be large.
 
-    def dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        totals = np.empty((len(pieces), 1, LANES))
-        spread(lambda k: _dot(first[pieces[k]], second[pieces[k]], totals[k]), range(len(pieces)))
+    After the `preconditioner`, a `deflation` may add to its result whatever makes that solve
+    A z = r within a subspace. It gets r, z, and an array like r that it may overwrite.
+    """
+
+    def __init__(self, size: int, spread: Spread) -> None:
+        self._spread = spread
+        self._pieces = [slice(at, at + _PIECE_ROWS) for at in range(0, size, _PIECE_ROWS)]
+        self.residual = empty_rows(size)
+        # Between solves, these three are free for other uses.
+        self.image = empty_rows(size)
+        self.direction, self.smoothed = (empty_rows(size, dtype=np.float32) for _ in range(2))
+
+    def solve(
+        self,
+        operator: Operator,
+        preconditioner: Operator,
+        tolerance: float,
+        most_iterations: int,
+        deflation: Callable[[np.ndarray, np.ndarray, np.ndarray], None] = lambda *_: None,
+        tick: Callable[[float], None] = lambda share: None,
+    ) -> tuple[np.ndarray, SolveOutcome]:
+        """Solve for each column b of the `residual`, overwriting it. `tick` gets the share done."""
+        residual, image, direction = self.residual, self.image, self.direction
+        x, smoothed = zero_rows(len(residual), dtype=np.float32), self.smoothed
+        preconditioner(residual, direction)
+        deflation(residual, direction, image)
+        energy = self._dots(direction, residual)
+        first = error = _error(energy, len(x))
+        iterations = 0
+        while error > tolerance and iterations < most_iterations:
+            operator(direction, image)
+            curvature = self._dots(direction, image)
+            step = _ratios(energy, curvature)
+            self._by_piece(_advance, step, x, direction, residual, image)
+            preconditioner(residual, smoothed)
+            # Conjugating explicitly tolerates a preconditioner that is not quite symmetric. The
+            # deflation's part is conjugate already.
+            kept = -_ratios(self._dots(smoothed, image), curvature)
+            deflation(residual, smoothed, image)
+            energy = self._dots(smoothed, residual)
+            self._by_piece(_turn, kept, direction, smoothed)
+            # A long step shows that the preconditioner underrates what is left, and a very short
+            # one that it points aside.
+            factor = np.maximum(step, _ratios(np.full_like(step, _SHORT_STEP), np.abs(step)))
+            error, iterations = _error(energy * np.maximum(factor, 1), len(x)), iterations + 1
+            done = np.log(first / max(error, tolerance)) / np.log(first / tolerance)
+            tick(float(np.clip(done, 0, 1)))
+        return x, SolveOutcome(iterations, error, error <= tolerance)
+
+    def _dots(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        pieces, totals = self._pieces, np.empty((len(self._pieces), 1, LANES))
+        self._spread(
+            lambda own: _dot(first[own[0]], second[own[0]], own[1]),
+            zip(pieces, totals, strict=True),
+        )
         return totals.sum(axis=0)
 
-    def each_piece(
-        function: Callable[..., None], multiple: np.ndarray, *arrays: np.ndarray
-    ) -> None:
-        spread(lambda piece: function(multiple, *(array[piece] for array in arrays)), pieces)
-
-    x, image = zero_rows(size, dtype=np.float32), empty_rows(size)
-    direction, smoothed = (empty_rows(size, dtype=np.float32) for _ in range(2))
-    preconditioner(residual, direction)
-    energy = dots(direction, residual)
-    first = error = _error(energy, size)
-    iterations = 0
-    while error > tolerance and iterations < most_iterations:
-        operator(direction, image)
-        curvature = dots(direction, image)
-        step = _ratios(energy, curvature)
-        each_piece(_advance, step, x, direction, residual, image)
-        preconditioner(residual, smoothed)
-        energy = dots(smoothed, residual)
-        # Conjugating explicitly tolerates a preconditioner that is rounded or not quite symmetric.
-        each_piece(_turn, -_ratios(dots(smoothed, image), curvature), direction, smoothed)
-        # A long step shows that the preconditioner underrates what is left, and a very short one
-        # that it points aside.
-        factor = np.maximum(
-            np.maximum(step, 1), _ratios(np.full_like(step, _SHORT_STEP), abs(step))
-        )
-        error, iterations = _error(energy * factor, size), iterations + 1
-        tick(
-            float(np.clip(np.log(first / max(error, tolerance)) / np.log(first / tolerance), 0, 1))
-        )
-    return x, SolveOutcome(iterations, error, error <= tolerance)
+    def _by_piece(self, step: Callable[..., None], factor: np.ndarray, *arrays: np.ndarray) -> None:
+        self._spread(lambda piece: step(factor, *(array[piece] for array in arrays)), self._pieces)
 
 
 def _error(energy: np.ndarray, size: int) -> float:

@@ -15,7 +15,7 @@ from spatial_core.linalg.simd import LANES, kernel, load, plus, store
 
 WIDTH = 4
 # Entries below this share of their row's pivot are dropped, as is most fill where data are dense.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-3
 
 
 class Panels(NamedTuple):
@@ -39,12 +39,15 @@ class Panels(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Panels"]) -> "Panels":
-        """Return the factors of all the parts, with no room between them."""
+        """Return the factors of all the parts, with no room between them and with 16-bit rows."""
         spans = [(part, own) for part in parts for own in part.starts]
         firsts = np.cumsum([0, *(own[-1] - own[0] for _, own in spans[:-1])])
+        rows = np.concatenate([part.rows[own[0] : own[-1]] for part, own in spans])
+        if rows.max() > np.iinfo(np.uint16).max:
+            raise ValueError("too many unknowns for 16-bit rows")
         return cls(
             np.array([own - own[0] for _, own in spans]) + firsts[:, None],
-            np.concatenate([part.rows[own[0] : own[-1]] for part, own in spans]),
+            rows.astype(np.uint16),
             np.concatenate([part.values[own[0] : own[-1]] for part, own in spans]),
         )
 

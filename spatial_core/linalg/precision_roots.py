@@ -55,27 +55,18 @@ class Root:
         """Each row's blocks in terms of the `shapes`, but for negligible ones."""
         return self._factored[1]
 
-    def add_row(self, layer: int, x: np.ndarray, out: np.ndarray) -> None:
-        """Add one layer of J x to `out`."""
-        for other, block in self.blocks[layer].items():
-            add_product(block, x[other], out, self.weights[layer])
-
-    def add_column_transposed(self, layer: int, values: np.ndarray, out: np.ndarray) -> None:
-        """Add one layer of Jᵀ times the values to `out`."""
-        for row in range(layer, len(self.blocks)):
-            if layer in self.blocks[row]:
-                add_transposed(self.blocks[row][layer], values[row], out, self.weights[row])
-
     def times(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros(x.shape)
-        for layer, own in enumerate(out):
-            self.add_row(layer, x, own)
+        for row, weights, own in zip(self.blocks, self.weights, out, strict=True):
+            for layer, block in row.items():
+                add_product(block, x[layer], own, weights)
         return out
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
         out = np.zeros(values.shape)
-        for layer, own in enumerate(out):
-            self.add_column_transposed(layer, values, own)
+        for row, weights, own in zip(self.blocks, self.weights, values, strict=True):
+            for layer, block in row.items():
+                add_transposed(block, own, out[layer], weights)
         return out
 
     def matrix(self) -> sp.csr_matrix:
@@ -159,5 +150,11 @@ def submatrix(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> s
 
 def weighted(matrix: sp.csr_matrix, weights: np.ndarray) -> sp.csr_matrix:
     """Return diag(weights) · matrix."""
-    values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
-    return sp.csr_matrix((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return with_values(matrix, matrix.data * np.repeat(weights, np.diff(matrix.indptr)))
+
+
+def with_values(matrix: sp.csr_matrix, values: np.ndarray) -> sp.csr_matrix:
+    """Return other values on a matrix's pattern, which is shared unless SciPy might reorder it."""
+    pattern = [matrix.indices, matrix.indptr]
+    pattern = pattern if matrix.has_canonical_format else [part.copy() for part in pattern]
+    return sp.csr_matrix((values, *pattern), matrix.shape)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.linalg.precision_roots import Root, weighted
+from spatial_core.linalg.precision_roots import Root, weighted, with_values
 from spatial_core.models.spde import LOG_RANGE, Spde
 
 # Takes a step's length in days to the root's blocks on the earlier and the later day.
@@ -26,7 +26,8 @@ def autoregressive(first: sp.csr_matrix, days: np.ndarray, correlation: float) -
 
     def step(length: float) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         phi = correlation**length
-        return -phi / np.sqrt(1 - phi**2) * first, first / np.sqrt(1 - phi**2)
+        later = first.data / np.sqrt(1 - phi**2)
+        return with_values(first, -phi * later), with_values(first, later)
 
     return _chain(first, days, step)
 

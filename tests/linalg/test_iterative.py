@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.linalg import conjugate_gradients as module
-from spatial_core.linalg.conjugate_gradients import conjugate_gradients
+from spatial_core.linalg.conjugate_gradients import ConjugateGradients
 from spatial_core.linalg.matvec import add_product, add_transposed
 from spatial_core.linalg.precision_roots import Root, submatrix
 
@@ -93,8 +93,9 @@ def solved(matrix, b, most_iterations, threads=0):
     def by_diagonal(residual, out):
         out[:] = residual / matrix.diagonal()[:, None]
 
-    spread = InProcessWorkers(threads).spread
-    return conjugate_gradients(times, by_diagonal, b.copy(), 1e-8, most_iterations, spread)
+    solver = ConjugateGradients(len(b), InProcessWorkers(threads).spread)
+    solver.residual[:] = b
+    return solver.solve(times, by_diagonal, 1e-8, most_iterations)
 
 
 @given(seeds)

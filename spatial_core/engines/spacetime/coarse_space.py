@@ -57,13 +57,10 @@ class CoarseSpace:
 
     def add_expanded(self, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Add Z times the coefficients to x, in place, and return x."""
+        coefficients = coefficients.astype(np.float32)
         x[self._problem.fine_size :] += coefficients[self._fine_size : -1]
         self._by_layer(add_product, self._fine_part(coefficients), self._problem.fine_part(x))
         return x
-
-    def expanded(self, coefficients: np.ndarray) -> np.ndarray:
-        x = zero_rows(self._problem.system.size, dtype=np.float32)
-        return self.add_expanded(coefficients, x)
 
     def precision(self) -> sp.csr_matrix:
         """Return ZᵀJᵀJZ, exactly symmetric."""

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from spatial_core.engines.spacetime.system import READINGS, RowBlock, Space, System
 from spatial_core.linalg.matvec import Spread, add_product, add_transposed, zero_rows
+from spatial_core.linalg.precision_roots import Root, Term
 from spatial_core.linalg.simd import (
     LANES,
     add_to,
@@ -25,7 +26,8 @@ from spatial_core.linalg.simd import (
     zeros,
 )
 
-_PIECE_VERTICES = 20_000
+_PIECE_VERTICES = 10_000
+_DOUBLE = np.zeros((1, LANES))
 
 
 class LeastSquares:
@@ -49,7 +51,7 @@ class LeastSquares:
         self.shared_errors = [self._shared_errors(t) for t in range(len(system.days))]
         loadings = [np.zeros((len(system.days), 0)), *(f.loading for f in self.fine.values())]
         self.layers_of = [np.flatnonzero(day) for day in np.hstack(loadings)]
-        self._columns = [np.ascontiguousarray(model.columns_on(day.day)) for day in system.days]
+        self._terms = [np.ascontiguousarray(model.columns_on(day.day)) for day in system.days]
         self._everywhere = np.arange(model.fine.size, dtype=np.int32)
         self._seen = [
             self._everywhere[np.bincount(day.design.indices, minlength=model.fine.size) > 0]
@@ -62,6 +64,14 @@ class LeastSquares:
         self._others = slice(self.fine_size, system.size)
         self._rows = empty_rows(sum(sizes), dtype=np.float32)
         self._scratch: list[np.ndarray] = []
+        self._rows_of, self._columns_of = {}, {}
+        for name, field in self.fine.items():
+            terms = [(row, term) for row, own in enumerate(field.root.terms) for term in own]
+            for k in range(field.root.shape[0]):
+                in_row = [term for row, term in terms if row == k]
+                in_column = [term._replace(layer=row) for row, term in terms if term.layer == k]
+                self._rows_of[name, k] = _pairs(field.root, in_row)
+                self._columns_of[name, k] = _pairs(field.root, in_column)
 
     def sums(self, space: Space, t: int) -> sp.csr_matrix:
         """Return the matrix from the unknowns that are not fine to one space's sum on day t."""
@@ -81,36 +91,44 @@ class LeastSquares:
 
     def times(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write JᵀJ x into `out`."""
-        self._rows_into(x, self._rows)
-        self.transposed(self._rows, out)
+        self._multiply(x)
+        self._transposed_into(out)
 
-    def misfits(self, x: np.ndarray, stream: tuple[int, ...]) -> np.ndarray:
-        """Return J x − z for the `targets` with the mean: real, then simulated, data's misfits."""
-        out = self.targets(stream, with_mean=True)
-        self._rows_into(x, self._rows)
-        return np.subtract(self._rows, out, out=out)
-
-    def targets(self, stream: tuple[int, ...], with_mean: bool) -> np.ndarray:
-        """Return random z of unit variance, so that JᵀJ x = Jᵀz gives x the covariance (JᵀJ)⁻¹.
+    def right_side(self, stream: tuple[int, ...], with_mean: bool, out: np.ndarray) -> None:
+        """Write Jᵀz for random z of unit variance, so that the solution has covariance (JᵀJ)⁻¹.
 
         With `with_mean`, the first column holds the data instead, and gives the posterior mean.
         """
-        out = np.empty_like(self._rows)
+        self._rows.fill(0)
+        self._add_targets(stream, with_mean, np.add)
+        self._transposed_into(out)
 
+    def misfits(self, x: np.ndarray, stream: tuple[int, ...]) -> np.ndarray:
+        """Return J x − z for a `right_side` with the mean, until the next product overwrites it.
+
+        In the random columns it is the misfit of simulated data.
+        """
+        self._multiply(x)
+        self._add_targets(stream, True, np.subtract)
+        return self._rows
+
+    def _add_targets(self, stream: tuple[int, ...], with_mean: bool, add: np.ufunc) -> None:
         def draw(entry: tuple[int, tuple[RowBlock, slice]]) -> None:
             number, ((name, t), span) = entry
-            rng, own = np.random.default_rng([*stream, number]), out[span]
+            rng, own = np.random.default_rng([*stream, number]), self._rows[span]
+            data = self._data(t) if with_mean and name == READINGS else None
             for start in range(0, len(own), _PIECE_VERTICES):
-                piece = own[start : start + _PIECE_VERTICES]
-                piece[:] = rng.standard_normal(piece.shape)
-            if with_mean:
-                own[:, 0] = self._data(t) if name == READINGS else 0
+                piece = slice(start, start + _PIECE_VERTICES)
+                targets = rng.standard_normal(own[piece].shape)
+                if with_mean:
+                    targets[:, 0] = 0 if data is None else data[piece]
+                add(own[piece], targets.astype(np.float32), out=own[piece])
 
         self.spread(draw, enumerate(self.spans.items()))
-        return out
 
-    def transposed(self, rows: np.ndarray, out: np.ndarray) -> None:
-        """Write Jᵀ times the rows into `out`."""
+    def _transposed_into(self, out: np.ndarray) -> None:
+        """Write Jᵀ times the rows' buffer into `out`."""
+        rows = self._rows
         system, layers, others = self.system, self.fine_part(out), out[self._others]
         days, lift = range(len(system.days)), system.model.lift
         has_daily = "daily_fine" in self.fine
@@ -120,13 +138,12 @@ class LeastSquares:
             by_day[t].fill(0)
             own, smooth = rows[self.spans[READINGS, t]], zero_rows(self.smooth_sums[t].shape[0])
             add_transposed(system.days[t].design, own, by_day[t], system.weights[t])
-            parts = lift.indptr, lift.indices, lift.data, self._columns[t]
+            parts = lift.indptr, lift.indices, lift.data, self._terms[t]
             _add_smooth_transposed(self._seen[t], *parts, by_day[t], smooth)
             return smooth
 
         def persistent(start: int) -> None:
-            piece = slice(start, start + _PIECE_VERTICES)
-            np.sum(by_day[: len(days), piece], axis=0, out=layers[-1, piece])
+            _sum_layers(by_day, len(days), start, layers[-1, start : start + _PIECE_VERTICES])
 
         def other_unknowns() -> None:
             others.fill(0)
@@ -137,30 +154,34 @@ class LeastSquares:
                     add_transposed(shared, rows[self.spans[READINGS, t]], others, system.weights[t])
 
         def prior(name: str, layer: int) -> None:
-            own = system.view(out, name)[layer]
-            self.fine[name].root.add_column_transposed(layer, system.view(rows, name), own)
+            root, own = self.fine[name].root, system.view(out, name)[layer]
+            for shape, others, multiples in self._columns_of[name, layer]:
+                parts = shape.indptr, shape.indices, shape.data, root.weights
+                _add_prior_transposed(*parts, others, multiples, system.view(rows, name), own)
 
         smooth = self.spread(readings, days)
         if "persistent" in self.fine:
             self.spread(persistent, range(0, lift.shape[0], _PIECE_VERTICES))
-        self._run([other_unknowns, *(partial(prior, *block) for block in self._fine_blocks())])
+        self._run([other_unknowns, *(partial(prior, *block) for block in self._rows_of)])
 
     def on_vertices(self, t: int, x: np.ndarray, out: np.ndarray, seen: bool = False) -> None:
         """Write the sum of all the fields on day number t, at every vertex or those `seen`."""
         lift = self.system.model.lift
         smooth = zero_rows(self.smooth_sums[t].shape[0], dtype=np.float32)
         add_product(self.smooth_sums[t], x[self._others], smooth)
-        parts = lift.indptr, lift.indices, lift.data, self._columns[t]
+        parts = lift.indptr, lift.indices, lift.data, self._terms[t]
         vertices = self._seen[t] if seen else self._everywhere
         _sum_fields(vertices, *parts, smooth, self.layers_of[t] * lift.shape[0], x, out)
 
-    def _rows_into(self, x: np.ndarray, out: np.ndarray) -> None:
-        system = self.system
+    def _multiply(self, x: np.ndarray) -> None:
+        """Write J x into the rows' buffer."""
+        system, out = self.system, self._rows
 
         def prior(name: str, layer: int) -> None:
-            own = out[self.spans[name, layer]]
-            own.fill(0)
-            self.fine[name].root.add_row(layer, system.view(x, name), own)
+            weights, own = self.fine[name].root.weights[layer], out[self.spans[name, layer]]
+            for k, (shape, others, multiples) in enumerate(self._rows_of[name, layer]):
+                parts = shape.indptr, shape.indices, shape.data, weights
+                _add_prior(*parts, others, multiples, system.view(x, name), k > 0, own)
 
         def other_priors() -> None:
             out[self._others] = 0
@@ -179,15 +200,12 @@ class LeastSquares:
                 add_product(shared, x[self._others], own, system.weights[t])
             self._scratch.append(field)
 
-        tasks = [partial(prior, *block) for block in self._fine_blocks()]
+        tasks = [partial(prior, *block) for block in self._rows_of]
         tasks += [partial(readings, t) for t, day in enumerate(system.days) if day.values.size]
         self._run([other_priors, *tasks])
 
     def _run(self, tasks: list[Callable[[], None]]) -> None:
         self.spread(lambda task: task(), tasks)
-
-    def _fine_blocks(self) -> list[RowBlock]:
-        return [block for block in self.spans if block[0] in self.fine]
 
     def _shared_errors(self, t: int) -> sp.csr_matrix | None:
         """Return the response of a day's readings to the sources' biases and the effects."""
@@ -205,11 +223,73 @@ class LeastSquares:
         system, day, mean = self.system, self.system.days[t], self.system.prior_mean
         others, lift = mean[self._others], system.model.lift
         coarse, terms = np.split(self.smooth_sums[t] @ others, [lift.shape[1]])
-        field = lift @ coarse + self._columns[t] @ terms
+        field = lift @ coarse + self._terms[t] @ terms
         field += mean[: self.fine_size].reshape(-1, field.size)[self.layers_of[t]].sum(axis=0)
         shared = self.shared_errors[t]
         expected = day.design @ field + (0 if shared is None else shared @ others)
         return system.weights[t] * (day.values - expected)
+
+
+def _pairs(root: Root, terms: list[Term]) -> list[tuple[sp.csr_matrix, np.ndarray, np.ndarray]]:
+    """Group the terms by shape, with two layers and two multiples for each pass over it."""
+    found = []
+    for shape in sorted({term.shape for term in terms}):
+        first, *rest = (term for term in terms if term.shape == shape)
+        (second,) = rest or [first._replace(multiple=0.0)]
+        layers, _, multiples = map(np.array, zip(first, second, strict=True))
+        found.append((root.shapes[shape], layers, multiples))
+    return found
+
+
+@kernel
+def _add_prior(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    layers: np.ndarray,
+    multiples: np.ndarray,
+    x: np.ndarray,
+    adding: bool,
+    out: np.ndarray,
+) -> None:
+    """Multiply a combination of two layers of x by a shape and the weights."""
+    first, second, a, b = x[layers[0]], x[layers[1]], multiples[0], multiples[1]
+    for i in range(weights.size):
+        one = other = zeros(_DOUBLE)
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            one = plus(one, values[at], load_double(first, indices[at]))
+            other = plus(other, values[at], load_double(second, indices[at]))
+        row = (one * a + other * b) * weights[i]
+        store(out, i, row + load(out, i) if adding else row)
+
+
+@kernel
+def _add_prior_transposed(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    layers: np.ndarray,
+    multiples: np.ndarray,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    first, second, a, b = layers[0], layers[1], multiples[0], multiples[1]
+    for i in range(len(out)):
+        row = load_double(rows, first * len(out) + i) * (a * weights[first, i])
+        row += load_double(rows, second * len(out) + i) * (b * weights[second, i])
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            add_to(out, indices[at], row * values[at])
+
+
+@kernel
+def _sum_layers(layers: np.ndarray, count: int, start: int, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        total = zeros(out)
+        for k in range(count):
+            total += load(layers, k * layers.shape[1] + start + i)
+        store(out, i, total)
 
 
 @kernel

@@ -95,8 +95,7 @@ class MomentAccumulator:
         return outcome
 
     def add_coarse_draws(self, stream: tuple[int, ...], rounds: int) -> None:
-        coarse = self._solver.coarse
-        draws = coarse.expanded(coarse.draw(np.random.default_rng(stream)))
+        draws = self._solver.expanded(self._solver.coarse.draw(np.random.default_rng(stream)))
         self._add_variance(draws, 0, LANES * rounds)
 
     def _add_variance(

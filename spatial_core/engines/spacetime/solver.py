@@ -10,8 +10,7 @@ from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.system import System
 from spatial_core.engines.spacetime.tiles import Tile, TileRounds
-from spatial_core.linalg.conjugate_gradients import SolveOutcome, conjugate_gradients
-from spatial_core.linalg.simd import empty_rows
+from spatial_core.linalg.conjugate_gradients import ConjugateGradients, SolveOutcome
 
 
 class Solver:
@@ -26,7 +25,7 @@ class Solver:
         self.system, self.problem = system, LeastSquares(system, workers.spread)
         self.coarse = CoarseSpace(self.problem, window.meshes["coarse"])
         self.tiles = TileRounds(window, tiles, self.problem, workers) if self.problem.fine else None
-        self._products = empty_rows(system.size)
+        self._iteration = ConjugateGradients(system.size, workers.spread)
 
     def solve(
         self,
@@ -40,24 +39,32 @@ class Solver:
         Return the solution's coarse coefficients, the rest of it, and how the solve went. In the
         random columns, the two parts are independent.
         """
-        problem, b = self.problem, empty_rows(self.system.size)
-        problem.transposed(problem.targets(stream, with_mean), b)
-        coefficients = self.coarse.solve(b)
-        b -= self.times(self.coarse.expanded(coefficients))
+        problem, iteration = self.problem, self._iteration
+        problem.right_side(stream, with_mean, iteration.residual)
+        coefficients = self.coarse.solve(iteration.residual)
+        iteration.residual -= self.times(self.expanded(coefficients))
         most = self.system.model.settings.most_iterations
-        rest, outcome = conjugate_gradients(
-            problem.times, self._precondition, b, tolerance, most, problem.spread, tick
+        rest, outcome = iteration.solve(
+            problem.times, self._precondition, tolerance, most, self._deflate, tick
         )
         return coefficients, rest, outcome
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return JᵀJ x, in a buffer that the next product or solve overwrites."""
-        self.problem.times(x, self._products)
-        return self._products
+        self.problem.times(x, self._iteration.image)
+        return self._iteration.image
+
+    def expanded(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the unknowns for coarse coefficients, in a buffer that is likewise reused."""
+        self._iteration.direction.fill(0)
+        return self.coarse.add_expanded(coefficients, self._iteration.direction)
 
     def _precondition(self, residual: np.ndarray, z: np.ndarray) -> None:
-        """Apply A-DEF2 of Tang, Nabben, Vuik and Erlangga (2009), which mends its own rounding."""
         z.fill(0)
         if self.tiles:
             self.tiles.precondition(residual, z)
-        self.coarse.add_expanded(self.coarse.solve(residual, less=self.times(z)), z)
+
+    def _deflate(self, residual: np.ndarray, z: np.ndarray, spare: np.ndarray) -> None:
+        """Apply A-DEF2 of Tang, Nabben, Vuik and Erlangga (2009), which mends its own rounding."""
+        self.problem.times(z, spare)
+        self.coarse.add_expanded(self.coarse.solve(residual, less=spare), z)

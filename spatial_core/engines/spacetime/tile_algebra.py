@@ -1,17 +1,19 @@
 """One tile's algebra on a worker: its days' factors, and approximate solves over all the days."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.linalg.backend import timed
-from spatial_core.linalg.lanes.dissection import dissect
+from spatial_core.linalg.lanes.dissection import Fronts, dissect
 from spatial_core.linalg.lanes.factor import LaneFactor
 from spatial_core.linalg.matvec import add_product, zero_rows
 from spatial_core.linalg.panels import Panels, backward, forward, thinned
 from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load, plus, store, zeros
 
+_ANALYSES_KEPT = 48  # Of under a megabyte each.
 _Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -72,24 +74,35 @@ class TileAlgebra:
     def _factorise(self, layers: list[int]) -> tuple[Panels, dict[int, np.ndarray]]:
         """Return the pivots' factors, and the variances that they give on these layers."""
         size, count = self.shapes.shape[1], self.shares.shape[2]
-        narrow = self.shapes[: self.weights.shape[1]]
-        narrow.data[:] = 1
-        pattern = narrow.T.tocsr() @ narrow
-        fronts = dissect(pattern.indptr, pattern.indices, self.coordinates)
+        ends = self.shapes.indptr[: self.weights.shape[1] + 1]
+        parts = ends, self.shapes.indices[: ends[-1]], self.coordinates - self.coordinates[0]
+        pattern, fronts = _analysed(size, *(part.astype(np.int32).tobytes() for part in parts))
         forms = _quadratic_forms(self.cells, pattern) if layers else None
         matrices = [_arrays(each) for each in (self.shapes, self.shapes.T.tocsr(), self.data)]
         values, places = empty_rows(pattern.nnz), np.empty(size, np.int32)
-        parts, variances = [], {}
+        found, variances = [], {}
         for first in range(0, count, LANES):
             # Spare lanes repeat the last pivot.
             lanes = np.minimum(first + np.arange(LANES), count - 1)
             weights = (self.weights.T @ self.shares[:, :, lanes]).reshape(-1, LANES)
             _assemble(*matrices, weights, lanes, pattern.indptr, pattern.indices, places, values)
             factor = LaneFactor(fronts, values, dtype=np.float32)
-            parts.append(thinned(factor, min(count - first, LANES)))
+            found.append(thinned(factor, min(count - first, LANES)))
             if forms is not None and np.isin(lanes, layers).any():
                 variances |= zip(lanes.tolist(), (forms @ factor.inverse()).T, strict=True)
-        return Panels.joined(parts), variances
+        return Panels.joined(found), variances
+
+
+@lru_cache(maxsize=_ANALYSES_KEPT)
+def _analysed(size: int, *parts: bytes) -> tuple[sp.csr_matrix, Fronts]:
+    """Return the pattern of a tile's pivots and its fronts, given its root's and its coordinates.
+
+    Tiles away from the edges are congruent, and each comes again with the next system.
+    """
+    indptr, indices, coordinates = (np.frombuffer(part, np.int32) for part in parts)
+    root = sp.csr_matrix((np.ones(indices.size, bool), indices, indptr), (indptr.size - 1, size))
+    pattern = root.T.tocsr() @ root
+    return pattern, dissect(pattern.indptr, pattern.indices, coordinates.reshape(size, -1))
 
 
 def _arrays(matrix: sp.csr_matrix) -> _Sparse:
