@@ -15,13 +15,23 @@ from numba.extending import get_cython_function_address
 
 from spatial_core.linalg.backend import timed
 from spatial_core.linalg.lanes.dissection import dissect
-from spatial_core.linalg.matvec import Spread
+from spatial_core.linalg.matvec import Spread, zero_rows
 from spatial_core.linalg.panels import WIDTH, Panels, add_panels, backward, forward
 from spatial_core.linalg.simd import LANES, kernel
 
 _BAND = 96 * WIDTH  # The rows of a front in one task, and the columns that are eliminated at once.
 _SUBTREE_OPERATIONS = 2e8
 _SUBTREES_AT_ONCE = 16
+# Solves take the branches side by side down to this depth, while their panels have so many rows.
+_SHARED_DEPTH, _SHARED_ROWS = 3, 1e6
+
+
+class _Branch(NamedTuple):
+    """A subtree of the factor."""
+
+    children: list["_Branch"]
+    panels: Panels  # Those that no child has.
+    unknowns: np.ndarray
 
 
 class DissectedFactor:
@@ -33,19 +43,36 @@ class DissectedFactor:
 
     @timed
     def __init__(self, matrix: sp.csr_matrix, coordinates: np.ndarray, spread: Spread) -> None:
-        self.size = matrix.shape[0]
-        self._panels = _Elimination(matrix, coordinates).run(spread)
+        self.size, self._spread = matrix.shape[0], spread
+        elimination = _Elimination(matrix, coordinates)
+        elimination.run(spread)
+        self._root = elimination.branch(elimination.root, _SHARED_DEPTH)
 
     @timed
     def solve(self, x: np.ndarray) -> None:
         """Multiply x by Q⁻¹, in place."""
-        forward(self._panels, 0, self._checked(x))
-        backward(self._panels, 0, x)
+        self._forward(self._root, self._checked(x))
+        self._backward(self._root, x)
 
     @timed
     def unwhiten(self, x: np.ndarray) -> None:
         """Turn unit noise into draws with covariance Q⁻¹, in place."""
-        backward(self._panels, 0, self._checked(x))
+        self._backward(self._root, self._checked(x))
+
+    def _forward(self, branch: _Branch, x: np.ndarray) -> None:
+        # Children add to the same later rows, so all but the first work on vectors of their own.
+        apart = [zero_rows(len(x)) for _ in branch.children[1:]]
+        for child, own in zip(branch.children[1:], apart, strict=True):
+            own[child.unknowns], x[child.unknowns] = x[child.unknowns], 0
+        pairs = zip(branch.children, [x, *apart], strict=False)
+        self._spread(lambda pair: self._forward(*pair), pairs)
+        for own in apart:
+            x += own
+        forward(branch.panels, 0, x)
+
+    def _backward(self, branch: _Branch, x: np.ndarray) -> None:
+        backward(branch.panels, 0, x)
+        self._spread(lambda child: self._backward(child, x), branch.children)
 
     def _checked(self, x: np.ndarray) -> np.ndarray:
         if x.shape != (self.size + 1, LANES):
@@ -74,24 +101,26 @@ class _Elimination:
         self._starts, self._widths = fronts.starts.tolist(), fronts.width.tolist()
         self._first_panels = np.append(0, np.cumsum(-(-fronts.width // WIDTH))).tolist()
         self._keep_all = np.zeros(matrix.shape[0], np.float32)
-        self._children: list[list[int]] = [[] for _ in range(fronts.width.size + 1)]
-        for front, parent in enumerate(fronts.parent.tolist()):
+        self.root = fronts.width.size - 1
+        self._children: list[list[int]] = [[] for _ in self._widths]
+        self._firsts = list(range(self.root + 1))  # Each subtree's first front.
+        for front, parent in enumerate(fronts.parent[:-1].tolist()):
             self._children[parent].append(front)
+            self._firsts[parent] = min(self._firsts[parent], self._firsts[front])
         self._waiting: dict[int, _Triangle] = {}  # The fronts that await their parent.
 
-    def run(self, spread: Spread) -> Panels:
+    def run(self, spread: Spread) -> None:
         fronts = self._fronts
         height = np.diff(fronts.starts).astype(float)
         work = ((height**3 - (height - fronts.width) ** 3) / 3).tolist()
-        firsts, subtrees, large = list(range(len(work))), [], []
-        for front, children in enumerate(self._children[:-1]):
+        subtrees, large = [], []
+        for front, children in enumerate(self._children):
             work[front] += sum(work[child] for child in children)
-            firsts[front] = firsts[children[0]] if children else front
         for front, parent in enumerate(fronts.parent.tolist()):
             if work[front] > _SUBTREE_OPERATIONS:
                 large.append(front)
             elif parent < 0 or work[parent] > _SUBTREE_OPERATIONS:
-                subtrees.append(range(firsts[front], front + 1))
+                subtrees.append(range(self._firsts[front], front + 1))
         # Only a few subtrees run ahead, since each leaves a front that awaits its parent.
         for front, room in self._stacked(large).items():
             while subtrees and subtrees[0].start < front:
@@ -99,7 +128,16 @@ class _Elimination:
                 del subtrees[:_SUBTREES_AT_ONCE]
             self._eliminate(front, room, spread)
         spread(self._eliminate_all, subtrees)
-        return self._panels
+
+    def branch(self, front: int, depth: int) -> _Branch:
+        """Return the finished subtree of a front, divided to at most this depth."""
+        starts, first = self._panels.starts, self._firsts[front]
+        begin, middle, end = (self._first_panels[k] for k in (first, front, front + 1))
+        divides = depth > 0 and starts[0, middle] - starts[0, begin] > _SHARED_ROWS
+        children = [self.branch(child, depth - 1) for child in self._children[front] if divides]
+        own = self._panels._replace(starts=starts[:, middle if divides else begin : end + 1].copy())
+        leading = self._panels.rows[starts[0, begin:end, None] + np.arange(WIDTH)]
+        return _Branch(children, own, leading[leading < self._keep_all.size])
 
     def _stacked(self, large: list[int]) -> dict[int, np.ndarray]:
         """Return room for these fronts, since fresh pages are slow to map.

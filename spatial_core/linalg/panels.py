@@ -14,8 +14,6 @@ from spatial_core.linalg.lanes.factor import LaneFactor
 from spatial_core.linalg.simd import LANES, kernel, load, plus, store
 
 WIDTH = 4
-# Entries below this share of their row's pivot are dropped, as is most fill where data are dense.
-_NEGLIGIBLE = 1e-3
 
 
 class Panels(NamedTuple):
@@ -52,14 +50,14 @@ class Panels(NamedTuple):
         )
 
 
-def thinned(factor: LaneFactor, lanes: int) -> Panels:
-    """Return the first lanes' factors without negligible rows, for solves good to three digits."""
+def thinned(factor: LaneFactor, lanes: int, negligible: float) -> Panels:
+    """Return the first lanes' factors, less the rows of panels below this share of their pivot."""
     if np.isnan(factor.log_determinant[:lanes]).any():
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     fronts, panels = factor.fronts, Panels.room_for(factor.fronts, lanes)
     least = np.empty((lanes, factor.size), np.float32)
     lower = np.asarray(factor.packed, np.float32).reshape(-1)
-    _thin(fronts.width, fronts.starts, fronts.rows, fronts.panel, lower, least, panels)
+    _thin(fronts.width, fronts.starts, fronts.rows, fronts.panel, lower, negligible, least, panels)
     return panels
 
 
@@ -70,6 +68,7 @@ def _thin(
     rows: np.ndarray,
     firsts: np.ndarray,
     lower: np.ndarray,
+    negligible: float,
     least: np.ndarray,
     panels: Panels,
 ) -> None:
@@ -77,7 +76,7 @@ def _thin(
         for i in range(widths[front]):
             for lane in range(len(least)):
                 reciprocal = lower[(firsts[front] + i * (i + 3) // 2) * LANES + lane]
-                least[lane, rows[starts[front] + i]] = _NEGLIGIBLE / reciprocal
+                least[lane, rows[starts[front] + i]] = negligible / reciprocal
     panel = np.int64(0)
     for front in range(widths.size):
         own, width = rows[starts[front] : starts[front + 1]], np.int64(widths[front])

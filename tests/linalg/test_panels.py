@@ -37,7 +37,7 @@ def test_thinned_lanes_solve_to_three_digits(seed, height, width, lanes):
     shifts = 10.0 ** np.arange(LANES) - 1
     values = matrix.data[:, None] + np.outer(diagonal, shifts)
     factor = LaneFactor(dissect(matrix.indptr, matrix.indices, places), values, dtype=np.float32)
-    panels = Panels.joined([thinned(factor, 1), thinned(factor, lanes)])
+    panels = Panels.joined([thinned(factor, 1, 0.1), thinned(factor, lanes, 1e-5)])
     b = rng.normal(size=(len(places), LANES))
     for lane in range(lanes):
         exact, x = np.linalg.solve(matrix + shifts[lane] * np.eye(len(b)), b), padded(b)
@@ -46,12 +46,22 @@ def test_thinned_lanes_solve_to_three_digits(seed, height, width, lanes):
         assert np.abs(x - padded(exact)).max() < 1e-3 * np.abs(exact).max()
 
 
+def test_thinning_drops_most_of_a_factor_whose_diagonal_is_strong():
+    matrix, places = on_a_grid(np.random.default_rng(0), 20, 20)
+    matrix.setdiag(1e3)
+    values = np.repeat(matrix.data[:, None], LANES, axis=1)
+    factor = LaneFactor(dissect(matrix.indptr, matrix.indices, places), values, dtype=np.float32)
+    whole, thin = (Panels.joined([thinned(factor, 1, share)]).rows.size for share in (0.0, 1e-4))
+    assert whole == Panels.room_for(factor.fronts).rows.size > 2 * thin
+
+
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Give a small matrix several bands, subtrees and stacked fronts."""
     monkeypatch.setattr(dissected, "_BAND", 12)
     monkeypatch.setattr(dissected, "_SUBTREE_OPERATIONS", 3e4)
     monkeypatch.setattr(dissected, "_SUBTREES_AT_ONCE", 3)
+    monkeypatch.setattr(dissected, "_SHARED_ROWS", 100)
 
 
 @pytest.mark.usefixtures("small_pieces")
@@ -84,4 +94,4 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(diagonal):
     values = np.repeat(matrix.data[:, None], LANES, axis=1)
     factor = LaneFactor(dissect(matrix.indptr, matrix.indices, places), values, dtype=np.float32)
     with pytest.raises(np.linalg.LinAlgError):
-        thinned(factor, 2)
+        thinned(factor, 2, 0.0)

@@ -13,6 +13,9 @@ from spatial_core.linalg.matvec import add_product, zero_rows
 from spatial_core.linalg.panels import Panels, backward, forward, thinned
 from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load, plus, store, zeros
 
+# Entries of a factor below this share of their row's pivot are dropped, as is most fill where data
+# are dense. That costs no iteration, and moves an SD by about a thousandth.
+_NEGLIGIBLE = 1e-3
 _ANALYSES_KEPT = 48  # Of under a megabyte each.
 _Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -87,7 +90,7 @@ class TileAlgebra:
             weights = (self.weights.T @ self.shares[:, :, lanes]).reshape(-1, LANES)
             _assemble(*matrices, weights, lanes, pattern.indptr, pattern.indices, places, values)
             factor = LaneFactor(fronts, values, dtype=np.float32)
-            found.append(thinned(factor, min(count - first, LANES)))
+            found.append(thinned(factor, min(count - first, LANES), _NEGLIGIBLE))
             if forms is not None and np.isin(lanes, layers).any():
                 variances |= zip(lanes.tolist(), (forms @ factor.inverse()).T, strict=True)
         return Panels.joined(found), variances
