@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -12,6 +13,9 @@ from numba import njit
 
 from spatial_core.geometry.blocks import Block
 from spatial_core.geometry.mesh import Mesh
+
+# The ways in which a triangle's corners 0, 1 and 2 can lie among those of the template's.
+TURNS = np.array(list(permutations(range(3))), np.int8)
 
 _templates: "WeakValueDictionary[bytes, Template]" = WeakValueDictionary()
 
@@ -42,12 +46,19 @@ class Batch:
     template: Template
     vertices: np.ndarray  # In the mesh.
     triangles: np.ndarray
+    turns: np.ndarray  # Each triangle's row of `TURNS`.
     active: np.ndarray  # Whether each of the template's inner vertices is inner in the lane.
 
     @cached_property
     def inner(self) -> np.ndarray:
         """The mesh's vertices that the blocks update, in the order of `active`."""
         return self.vertices[: len(self.active)][self.active]
+
+    def shapes(self, mesh: Mesh) -> np.ndarray:
+        """Return the triangles' shapes as in `Elements`, with corners in the template's order."""
+        out = np.zeros((len(self.triangles), 2, 2, self.triangles.shape[1]), np.float32)
+        _turn_shapes(mesh.elements.shapes, self.triangles, self.turns, TURNS, out)
+        return out
 
     @property
     def in_halo(self) -> np.ndarray:
@@ -62,16 +73,20 @@ class Batch:
 
 
 def batched(mesh: Mesh, numbers: list[int], blocks: Sequence[Block], lanes: int) -> Batch:
-    """Lay blocks over one another, centre on centre, as the lanes of a batch.
+    """Lay blocks over one another as the lanes of a batch.
 
     Whole tiles coincide, and pieces of them fit inside. A block with two vertices at one place, as
     at a split coast, or one that spans a corner of the icosahedron, only makes the template larger.
     """
-    places = []
+    places, outline = [], np.zeros((2, 3), np.int32)
     for block in blocks:
-        steps = mesh.steps(block.region)[:, :2]
-        inner = steps[: block.size]
-        places.append(steps - (inner.min(axis=0) + inner.max(axis=0)) // 2)
+        steps = mesh.steps(block.region)
+        bounds = np.array([steps[: block.size].min(axis=0), steps[: block.size].max(axis=0)])
+        shift = _best_shift(bounds, outline)
+        outline = np.array(
+            [np.minimum(outline, bounds + shift)[0], np.maximum(outline, bounds + shift)[1]]
+        )
+        places.append(steps[:, :2] + shift[:2])
     steps = np.concatenate(places)
     steps -= steps.min(axis=0)
     cells = steps[:, 1] * (steps[:, 0].max() + 1) + steps[:, 0]
@@ -103,11 +118,50 @@ def batched(mesh: Mesh, numbers: list[int], blocks: Sequence[Block], lanes: int)
     local = [
         number[start:][block.corners(mesh)] for start, block in zip(ends, blocks, strict=False)
     ]
-    corners, found = _distinct_triangles(np.concatenate(local), int(size))
+    turned, turn = np.concatenate(local), np.empty(own.size, np.int8)
+    _sort_corners(turned, turn)
+    corners, found = _distinct_triangles(turned, int(size))
     triangles = np.full((len(corners), lanes), -1, np.int32)
-    triangles[found, lane] = own
+    turns = np.zeros(triangles.shape, np.int8)
+    triangles[found, lane], turns[found, lane] = own, turn
     template = Template.shared(corners, int(size), own_steps)
-    return Batch(numbers, template, vertices, triangles, active)
+    return Batch(numbers, template, vertices, triangles, turns, active)
+
+
+def _best_shift(bounds: np.ndarray, outline: np.ndarray) -> np.ndarray:
+    """Return the shift in (a, b, a + b) after which a hexagon sticks out least from another."""
+    low, high = np.sort(outline - bounds, axis=0)
+    a, b = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1].reshape(2, -1)
+    outside = np.maximum(low[2] - a - b, 0) + np.maximum(a + b - high[2], 0)
+    off_centre = (2 * a - low[0] - high[0]) ** 2 + (2 * b - low[1] - high[1]) ** 2
+    best = np.lexsort((off_centre, outside))[0]
+    return np.array([a[best], b[best], a[best] + b[best]], np.int32)
+
+
+@njit(cache=True, nogil=True)
+def _sort_corners(corners: np.ndarray, turns: np.ndarray) -> None:
+    for t in range(len(corners)):
+        i, j, k = corners[t, 0], corners[t, 1], corners[t, 2]
+        turns[t] = 2 * (int(i > j) + int(i > k)) + int(j > k)
+        corners[t, 0], corners[t, 2] = min(i, j, k), max(i, j, k)
+        corners[t, 1] = i + j + k - corners[t, 0] - corners[t, 2]
+
+
+@njit(cache=True, nogil=True)
+def _turn_shapes(
+    shapes: np.ndarray, triangles: np.ndarray, turns: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    for t in range(len(triangles)):
+        for lane in range(triangles.shape[1]):
+            for corner in range(1, 3 if triangles[t, lane] >= 0 else 0):
+                place = table[turns[t, lane], corner]
+                for axis in range(2):
+                    value = shapes[triangles[t, lane], corner - 1, axis]
+                    if place:
+                        out[t, place - 1, axis, lane] += value
+                    else:
+                        out[t, 0, axis, lane] -= value
+                        out[t, 1, axis, lane] -= value
 
 
 @njit(cache=True, nogil=True)

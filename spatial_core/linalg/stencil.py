@@ -28,6 +28,11 @@ class Stencil:
     def narrow(self, values: np.ndarray) -> sp.csr_matrix:
         return sp.csr_matrix((values, self.narrow_indices, self.narrow_indptr), (self.size,) * 2)
 
+    def narrow_without_zeros(self, values: np.ndarray) -> sp.csr_matrix:
+        kept = np.flatnonzero(values != 0)
+        entries = values[kept], self.narrow_indices[kept], np.searchsorted(kept, self.narrow_indptr)
+        return sp.csr_matrix(entries, (self.size,) * 2)
+
     def wide(self, values: np.ndarray) -> sp.csr_matrix:
         indptr, indices = self.wide_pattern
         return sp.csr_matrix((values, indices, indptr), (self.inner, self.size))

@@ -1,13 +1,13 @@
 """Observations reduced to sums in each triangle, so that a sweep never reads a pixel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spatial_core.geometry.lattice import Lattice, barycentric
-from spatial_core.linalg.simd import as_rows, kernel, load, store
+from spatial_core.linalg.simd import kernel
 
 # Stated errors act as relative weights. This bound stops a stated zero from taking all weight.
 _MOST_RELATIVE_ERROR = 4.0
@@ -24,11 +24,10 @@ class TriangleSums:
     square: np.ndarray  # Σ w y²
     centre: float
 
-    def in_lanes(
-        self, gather: Callable[[np.ndarray], np.ndarray], triangle: np.ndarray
-    ) -> "TriangleSums":
-        """Return the rows that `gather` lays out in lanes, with new numbers for their triangles."""
-        count, gram, linear, square = map(gather, (self.count, self.gram, self.linear, self.square))
+    def take(self, rows: np.ndarray, triangle: np.ndarray) -> "TriangleSums":
+        """Select some rows, and give their triangles new numbers."""
+        parts = self.count, self.gram, self.linear, self.square
+        count, gram, linear, square = (part.take(rows, axis=0) for part in parts)
         return TriangleSums(triangle, count, gram, linear, square, self.centre)
 
     def centred(self, centre: float) -> "TriangleSums":
@@ -44,8 +43,7 @@ class TriangleSums:
     def residuals(self, corner_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ w a r and Σ w r² for the residuals r from a field with these corner values."""
         weighted, squares = np.empty(self.linear.shape), np.empty(self.square.shape)
-        arrays = self.gram, self.linear, self.square, corner_values, weighted, squares
-        _residuals(*(as_rows(each if squares.ndim > 1 else each[..., None]) for each in arrays))
+        _residuals(self.gram, self.linear, self.square, corner_values, weighted, squares)
         return weighted, np.maximum(squares, 0, out=squares)
 
 
@@ -59,14 +57,14 @@ def _residuals(
     squares: np.ndarray,
 ) -> None:
     for t in range(len(square)):
-        total = load(square, t)
-        for i in range(3 * t, 3 * t + 3):
-            left = load(linear, i)
+        total = square[t]
+        for i in range(3):
+            left = linear[t, i]
             for j in range(3):
-                left -= load(gram, 3 * i + j) * load(values, 3 * t + j)
-            store(weighted, i, left)
-            total -= load(values, i) * (load(linear, i) + left)
-        store(squares, t, total)
+                left -= gram[t, i, j] * values[t, j]
+            weighted[t, i] = left
+            total -= values[t, i] * (linear[t, i] + left)
+        squares[t] = total
 
 
 class SourceErrors(NamedTuple):

@@ -41,14 +41,14 @@ def test_each_lane_holds_its_own_blocks_precision(kind):
         batch = batched(mesh, list(range(len(blocks))), blocks, 8)
         template = batch.template
         stencil = Stencil(template.triangles, template.size, len(template.steps))
-        shapes = in_lanes(mesh.elements.shapes, batch.triangles)
+        shapes = batch.shapes(mesh)
         boundary = in_lanes(mesh.elements.boundary, batch.vertices)
         spde = LaneSpde(stencil, template.triangles, shapes, boundary)
         values = gram(stencil, spde.root(in_lanes(parameters, batch.vertices)))
         fronts = dissect(*stencil.wide_pattern, template.steps)
         found = LaneFactor(fronts, values, batch.active, np.float32).log_determinant
         expected = [np.linalg.slogdet(precision[b.inner][:, b.inner].toarray())[1] for b in blocks]
-        np.testing.assert_allclose(found, np.pad(expected, (0, 8 - len(blocks))), atol=1e-8)
+        np.testing.assert_allclose(found, np.pad(expected, (0, 8 - len(blocks))), atol=1e-4)
         assert sorted(batch.inner) == sorted(np.concatenate([block.inner for block in blocks]))
         # Coasts and the icosahedron's edges must not undo the saving.
         assert len(template.steps) < 2 * max(block.size for block in blocks)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -13,10 +14,12 @@ from spatial_core.engines.multiscale.likelihood import (
     LOG_NOISE,
     GaussianLikelihood,
     PixelLikelihood,
+    RowPlaces,
 )
-from spatial_core.geometry.batches import Template
+from spatial_core.geometry.batches import TURNS, Template
 from spatial_core.linalg.lanes.dissection import Fronts, dissect
 from spatial_core.linalg.lanes.packing import interpolated, unpacked
+from spatial_core.linalg.simd import kernel
 from spatial_core.linalg.stencil import Stencil
 from spatial_core.models.spde import LaneSpde
 from spatial_core.models.sums import SourceErrors, SourceSums
@@ -53,7 +56,7 @@ class Pattern(NamedTuple):
 _patterns: "WeakKeyDictionary[Template, Pattern]" = WeakKeyDictionary()
 
 
-def pattern_of(template: Template, keep: bool = True) -> Pattern:
+def pattern_of(template: Template, keep: bool = False) -> Pattern:
     """Return a template's sparsity patterns and order of elimination."""
     if (pattern := _patterns.get(template)) is None:
         stencil = Stencil(template.triangles, template.size, len(template.steps))
@@ -70,7 +73,8 @@ class BatchArrays(NamedTuple):
     boundary: np.ndarray
     nodes: np.ndarray  # The three nodes round each vertex,
     tents: np.ndarray  # and their weights there.
-    sums: SourceSums | None  # At the finest scale.
+    sums: SourceSums | None  # At the finest scale. Its triangles count the template's lanes too.
+    turns: np.ndarray  # As in `Batch`.
 
 
 class BatchState(NamedTuple):
@@ -90,6 +94,7 @@ class BatchData:
     """A batch's fixed data and cached factors, which stay on its worker."""
 
     template: Template
+    keeps_pattern: bool
     active: np.ndarray
     in_halo: np.ndarray
     arrays: Deferred[BatchArrays]
@@ -102,10 +107,10 @@ class BatchData:
 class BatchModel:
     """A batch's fields and likelihood in one state of the chain, for any values of parameters."""
 
-    def __init__(self, data: BatchData, state: BatchState, keep_pattern: bool = True) -> None:
+    def __init__(self, data: BatchData, state: BatchState) -> None:
         self._data, self._state, self._arrays = data, state, data.arrays()
-        self.stencil, self.fronts = pattern_of(data.template, keep_pattern)
-        shapes, boundary, _, _, self.sums = self._arrays
+        self.stencil, self.fronts = pattern_of(data.template, data.keeps_pattern)
+        shapes, boundary, _, _, self.sums, _ = self._arrays
         self.spde = LaneSpde(self.stencil, data.template.triangles, shapes, boundary)
         self.active = data.active.astype(np.float32)
         self._halo = unpacked(state.halo, data.in_halo)
@@ -123,13 +128,19 @@ class BatchModel:
         """Return the weight at each vertex of each lane's own node."""
         return np.sum(self._arrays.tents * (self._arrays.nodes == nodes), axis=1)
 
+    @cached_property
+    def row_places(self) -> RowPlaces:
+        assert self.sums is not None
+        rows, turns = self.sums.rows.triangle, self._arrays.turns
+        corners, slots = np.empty((rows.size, 3), np.int32), np.empty((rows.size, 9), np.int32)
+        _place_rows(self.spde.triangles, self.stencil.slots, turns, TURNS, rows, corners, slots)
+        return RowPlaces(corners, slots, np.arange(rows.size), turns.shape[1])
+
     def likelihood(self, parameters: np.ndarray) -> PixelLikelihood | GaussianLikelihood:
         data, state = self._data, self._state
         if self.sums is not None and state.errors is not None:
-            noise = np.ascontiguousarray(parameters[:, LOG_NOISE])
-            return PixelLikelihood(
-                self.stencil, self.spde.triangles, self.sums, state.errors, noise
-            )
+            noise = parameters[:, LOG_NOISE]
+            return PixelLikelihood(self.stencil, self.row_places, self.sums, state.errors, noise)
         assert state.matrix is not None and data.in_matrix is not None
         matrix, linear = unpacked(state.matrix, data.in_matrix), unpacked(state.linear, data.active)
         return GaussianLikelihood(self.stencil, matrix, linear, self._halo)
@@ -139,3 +150,25 @@ class BatchModel:
         return BlockConditional(
             self.spde, self.fronts, self.active, parameters, likelihood, self._halo, marginal
         )
+
+
+@kernel
+def _place_rows(
+    triangles: np.ndarray,
+    slots: np.ndarray,
+    turns: np.ndarray,
+    table: np.ndarray,
+    rows: np.ndarray,
+    own_corners: np.ndarray,
+    own_slots: np.ndarray,
+) -> None:
+    lanes = turns.shape[1]
+    for row in range(rows.size):
+        t, lane = rows[row] // lanes, rows[row] % lanes
+        turn = turns[t, lane]
+        for i in range(3):
+            own_corners[row, i] = triangles[t, table[turn, i]] * lanes + lane
+            for j in range(3):
+                own_slots[row, 3 * i + j] = (
+                    slots[t, 3 * table[turn, i] + table[turn, j]] * lanes + lane
+                )

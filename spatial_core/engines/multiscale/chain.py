@@ -104,6 +104,7 @@ class Chain:
         state, finest = self.state, self.state.model.finest
         for k in range(1, finest + 1):
             if self.priors[k].free.size:
+                state.scales[k].drop_factors()
                 turn = self.interweaving[self.updates % len(self.interweaving)]
                 self._update_nodes(k, turn if k < finest else HeldFixed.OTHER_SCALES, climb)
                 state.nodes_changed()

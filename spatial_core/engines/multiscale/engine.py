@@ -19,7 +19,7 @@ from spatial_core.engines.multiscale.hierarchy import (
 from spatial_core.engines.multiscale.likelihood import LOG_NOISE
 from spatial_core.engines.multiscale.memory import share_of_factors_kept
 from spatial_core.engines.multiscale.previous_day import PreviousDay
-from spatial_core.engines.multiscale.sampling import BlockSampler, Draws
+from spatial_core.engines.multiscale.sampling import CHECKPOINT_MARK, BlockSampler, Draws
 from spatial_core.engines.multiscale.scale import FineScale
 from spatial_core.engines.multiscale.schedule import SweepTracker
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
@@ -47,6 +47,8 @@ def fit(
     tracker = SweepTracker(workers, progress, continuity.checkpoints)
     backend = ", ".join(sorted(workers.backends()))
     previous, saved = PreviousDay.read(continuity), tracker.saved_state()
+    if saved is not None and CHECKPOINT_MARK not in saved:
+        saved = None
     sampler = _start(problem, options, settings, workers, tracker, previous, saved)
     model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
     observed = model.observed

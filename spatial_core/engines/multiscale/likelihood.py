@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.linalg.lanes.sparse import add_narrow, summed, times
+from spatial_core.linalg.lanes.packing import taken
+from spatial_core.linalg.lanes.sparse import add_narrow, times
+from spatial_core.linalg.simd import kernel, zero_rows
 from spatial_core.linalg.stencil import Stencil
 from spatial_core.models.spde import FIELD_PARAMETERS, Spde
 from spatial_core.models.sums import SourceErrors, SourceSums
@@ -16,33 +18,58 @@ from spatial_core.models.sums import SourceErrors, SourceSums
 LOG_NOISE = FIELD_PARAMETERS
 
 
+class RowPlaces(NamedTuple):
+    """Where rows of sums act in flattened arrays, which may have a last axis of lanes."""
+
+    corners: np.ndarray
+    slots: np.ndarray  # On the narrow pattern, for each row or for each triangle,
+    own_slots: np.ndarray  # and which of those are each row's.
+    lanes: int
+
+
 class WeightedPixels:
-    """Rows of sums with their noise, in lanes. The rows' triangles are those of the stencil."""
+    """Rows of sums with their noise, given its fitted logarithm by vertex and lane."""
 
     def __init__(
         self,
         stencil: Stencil,
-        triangles: np.ndarray,
+        places: RowPlaces,
         sums: SourceSums,
         errors: SourceErrors,
         log_noise: np.ndarray,
     ) -> None:
-        self.stencil, self.sums = stencil, sums.rows
-        self.corners = triangles[self.sums.triangle]
+        self.stencil, self.places, self.sums = stencil, places, sums.rows
         self.log_noise, self.fitted_share = sums.log_noise(self.in_triangles(log_noise), errors)
         self.precision = np.exp(-2 * self.log_noise)
 
+    def at_corners(self, values: np.ndarray) -> np.ndarray:
+        return taken(values.ravel(), self.places.corners.ravel()).reshape(-1, 3)
+
     def in_triangles(self, values: np.ndarray) -> np.ndarray:
-        first, second, third = (values.take(corner, axis=0) for corner in self.corners.T)
+        first, second, third = self.at_corners(values).T
         return (first + second + third) / 3
 
     def assemble(self, weight: np.ndarray) -> np.ndarray:
         """Return Σ weight · gram on the narrow pattern, which for the precisions is M."""
-        slots, size = self.stencil.slots[self.sums.triangle], self.stencil.narrow_indices.size
-        return summed(slots, self.sums.gram, weight, size)
+        out, places = zero_rows(self.stencil.narrow_indices.size, self.places.lanes), self.places
+        _add_rows(
+            places.slots, places.own_slots, self.sums.gram.reshape(-1, 9), weight, out.ravel()
+        )
+        return out
 
     def scatter(self, weight: np.ndarray, corner_values: np.ndarray) -> np.ndarray:
-        return summed(self.corners, corner_values, weight, self.stencil.size)
+        out, rows = zero_rows(self.stencil.size, self.places.lanes), np.arange(weight.size)
+        _add_rows(self.places.corners, rows, corner_values, weight, out.ravel())
+        return out
+
+
+@kernel
+def _add_rows(
+    places: np.ndarray, own: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(weights.size):
+        for k in range(values.shape[1]):
+            out[np.uint32(places[own[row], k])] += weights[row] * values[row, k]
 
 
 class MeshPixels:
@@ -53,14 +80,13 @@ class MeshPixels:
     ) -> None:
         self._sums, self._slot_count = sums, errors.shift.size - 1
         self._triangles, self._size = spde.elements.triangles, spde.stencil.size
-        rows = sums.rows.in_lanes(lambda part: part[..., None], sums.rows.triangle)
-        in_lane = SourceSums(rows, sums.source[:, None])
-        pixels = WeightedPixels(spde.stencil, self._triangles, in_lane, errors, log_noise[:, None])
-        self._precision = pixels.precision[:, 0]
-        self.matrix = spde.stencil.narrow(pixels.assemble(pixels.precision)[:, 0]).copy()
-        self.matrix.eliminate_zeros()  # Gridded pixels leave only the diagonal.
-        self.matrix = self.matrix.copy()
-        self.linear = pixels.scatter(pixels.precision, rows.linear)[:, 0]
+        triangle = sums.rows.triangle
+        places = RowPlaces(self._triangles.take(triangle, axis=0), spde.stencil.slots, triangle, 1)
+        pixels = WeightedPixels(spde.stencil, places, sums, errors, log_noise)
+        self._precision = pixels.precision
+        values = pixels.assemble(pixels.precision)[:, 0]
+        self.matrix = spde.stencil.narrow_without_zeros(values)  # Gridded pixels leave a diagonal.
+        self.linear = pixels.scatter(pixels.precision, sums.rows.linear)[:, 0]
 
     def slope(self, field: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Return the log likelihood's gradient in the field."""
@@ -115,20 +141,27 @@ class PixelLikelihood(WeightedPixels):
         return (linear - times(self.stencil, self._matrix, halo))[: self.stencil.inner]
 
     def log_likelihood(self, field: np.ndarray) -> np.ndarray:
-        _, squares = self.sums.residuals(field[self.corners])
-        return -np.sum(self.sums.count * self.log_noise + 0.5 * self.precision * squares, axis=0)
+        _, squares = self.sums.residuals(self.at_corners(field))
+        return -self._by_lane(self.sums.count * self.log_noise + 0.5 * self.precision * squares)
 
     def noise_score(self, field: np.ndarray, tent: np.ndarray) -> NoiseScore:
-        residuals, squares = self.sums.residuals(field[self.corners])
+        residuals, squares = self.sums.residuals(self.at_corners(field))
         phi = self.in_triangles(tent) * self.fitted_share
-        weight, seen = phi * self.precision, self.sums.count > 0
+        weight = phi * self.precision
         return NoiseScore(
-            np.sum(weight * squares - phi * self.sums.count, axis=0),
+            self._by_lane(weight * squares - phi * self.sums.count),
             self.assemble(weight),
             self.scatter(weight, residuals)[: self.stencil.inner],
-            np.sum(phi * weight * squares, axis=0),
-            np.sum(seen * (1 - self.fitted_share), axis=0) / np.maximum(seen.sum(axis=0), 1),
+            self._by_lane(phi * weight * squares),
+            self._by_lane(1 - self.fitted_share) / np.maximum(self._by_lane(None), 1),
         )
+
+    def _by_lane(self, values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(self._lane, values, self.places.lanes)
+
+    @cached_property
+    def _lane(self) -> np.ndarray:
+        return (self.places.corners[:, 0] & (self.places.lanes - 1)).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)

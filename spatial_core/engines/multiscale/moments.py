@@ -33,7 +33,7 @@ class TileCells:
         )
         # Where the finest field fades out, the tilings count alike.
         weight = 1 - to_cells @ (1 - weight)
-        return cls(dict(zip(batches, within, strict=True)), straddling, weight)
+        return cls(dict(zip(batches, within, strict=True)), straddling, weight.astype(np.float32))
 
 
 class Moments:
@@ -54,7 +54,7 @@ class Moments:
         self._weights = [each.weight for each in cells]
         self._stale = np.ones(len(cells), bool)
         self._counts = np.zeros(len(cells))
-        self._variances = np.zeros((len(cells), to_cells.shape[0]))
+        self._variances = np.zeros((len(cells), to_cells.shape[0]), np.float32)
         # Sums about the first value and offset lose no digits.
         self._first = np.zeros((2, to_cells.shape[0]))
         self._sums = np.zeros((to_cells.shape[0], 7))
@@ -113,7 +113,7 @@ def _accumulate(
 ) -> None:
     for cell in range(len(sums)):
         u, o = coarser[cell] + fine[cell] - first[0, cell], coarser[cell] - first[1, cell]
-        w = weights[cell]
+        w = float(weights[cell])
         terms = (w * u, w * (u * u + variances[cell]), w * u * o, w * o, w * o * o, o, o * o)
         for column in range(7):
             sums[cell, column] += terms[column]

@@ -24,6 +24,8 @@ from spatial_core.models.spde import LOG_RANGE
 from spatial_core.problem import FitOptions
 from spatial_core.validation.convergence import Mixing
 
+# A checkpoint that lacks this array is from a release whose meshes differ.
+CHECKPOINT_MARK = "vertices_near_data"
 _WARM_UP_SWEEPS = 6
 _CLIMBING_UPDATES = 2
 _SWEEP_BATCH = 30
@@ -196,6 +198,7 @@ class BlockSampler:
     def _arrays(self) -> dict[str, np.ndarray]:
         return {
             "position": np.array([self._number, self._step, self._sweeps]),
+            CHECKPOINT_MARK: np.array(self.model.meshes[-1].size),
             "fine_scales": np.array(self.model.finest),
             "acceptance": np.array(self._chain.node_acceptance),
             **self._chain.arrays(),

@@ -1,5 +1,6 @@
 """One fine scale as the driver sees it: its blocks in batches, and rounds of work on them."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -20,7 +21,8 @@ from spatial_core.engines.multiscale.batch_data import (
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.moments import TileCells
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
-from spatial_core.geometry.batches import Batch, batched
+from spatial_core.engines.multiscale.tasks import drop_factors
+from spatial_core.geometry.batches import Batch, Template, batched
 from spatial_core.geometry.blocks import Block, colour, footprint
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.geometry.tiling import shifted_tilings
@@ -77,7 +79,7 @@ class FineScale:
         self.spde = Spde(self.mesh.elements)
         self._keys: dict[Batch, tuple[int, int]] = {}
         self._entries: dict[Batch, np.ndarray] = {}
-        self._rows_of: dict[Batch, tuple[np.ndarray, np.ndarray]] = {}
+        self._sharing: Counter[Template] = Counter()
         enlargement = 1 if self.sums else _MIDDLE_TILE_ENLARGEMENT
         tilings = shifted_tilings(self.mesh, enlargement * settings.tile_vertices, workers.spread)
         self.tile_counts = [len(tiling.tiles) for tiling in tilings]
@@ -100,6 +102,11 @@ class FineScale:
         rank = [self.sums is None or self._row_counts[each.triangles].any() for each in blocks]
         return self._in_batches(blocks, colour(blocks, self.mesh.size), rank)
 
+    def drop_factors(self) -> None:
+        """Free the tiles' factors, which new parameters make useless."""
+        batches = [batch for colours in self.tilings for batch in chain(*colours)]
+        self.workers.run(drop_factors, [self._call(batch, ()) for batch in batches])
+
     def keeps_factors(self, position: int) -> bool:
         """Return whether a batch's factors stay cached. Those that do are evenly spread."""
         return int((position + 1) * self._factors_kept) > int(position * self._factors_kept)
@@ -116,16 +123,16 @@ class FineScale:
         if (curvature := state.curvature) is not None and curvature.on_wide_pattern is None:
             curvature.on_wide_pattern = self.spde.stencil.widen(curvature.matrix)
         states = self.workers.spread(lambda each: self._state(each, state, on_parameters), batches)
-        jobs = [
-            ResidentCall(
-                self._keys[batch],
-                batch.active.size,
-                partial(self._data, batch),
-                (own, *arguments(batch)),
-            )
+        calls = [
+            self._call(batch, (own, *arguments(batch)))
             for batch, own in zip(batches, states, strict=True)
         ]
-        return zip(batches, self.workers.run(task, jobs), strict=True)
+        return zip(batches, self.workers.run(task, calls), strict=True)
+
+    def _call(self, batch: Batch, arguments: tuple[Any, ...]) -> ResidentCall:
+        # One lane takes about a quarter of the time of eight.
+        cost = batch.active.size + len(batch.active)
+        return ResidentCall(self._keys[batch], cost, partial(self._data, batch), arguments)
 
     def _in_batches(
         self, blocks: list[Block], colours: list[list[int]], rank: list[Any] | None = None
@@ -145,6 +152,7 @@ class FineScale:
             found.append(self.workers.spread(batch_of, pieces))
             for batch in found[-1]:
                 self._keys[batch] = self.number, len(self._keys)
+                self._sharing[batch.template] += 1
         return found
 
     def _state(self, batch: Batch, state: ScaleState, on_parameters: bool) -> BatchState:
@@ -163,26 +171,33 @@ class FineScale:
         return BatchState(halo, state.nodes, linear, matrix, errors, coarser)
 
     def _data(self, batch: Batch) -> BatchData:
-        arrays = Deferred(partial(self._arrays, batch), keep=self.mesh.size < _SMALL_MESH)
-        in_matrix = None if self.sums else self._entries_of(batch) >= 0
-        cells = Deferred(partial(self._cells, batch) if batch in self._cells_of else None)
-        return BatchData(batch.template, batch.active, batch.in_halo, arrays, in_matrix, cells)
+        is_small = self.mesh.size < _SMALL_MESH
+        return BatchData(
+            batch.template,
+            is_small or self._sharing[batch.template] > 2,
+            batch.active,
+            batch.in_halo,
+            Deferred(partial(self._arrays, batch), keep=is_small),
+            None if self.sums else self._entries_of(batch) >= 0,
+            Deferred(partial(self._cells, batch) if batch in self._cells_of else None),
+        )
 
     def _arrays(self, batch: Batch) -> BatchArrays:
-        elements, sums = self.mesh.elements, None
+        sums = None
         if self.sums is not None:
-            triangles, rows = self._rows(batch)
-            own = self.sums.rows.in_lanes(partial(in_lanes, index=rows), triangles)
-            sums = SourceSums(own, self.sums.source[rows])
-        at_vertices = (in_lanes(each, batch.vertices) for each in (elements.boundary, *self._tents))
-        boundary, nodes, tents = at_vertices
-        return BatchArrays(in_lanes(elements.shapes, batch.triangles), boundary, nodes, tents, sums)
+            places, rows = self._rows(batch)
+            sums = SourceSums(self.sums.rows.take(rows, places), self.sums.source.take(rows))
+        at_vertices = self.mesh.elements.boundary, *self._tents
+        boundary, nodes, tents = (in_lanes(each, batch.vertices) for each in at_vertices)
+        return BatchArrays(batch.shapes(self.mesh), boundary, nodes, tents, sums, batch.turns)
 
     def _coarser(self, batch: Batch, offset: np.ndarray, shift: np.ndarray) -> np.ndarray:
         assert self.sums is not None
-        triangles, rows = self._rows(batch)
-        seen = in_lanes(offset, batch.vertices)[batch.template.triangles[triangles]]
-        return seen if self.sums.slots is None else seen + shift[in_lanes(self.sums.slots, rows)]
+        rows, triangles = self._rows(batch)[1], self.mesh.elements.triangles
+        seen = taken(offset, triangles.take(self.sums.rows.triangle.take(rows), axis=0).ravel())
+        if self.sums.slots is not None:
+            seen += shift.take(self.sums.slots.take(rows, axis=0).ravel())
+        return seen.reshape(-1, 3)
 
     def _cells(self, batch: Batch) -> sp.csr_matrix:
         weights, low = self._to_cells[self._cells_of[batch]], batch.inner.min()
@@ -192,18 +207,13 @@ class FineScale:
         return sp.csr_matrix(entries, (weights.shape[0], batch.active.size))
 
     def _rows(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Return the template's triangle for each row in lanes, and each lane's row of the sums."""
-        if batch not in self._rows_of:
-            counts, (order, starts) = self._row_counts[batch.triangles], self._rows_by_triangle
-            depths = counts.max(axis=1)
-            triangles = np.repeat(np.arange(depths.size, dtype=np.int32), depths)
-            layer = (np.arange(triangles.size) - (np.cumsum(depths) - depths)[triangles])[:, None]
-            rows = order.take(starts[batch.triangles[triangles]] + layer, mode="clip")
-            self._rows_of[batch] = (
-                triangles,
-                np.where(layer < counts[triangles], rows, np.int32(-1)),
-            )
-        return self._rows_of[batch]
+        """Return the batch's rows of sums, after each one's flat index in `batch.triangles`."""
+        (order, starts), triangles = self._rows_by_triangle, batch.triangles.ravel()
+        counts = self._row_counts.take(triangles)
+        places = np.flatnonzero(counts > 0)
+        counts = counts[places]
+        firsts = starts[triangles[places]] - (np.cumsum(counts) - counts)
+        return np.repeat(places, counts), order[np.repeat(firsts, counts) + np.arange(counts.sum())]
 
     def _entries_of(self, batch: Batch) -> np.ndarray:
         """Return where each of a batch's wide entries is in the mesh's wide pattern, or −1."""

@@ -93,6 +93,7 @@ class _Patches:
             stream = chain.stream(RandomStream.PATCH, held, self.k, batch.blocks[0])
             return lanes, self._values[patches], free, stream
 
+        scale.drop_factors()
         scored = scale.run(score_patches, list(self._lanes), current, arguments, True)
         gradients, curvatures = map(np.concatenate, zip(*(each for _, each in scored), strict=True))
         prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)

@@ -54,6 +54,7 @@ class ChainState:
         self.version = next(_versions)
         self._projections: dict[tuple[int, HeldFixed], ProjectedLikelihood] = {}
         self._systems: dict[HeldFixed, CoarseSystem] = {}
+        self._roots: dict[int, sp.csr_matrix] = {}
         self._pixels: MeshPixels | None = None
 
     def set_coarse(self, values: np.ndarray) -> None:
@@ -75,7 +76,10 @@ class ChainState:
 
     def fine_root(self, k: int) -> sp.csr_matrix:
         """Return R, where RᵀR is the prior precision of scale k's field."""
-        return self.scales[k].spde.root(self.scales[k].basis @ self.nodes[k][:, :LOG_NOISE])
+        if k not in self._roots:
+            scale = self.scales[k]
+            self._roots[k] = scale.spde.root(scale.basis @ self.nodes[k][:, :LOG_NOISE])
+        return self._roots[k]
 
     def offset(self) -> np.ndarray:
         """Return the sum of the trend and all fields but the finest, at the finest vertices."""

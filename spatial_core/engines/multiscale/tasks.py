@@ -12,7 +12,6 @@ from spatial_core.engines.multiscale.batch_data import (
     BatchData,
     BatchModel,
     BatchState,
-    pattern_of,
 )
 from spatial_core.engines.multiscale.conditional import FACTOR_TYPE, BlockConditional
 from spatial_core.linalg.lanes.factor import LaneFactor
@@ -41,6 +40,7 @@ class _TileFactors(NamedTuple):
     version: Hashable
     factor: LaneFactor
     coupling: sp.coo_matrix  # The precision from the halo's vertices to the inner ones.
+    wide_pattern: tuple[np.ndarray, np.ndarray]
 
 
 class TileDraws(NamedTuple):
@@ -65,17 +65,20 @@ def draw_tiles(
     if kind not in data.factors or data.factors[kind].version != parameters:
         data.factors.pop(kind, None)
         data.factors[kind] = _factorise_tiles(data, state, parameters)
-    _, factor, to_inner = data.factors[kind] if keep else data.factors.pop(kind)
+    _, factor, to_inner, wide_pattern = data.factors[kind] if keep else data.factors.pop(kind)
     white = factor.whiten(unpacked(state.linear - to_inner @ state.halo, data.active))
     noisy = white + _noise(data, np.random.default_rng(stream))
     if not moments:
         return TileDraws(packed(factor.unwhiten(noisy), data.active)[0], None, None)
     both, variance = factor.unwhiten(np.stack([noisy, white], axis=1)), None
     if moments > 1:
-        stencil = pattern_of(data.template).stencil
-        variance = quadratic_forms(stencil, factor.inverse(), data.cells())
+        variance = quadratic_forms(wide_pattern, factor.inverse(), data.cells())
     draw, mean = packed(both, data.active)
     return TileDraws(draw, mean, variance)
+
+
+def drop_factors(data: BatchData) -> None:
+    data.factors.clear()
 
 
 def _factorise_tiles(data: BatchData, state: BatchState, version: Hashable) -> _TileFactors:
@@ -86,7 +89,7 @@ def _factorise_tiles(data: BatchData, state: BatchState, version: Hashable) -> _
     factor = LaneFactor(model.fronts, precision, model.active, FACTOR_TYPE)
     _require_sound(factor.log_determinant)
     to_inner = coupling(model.stencil, precision, data.active, data.in_halo)
-    return _TileFactors(version, factor, to_inner)
+    return _TileFactors(version, factor, to_inner, model.stencil.wide_pattern)
 
 
 def score_patches(
@@ -174,7 +177,7 @@ def update_nodes(
 
     With `climb`, which is for warm-up alone, any move uphill is taken.
     """
-    rng, model = np.random.default_rng(stream), BatchModel(data, state, keep_pattern=False)
+    rng, model = np.random.default_rng(stream), BatchModel(data, state)
     count, lanes = len(nodes), data.active.shape[1]
     padded = np.minimum(np.arange(lanes), count - 1)
     values, parameters = state.nodes[nodes], model.parameters()
@@ -182,7 +185,7 @@ def update_nodes(
     # With no pixel the likelihood is flat, so the prior is the posterior.
     is_flat = np.zeros(count, bool)
     if model.sums is not None:
-        is_flat = ~model.sums.rows.gram.any(axis=(0, 1, 2))[:count]
+        is_flat = np.bincount(model.sums.rows.triangle % lanes, None, lanes)[:count] == 0
     proposed = np.where(is_flat[:, None], [prior.draw(rng) for _ in nodes], values)
 
     def conditional_at(moved: np.ndarray) -> BlockConditional:

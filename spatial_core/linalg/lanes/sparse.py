@@ -19,13 +19,6 @@ from spatial_core.linalg.simd import (
 from spatial_core.linalg.stencil import Stencil
 
 
-def summed(places: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
-    """Return the sums of weights[r] values[r, k] at places[r, k]."""
-    out = zero_rows(size, values.shape[-1])
-    _add_at(places, *map(as_rows, (values, weights, out)))
-    return out
-
-
 def times(stencil: Stencil, values: np.ndarray, x: np.ndarray, wide: bool = False) -> np.ndarray:
     """Return A x, for A on the narrow pattern or on the `wide` one."""
     indptr, indices, *sizes = _narrow(stencil, x)
@@ -83,13 +76,15 @@ def add_narrow(stencil: Stencil, narrow: np.ndarray, wide: np.ndarray) -> None:
     _add_narrow(*_both(stencil), as_rows(narrow), as_rows(wide))
 
 
-def quadratic_forms(stencil: Stencil, half: np.ndarray, rows: sp.csr_matrix) -> np.ndarray:
+def quadratic_forms(
+    pattern: tuple[np.ndarray, np.ndarray], half: np.ndarray, rows: sp.csr_matrix
+) -> np.ndarray:
     """Return aᵀSa for each row a, whose columns count (vertex, lane) pairs within one lane.
 
-    `half` is S on the wide pattern, with one of each two mirrored entries.
+    `half` is S on the `pattern`, with one of each two mirrored entries.
     """
     out = np.zeros(rows.shape[0])
-    _quadratic_forms(*stencil.wide_pattern, half, rows.indptr, rows.indices, rows.data, out)
+    _quadratic_forms(*pattern, half, rows.indptr, rows.indices, rows.data, out)
     return out
 
 
@@ -108,13 +103,6 @@ def _dot(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(first)):
         total += load(first, i) * load(second, i)
     store(out, 0, total)
-
-
-@kernel
-def _add_at(places: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for r in range(len(places)):
-        for k in range(places.shape[1]):
-            add_to(out, places[r, k], load(weights, r) * load(values, r * places.shape[1] + k))
 
 
 @kernel

@@ -65,3 +65,10 @@ def test_a_fit_starts_from_the_earlier_days_parameters_and_scales(case, whole, m
     assert (bias[1], steps) == (0, 3)  # What is known of the offset is subtracted beforehand.
     assert later.sources["b"].bias == pytest.approx(earlier.sources["b"].bias, abs=0.01)
     assert np.abs(later.mean - earlier.mean).mean() < earlier.sd.mean()
+
+
+def test_a_checkpoint_of_the_first_release_is_not_resumed(case, whole):
+    reference, states = whole
+    old = {name: np.zeros(3) for name in states[7] if name != sampling.CHECKPOINT_MARK}
+    again = case.fit(continuity=Continuity(checkpoints=EveryStep(old)), **MODEL)
+    np.testing.assert_array_equal(again.mean, reference.mean)
