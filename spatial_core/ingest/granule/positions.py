@@ -1,7 +1,9 @@
 """Positions in different coordinate systems: conversion, extent and spacing."""
 
+import threading
 import warnings
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from pyproj import CRS
@@ -17,6 +19,7 @@ from spatial_core.geometry.grid import (
 from spatial_core.ingest.granule.record import Bounds
 
 LONLAT = CRS.from_epsg(4326)
+_FILTERING = threading.Lock()
 _MAX_PLACES = 5_000_000
 _METRES_PER_DEGREE = 1000 * EARTH_RADIUS_KM * np.pi / 180
 
@@ -49,8 +52,15 @@ def same_crs(first: CRS | None, second: CRS | None) -> bool:
         return first.is_geographic and second.is_geographic
     if first.equals(second, ignore_axis_order=True):
         return True
-    with warnings.catch_warnings(action="ignore"):  # It warns of lost names, which is the aim.
-        return first.to_proj4() == second.to_proj4()
+    return _without_names(first) == _without_names(second)
+
+
+@lru_cache(maxsize=64)
+def _without_names(crs: CRS) -> str:
+    # Batches are loaded on threads. Two inside at once could leave the filter in place for good.
+    with _FILTERING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "You will likely lose")  # The loss is the aim.
+        return crs.to_proj4()
 
 
 def units_per_degree(crs: CRS) -> float:
