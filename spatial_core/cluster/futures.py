@@ -4,7 +4,7 @@ import math
 import pickle
 import time
 import uuid
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -159,10 +159,13 @@ class DaskWorkers(Workers):
             self.release()  # Share the residents out afresh among the workers there are now.
             self._assigned_among = addresses
         load = dict.fromkeys(addresses, 0.0)
-        batches = defaultdict(list)
+        batches, held = defaultdict(list), Counter(self._homes.values())
         order = sorted(calls, key=lambda n: (calls[n].key not in self._homes, -calls[n].cost))
         for number in order:
-            address = self._homes.get(calls[number].key) or min(load, key=load.__getitem__)
+            # Else rounds of a few calls would put every resident in the first workers' memory.
+            address = self._homes.get(calls[number].key) or min(
+                load, key=lambda each: (load[each], held[each])
+            )
             load[address] = load.get(address, 0.0) + calls[number].cost
             batches[address].append(number)
         return batches
