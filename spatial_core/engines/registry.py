@@ -58,6 +58,7 @@ class _Engine(NamedTuple):
     honours: frozenset[str]  # The options that it supports, as `_requested` names them.
     joins_days: bool = False  # Whether its `fit` takes a `Period` in place of a `Problem`.
     follows: tuple[CovariateKind, ...] = ()  # If so, the kinds that may differ from day to day.
+    leans_on_cholmod: bool = False  # Whether it is much slower without.
 
 
 _DRAWS, _PROBIT, _ROBUST = "the option draws", "the likelihood probit", "robust errors"
@@ -72,7 +73,9 @@ _ENGINES = {
     ),
     "mra": _Engine(MraSettings, frozenset({_TRANSFORM}), joins_days=True, follows=("covariate",)),
     "local": _Engine(LocalSettings, frozenset({_TRANSFORM})),
-    "shrinkage": _Engine(ShrinkageSettings, frozenset({_DRAWS, _TRANSFORM, _PROBIT})),
+    "shrinkage": _Engine(
+        ShrinkageSettings, frozenset({_DRAWS, _TRANSFORM, _PROBIT}), leans_on_cholmod=True
+    ),
     "diurnal": _Engine(DiurnalSettings, frozenset({"minima and maxima"}), joins_days=True),
 }
 
@@ -201,7 +204,7 @@ def _fit_engine(
     run = partial(
         module.fit, options=options, settings=settings, workers=workers, continuity=continuity
     )
-    if workers.backends() != {"cholmod"}:
+    if _ENGINES[name].leans_on_cholmod and workers.backends() != {"cholmod"}:
         warn(FALLBACK_ADVICE)
     if _ENGINES[name].joins_days:
         days = sorted(period.problems)

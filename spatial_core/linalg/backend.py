@@ -12,9 +12,10 @@ from typing import Any, Literal, ParamSpec, TypeVar
 from threadpoolctl import ThreadpoolController
 
 FALLBACK_ADVICE = (
-    "CHOLMOD is not installed, so SciPy's SuperLU is used, which is several times slower. "
-    "For the fast path, install SuiteSparse (Debian and Ubuntu: libsuitesparse-dev and "
-    "libopenblas-dev) and then this package's `cholmod` extra."
+    "CHOLMOD is not installed, so SciPy's SuperLU is used. That makes the engine shrinkage several "
+    "times slower, and the default engines hardly at all. To add CHOLMOD, install SuiteSparse "
+    "(Debian and Ubuntu: libsuitesparse-dev and libopenblas-dev) and then this package's "
+    "`cholmod` extra."
 )
 
 _Arguments = ParamSpec("_Arguments")

@@ -164,7 +164,7 @@ def test_a_real_granule_becomes_a_product(
 def test_the_demo_recovers_its_simulated_truth_quietly(tmp_path):
     result = installed_command("demo", "--root", tmp_path)
     assert result.returncode == 0, result.stderr
-    expected = r"2 SIMULATED|Running the flow|.*: \d+%|Warning: CHOLMOD"
+    expected = r"2 SIMULATED|Running the flow|.*: \d+%|Compiling numerical code"
     assert [line for line in result.stderr.splitlines() if not re.match(expected, line)] == []
     rmse, coverage = re.search(r"filled cells: +RMSE (\S+) K.* (\S+)%$", result.stdout).groups()
     assert float(rmse) < 0.35
