@@ -22,6 +22,9 @@ _NODE_SPACING = {"fine": 16, "coarse": 8}  # In that mesh's vertices.
 # The weight of the prior that each kind of factor is 1, in fitted degrees of freedom.
 _PRIOR_WEIGHTS = {"all": 2, "day": 5, "place": 15, "both": 40}
 
+# By field, the squared misfits of the real data and of simulated data, by day and node.
+_Sums = dict[str, np.ndarray]
+
 
 class Amplitudes:
     """Multipliers of the SDs. `tables` hold their logs, by day (or once for all) and node."""
@@ -45,12 +48,15 @@ class Amplitudes:
         for name in self.tables.keys() & VARYING_BY_DAY:
             self.tables[name][:] = [[values.get(f"{name}@{day}", 0.0)] for day in self._days]
 
-    def multipliers(self) -> dict[str, np.ndarray]:
-        """Return the log multipliers at the vertices."""
-        return {name: (self._bases[name] @ table.T).T for name, table in self.tables.items()}
+    def multipliers(self, days: list[int] | slice = slice(None)) -> dict[str, np.ndarray]:
+        """Return the log multipliers at the vertices, on the days with these numbers."""
+        return {
+            name: (self._bases[name] @ (table[days] if name in VARYING_BY_DAY else table).T).T
+            for name, table in self.tables.items()
+        }
 
-    def update(self, problem: LeastSquares, misfits: np.ndarray) -> None:
-        """Update the multipliers from real and simulated data's misfits under the present ones."""
+    def measure(self, problem: LeastSquares, misfits: np.ndarray, days: list[int]) -> _Sums:
+        """Sum the squared misfits of a problem of the days with these numbers."""
         system = problem.system
         sums = {name: np.zeros((2, *table.shape)) for name, table in self.tables.items()}
         # From the columns to the real data's square, and the mean of the simulated data's.
@@ -69,10 +75,17 @@ class Amplitudes:
                     floor = system.model.sources.least_noise * (system.model.day_bias_sds > 0)
                     floor = np.where(system.model.is_averaged, np.inf, floor)[day.source]
                     squares *= np.maximum(1 - (floor * system.weights[t]) ** 2, 0)[:, None] ** 2
-            sums[name][:, t] += (basis.T @ squares).T
+            sums[name][:, days[t] if name in VARYING_BY_DAY else t] += (basis.T @ squares).T
 
         problem.spread(add, [block for block in system.blocks if block[0] in sums])
-        for name, (found, expected) in sums.items():
+        return sums
+
+    def update(self, runs: list[_Sums]) -> None:
+        """Update the multipliers from what was measured under them, in separate runs of days."""
+        for name in self.tables:
+            # Every run sees the same persistent field, which must not count again.
+            combine = np.sum if name in VARYING_BY_DAY else np.mean
+            found, expected = combine([sums[name] for sums in runs], axis=0)
             self.tables[name] = np.log(_pooled(found * np.exp(2 * self.tables[name]), expected)) / 2
 
 

@@ -1,6 +1,7 @@
 """One window's fit, in steps after each of which it can be saved and resumed."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from typing import Any
@@ -34,6 +35,10 @@ from spatial_core.linalg.simd import LANES
 from spatial_core.problem import FitOptions
 
 _AMPLITUDE_TOLERANCE = 0.02
+# The coarse factor's cost grows almost as the cube of the days, and innovations need only a few.
+_MOST_AMPLITUDE_DAYS = 16
+# A checkpoint of another form is not resumed. The first form had no number.
+_CHECKPOINT_FORM = 2
 
 _LABELS = {
     "parameters": "estimating parameters",
@@ -74,9 +79,10 @@ class WindowFit:
         self.estimator, self.newton = self.search.estimator, self.search.newton
         self.moments = MomentSums.empty(window, len(wanted), options.draws)
         self.amplitudes = Amplitudes(window, self.estimator.parameters)
+        self._seen = [t for t, day in enumerate(window.model.days) if day.values.size]
         self.solves: list[SolveOutcome] = []
         self._done = dict.fromkeys(_LABELS, 0)
-        if saved := tracker.saved_state():
+        if (saved := tracker.saved_state()) and saved.get("form") == _CHECKPOINT_FORM:
             self._restore(saved)
 
     @property
@@ -85,7 +91,8 @@ class WindowFit:
 
     def plan(self, leaving: date | None, later: float) -> None:
         """Forecast this fit's work, and that of later fits with `later` times as many days."""
-        costs, search, schedule = self._costs(), self.search, self.schedule
+        search, schedule = self.search, self.schedule
+        costs = self._costs(range(len(self.window.model.days)))
         newton, update = (
             newton_cost(self.estimator.samples, self._threads) * share
             for share in (1, 1 if search.is_update else schedule.update_size)
@@ -98,14 +105,14 @@ class WindowFit:
         iterations = solves * DRAW_ITERATIONS
         iterations += (not self._done["solves"]) * (MEAN_ITERATIONS - DRAW_ITERATIONS)
         solving = {
-            "amplitudes": rounds * (costs.set_up + ROUGH_ITERATIONS * costs.iteration),
-            "solves": costs.set_up + costs.variances + iterations * costs.iteration,
+            "amplitudes": rounds
+            * sum(self._costs(run).solve(ROUGH_ITERATIONS) for run in self._runs),
+            "solves": costs.solve(iterations) + costs.variances,
             "coarse_draws": coarse_rounds * costs.coarse_round,
             "carry": 0.0,
         }
-        if leaving is not None:
-            costs = self._costs(self._days_to(leaving))
-            solving["carry"] = costs.set_up + DRAW_ITERATIONS * costs.iteration
+        if leaving is not None and (days := self._absorbed_days(leaving)):
+            solving["carry"] = self._costs(days).solve(DRAW_ITERATIONS)
         searching = 0.0 if search.is_over else PILOT_STEPS * pilot + steps * newton
         afterwards = later * (UPDATE_STEPS * update + sum(solving.values()))
         self._forecast.plan({"parameters": searching, **solving, "later": afterwards})
@@ -118,14 +125,12 @@ class WindowFit:
                     lambda own: self._begin("parameters", newton_cost(own.samples, self._threads))
                 )
             self.amplitudes.start_from(self.values)
-        costs, counts = self._costs(), self._counts
+        every_day = list(range(len(self.window.model.days)))
+        costs, counts = self._costs(every_day), self._counts
         for number in self._steps("amplitudes", counts["amplitudes"]):
-            solver, stream = self._solver("amplitudes", None), (*self._stream("amplitudes"), number)
-            tick = self._begin("amplitudes", ROUGH_ITERATIONS * costs.iteration)
-            x = self._solve(solver, stream, _AMPLITUDE_TOLERANCE, tick)
-            self.amplitudes.update(solver.problem, solver.problem.misfits(x, stream))
-            del solver, x
-        solver, counted = self._solver("solves", carried), self.schedule.solves
+            numbered = enumerate(self._runs, number * len(self._runs))
+            self.amplitudes.update([self._measure(days, k) for k, days in numbered])
+        solver, counted = self._solver("solves", carried, every_day), self.schedule.solves
         posterior = MomentAccumulator(self.window, solver, self.wanted, self.moments)
         for number in self._steps("solves", counts["solves"]):
             if number == 0:
@@ -141,8 +146,7 @@ class WindowFit:
 
     def carry_forward(self, carried: Carried | None, leaving: date) -> Carried | None:
         """Return what is carried once the days up to `leaving` are absorbed into it."""
-        days = self._days_to(leaving)
-        if not any(day.values.size for day in self.window.model.days[:days]):
+        if not (days := self._absorbed_days(leaving)):
             return carried
         solver = self._solver("carry", carried, days)
         tick = self._begin("carry", DRAW_ITERATIONS * self._costs(days).iteration)
@@ -154,27 +158,45 @@ class WindowFit:
     def _counts(self) -> dict[str, int]:
         """The steps in each stage of solving."""
         return {
-            "amplitudes": self.schedule.amplitude_rounds if self.amplitudes.tables else 0,
+            "amplitudes": self.schedule.amplitude_rounds if self._runs else 0,
             "solves": max(self.schedule.solves, self._options.draws // LANES + 1),
             "coarse_draws": self.schedule.coarse_rounds,
         }
 
-    def _days_to(self, last: date) -> int:
-        return sum(day.day <= last.toordinal() for day in self.window.model.days)
+    @property
+    def _runs(self) -> list[list[int]]:
+        """The days with readings, in the runs on which the amplitudes are measured."""
+        count = math.ceil(len(self._seen) / _MOST_AMPLITUDE_DAYS) * bool(self.amplitudes.tables)
+        return [run.tolist() for run in np.array_split(self._seen, count)] if count else []
 
-    def _costs(self, days: int | None = None) -> SolverCosts:
-        model = self.window.model
-        days = len(model.days) if days is None else days
-        return SolverCosts(model, days, len(self.wanted), self._threads)
+    def _absorbed_days(self, leaving: date) -> list[int]:
+        """Return the days up to `leaving` that have readings, if any, and the last of them all."""
+        last = int(np.searchsorted(self.window.model.times, leaving.toordinal(), "right")) - 1
+        seen = [t for t in self._seen if t <= last]
+        return sorted({*seen, last}) if seen else []
+
+    def _measure(self, days: list[int], number: int) -> dict[str, np.ndarray]:
+        solver, stream = (
+            self._solver("amplitudes", None, days),
+            (*self._stream("amplitudes"), number),
+        )
+        tick = self._begin("amplitudes", ROUGH_ITERATIONS * self._costs(days).iteration)
+        x = self._solve(solver, stream, _AMPLITUDE_TOLERANCE, tick)
+        return self.amplitudes.measure(solver.problem, solver.problem.misfits(x, stream), days)
+
+    def _costs(self, days: Sequence[int]) -> SolverCosts:
+        return SolverCosts(self.window.model, days, len(self.wanted), self._threads)
 
     def _begin(self, stage: str, cost: float) -> Callable[[float], None]:
         return self._forecast.begin(stage, _LABELS[stage], cost)
 
-    def _solver(self, stage: str, carried: Carried | None, days: int | None = None) -> Solver:
+    def _solver(self, stage: str, carried: Carried | None, days: list[int]) -> Solver:
+        """Return the solver of the days with these numbers."""
         self._begin(stage, self._costs(days).set_up)
         model = self.window.model
-        model = model if days is None else replace(model, days=model.days[:days])
-        system = system_after(carried, model, self.values, self.amplitudes.multipliers())
+        if len(days) < len(model.days):
+            model = replace(model, days=[model.days[t] for t in days])
+        system = system_after(carried, model, self.values, self.amplitudes.multipliers(days))
         return Solver(self.window, self.tiles, system, self._workers)
 
     def _solve(
@@ -211,7 +233,7 @@ class WindowFit:
         }
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return {"solves": np.array(self.solves, float)} | {
+        return {"form": np.array(_CHECKPOINT_FORM), "solves": np.array(self.solves, float)} | {
             f"{prefix}_{name}": np.array(value)
             for prefix, part in self._parts().items()
             for name, value in part.items()

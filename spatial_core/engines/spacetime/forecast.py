@@ -15,7 +15,7 @@ from spatial_core.problem import Progress
 
 # The usual numbers of Newton steps, and of iterations in each kind of solve.
 PILOT_STEPS, FRESH_STEPS, UPDATE_STEPS = 3, 3, 2
-ROUGH_ITERATIONS, MEAN_ITERATIONS, DRAW_ITERATIONS = 5, 16, 6
+ROUGH_ITERATIONS, MEAN_ITERATIONS, DRAW_ITERATIONS = 4, 14, 5
 
 _SERIAL_SHARE = 0.25  # Of the solver's work.
 
@@ -57,14 +57,20 @@ def newton_cost(samples: Sequence[PatchModel], threads: int) -> float:
 
 
 class SolverCosts:
-    """The costs of the solver's steps on a model's first so many `days`."""
+    """The costs of the solver's steps on the days of a model that have these numbers."""
 
-    def __init__(self, model: SpacetimeModel, days: int, wanted: int, threads: int) -> None:
+    def __init__(
+        self, model: SpacetimeModel, days: Sequence[int], wanted: int, threads: int
+    ) -> None:
         pace = _SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads
-        whole, mapped = (model.fine.size * count / 1e6 for count in (days, wanted))
-        knots = knots_for(slow_components(model.settings), model.times[: max(days, 1)])[0].size
-        coarse_factor = 5e-9 * model.coarse.size**1.5 * (2 * days + knots) ** 2.5
+        whole, mapped = (model.fine.size * count / 1e6 for count in (len(days), wanted))
+        knots = knots_for(slow_components(model.settings), model.times[list(days)])[0].size
+        coarse_factor = 5e-9 * model.coarse.size**1.5 * (2 * len(days) + knots) ** 2.5
         self.set_up = pace * (0.1 + 6.5 * whole + coarse_factor)
         self.iteration = pace * (0.005 + 0.45 * whole)
         self.variances = pace * 3 * mapped
         self.coarse_round = pace * (0.003 + 0.13 * (whole + mapped))
+
+    def solve(self, iterations: int) -> float:
+        """Return the cost of setting the solver up and taking so many iterations."""
+        return self.set_up + iterations * self.iteration

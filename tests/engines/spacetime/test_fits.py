@@ -67,7 +67,8 @@ def test_a_planted_velocity_is_recovered(make_days):
     )
     days = make_days.from_maps(truth + rng.normal(0, 0.1, truth.shape))
     model = {"dynamics": "heat", "advection": True, "persistent": False, "daily_coarse": False}
-    p = days.fit(stationary=True, anisotropy=False, **model)[0].parameters["spacetime"]
+    fitted = days.fit(effort="standard", stationary=True, anisotropy=False, **model)
+    p = fitted[0].parameters["spacetime"]
     found = [p[f"velocity_{way}"]["value"] for way in ("east", "north")]
     # Each has an SD of about 0.25.
     assert found == pytest.approx([2, -1], abs=0.6)

@@ -51,6 +51,13 @@ def test_a_checkpoint_survives_its_file(fit, whole, tmp_path):
     assert_same_bits(resumed, whole[0])
 
 
+def test_a_checkpoint_of_the_first_form_is_passed_over(fit, whole):
+    """Its search compares likelihoods of other samples, so the fit starts again."""
+    older = {name: array for name, array in whole[1][0].items() if name != "form"}
+    older |= {"search_height": np.array(1e9), "search_reach": np.array(1.0)}
+    assert_same_bits(fit(continuity=Continuity(checkpoints=EveryStep(older))), whole[0])
+
+
 @pytest.mark.slow
 def test_workers_and_their_loss_change_no_bit(fit, whole):
     with (

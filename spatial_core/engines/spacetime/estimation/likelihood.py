@@ -59,7 +59,13 @@ def likelihood_terms(
     factor = FrontalFactor(layout.tree, matrix.data)
 
     # The first column holds the data, and the others simulate them.
-    misfits = np.random.default_rng(sample.stream).standard_normal((matrix.shape[0], LANES))
+    sizes = [own.size for field in system.fields.values() for own in field.root.weights]
+    misfits = np.concatenate(
+        [
+            np.random.default_rng([*sample.stream, block]).standard_normal((size, LANES))
+            for block, size in enumerate(sizes + [own.size for own in system.weights])
+        ]
+    )
     misfits[: system.size, 0], misfits[system.size :, 0] = 0, layout.departures * weights
     right_side = np.zeros((system.size, LANES))
     add_transposed(matrix, misfits, right_side)

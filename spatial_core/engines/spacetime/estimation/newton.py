@@ -22,6 +22,9 @@ _DAY_MULTIPLIER_SD = 0.3
 _NEGLIGIBLE_GAIN = 3.0
 # A Newton step leaves about this share of the gain that it promised for the steps after it.
 _LEFT_BY_A_STEP = 0.15
+# The most for each reading that a last step may promise. With few, the parameters are vague, and
+# a step that promises little may still be long.
+_LAST_GAIN = 4e-4
 _FAR_GAIN = 0.03  # For each reading, promised by a step that ends far from the mode.
 _NEAR_REACH = 0.5  # The longest step near the mode, where a small variance tends to overshoot.
 _LEAST_SWING = 0.15
@@ -53,8 +56,9 @@ class ParameterEstimator:
     ) -> None:
         self.samples, self._workers = samples, workers
         readings = sum(day.values.size for sample in samples for day in sample.model.days)
-        self._far_gain, left = _FAR_GAIN * readings, max(_NEGLIGIBLE_GAIN, slack * readings)
-        self._last_gain = min(left / _LEFT_BY_A_STEP, self._far_gain)
+        exact = min(_NEGLIGIBLE_GAIN / _LEFT_BY_A_STEP, _LAST_GAIN * readings)
+        self._last_gain = max(_NEGLIGIBLE_GAIN, exact, slack * readings / _LEFT_BY_A_STEP)
+        self._far_gain = _FAR_GAIN * readings
         self.parameters = _with_day_multipliers(parameters, samples)
         names, self._free = self.parameters.names, self.parameters.prior.free
         # Samples of the same days see the same day effects, which must not count again.
