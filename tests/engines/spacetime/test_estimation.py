@@ -50,7 +50,7 @@ def test_a_sample_gives_the_same_bits_whatever_it_was_asked_before(make_days):
 
 @pytest.mark.slow
 def test_a_search_from_a_pilot_leaves_next_to_nothing_to_gain(make_days):
-    window = make_days.from_maps(cloudy_days((90, 100), 3, 0)[1]).window(8)
+    window = make_days.from_maps(cloudy_days((110, 120), 3, 0)[1]).window(8)
     schedule, workers = schedule_for("standard", 0), InProcessWorkers()
     search = ParameterSearch(window, model_parameters(window, {}), schedule, (0,), workers)
     asked = []

@@ -18,6 +18,7 @@ class ParameterSearch:
     """The estimator of a window's parameters, and how far it has got.
 
     With no earlier parameters, the long first steps are a pilot's, on a preview's small samples.
+    A model that is its own sample needs no pilot.
     """
 
     def __init__(
@@ -35,7 +36,8 @@ class ParameterSearch:
         self.newton, self.is_update = self.estimator.start(), parameters.is_update
         self._most_steps = schedule.most_newton_steps
         self.pilot: ParameterEstimator | None = None
-        if not self.is_update and any(size_of(each) > 2 * PREVIEW.sample_size for each in samples):
+        patched = (each for each in samples if each.model.fine.size < window.model.fine.size)
+        if not self.is_update and any(size_of(each) > 2 * PREVIEW.sample_size for each in patched):
             own_stream = (*stream, len(samples))
             small = choose_samples(window, PREVIEW.samples, PREVIEW.sample_size, own_stream)
             self.pilot = ParameterEstimator(parameters, small, workers, PREVIEW.slack)
