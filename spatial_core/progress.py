@@ -13,6 +13,7 @@ _SECONDS_TO_FIRST_LINE = 5
 _SECONDS_BETWEEN_LINES = 20
 # A fit that overruns its plan stays at this share, so no time left is forecast from here on.
 _NEARLY_DONE = 0.99
+_LEAST_BASIS, _LEAP = 0.06, 0.15  # Shares: that a forecast needs, and that no first step reaches.
 
 
 @contextmanager
@@ -74,21 +75,19 @@ def _bar(left: "_TimeLeft") -> Iterator[Progress]:
 
 
 class _TimeLeft:
-    """A forecast of the time left, from the pace after start-up by a `clock` of useful work."""
+    """A forecast of the time left, from the pace so far by a `clock` of useful work."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self._start: tuple[float, float] | None = None
+        self._start, self._latest_share = (clock(), 0.0), 0.0
 
     def __call__(self, share: float) -> str:
-        if self._start is not None and share < self._start[1]:  # The job has begun another pass.
-            self._start = None
-        if not 0.02 <= share < _NEARLY_DONE:
-            return ""
-        now = self._clock()
-        self._start = self._start or (now, share)
+        now, before, self._latest_share = self._clock(), self._latest_share, share
+        # A job that resumes from a checkpoint leaps ahead, and one that starts again falls back.
+        if (before < _LEAST_BASIS and share > _LEAP) or share < self._start[1]:
+            self._start = now, share
         then, share_then = self._start
-        if share - share_then < 0.02:
+        if share - share_then < _LEAST_BASIS or share >= _NEARLY_DONE:
             return ""
         seconds = (now - then) * (1 - share) / (share - share_then)
         if seconds < 90:

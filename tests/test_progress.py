@@ -18,7 +18,7 @@ def test_a_log_gets_occasional_lines_with_the_time_left(capsys, monkeypatch):
     assert capsys.readouterr().err.splitlines() == [
         "sampling: 5%",
         "sampling: 20%, about 3 min left",
-        "sampling: 65%, about 35 s left",
+        "sampling: 65%, about 40 s left",
         "sampling: 99%",
     ]
 
@@ -47,5 +47,14 @@ def test_compiling_is_explained_once_and_left_out_of_the_pace(capsys, monkeypatc
         report("sampling", 0.1)
     assert capsys.readouterr().err.splitlines() == [
         "Compiling numerical code for this machine. Later runs will not need to.",
-        "sampling: 10%, about 35 s left",
+        "sampling: 10%, about 20 s left",
     ]
+
+
+def test_a_resumed_fit_is_forecast_from_where_it_resumed():
+    clock = SimpleNamespace(now=0)
+    left = progress._TimeLeft(lambda: clock.now)
+    said = []
+    for clock.now, share in (0, 0.0), (2, 0.5), (12, 0.6):
+        said.append(left(share))
+    assert said == ["", "", "about 40 s left"]
