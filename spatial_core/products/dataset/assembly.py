@@ -177,6 +177,11 @@ def _stack_diagnostics(days: Sequence[xr.Dataset], time: xr.Variable, grid: Grid
         unlabelled = set(day.dims) - set(day.indexes) - set(space)
         day = day.assign_coords({name: np.arange(day.sizes[name]) for name in unlabelled})
         labelled.append(day.reset_coords().expand_dims("time"))
+    # Such as `source`, which a day with a lone source lacks.
+    absent = {name: day[name].values[:0] for day in labelled for name in day.indexes}
+    labelled = [
+        day.assign_coords({k: absent[k] for k in absent if k not in day.dims}) for day in labelled
+    ]
     stacked = xr.concat(
         labelled, "time", data_vars="all", join="outer", combine_attrs="drop_conflicts"
     )
