@@ -9,7 +9,9 @@ import os
 import shutil
 import tempfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
@@ -18,6 +20,8 @@ from spatial_core.disk_space import SCRATCH, writing_to
 
 # The prefix of a temporary file or folder that has yet to be put in its final place.
 PARTIAL = ".partial-"
+
+_FILES_AT_ONCE = 16
 
 _in_use: set[Path] = set()
 
@@ -43,6 +47,16 @@ def scratch_file(target: Path) -> Iterator[Path]:
     """Yield an unused path beside `target`, to be written and then renamed to it."""
     with _temporary(path := _beside(target), target):
         yield path
+
+
+def empty_folder(folder: Path) -> None:
+    """Delete what a folder holds, side by side, since each file may wait for the disk."""
+    by_depth = defaultdict(list)
+    for parent, folders, files in os.walk(folder):
+        by_depth[len(Path(parent).parts)] += [Path(parent, name) for name in (*folders, *files)]
+    with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
+        for depth in sorted(by_depth, reverse=True):
+            list(pool.map(_remove, by_depth[depth]))
 
 
 def read_cached(name: str) -> bytes | None:

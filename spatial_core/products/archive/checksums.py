@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from spatial_core.location import Location
@@ -16,17 +17,23 @@ _FILES_AT_ONCE = 16
 
 def write_checksums(folder: Path) -> None:
     """Record each file's SHA-256, and sync all to disk so that a power cut leaves none empty."""
-    sums = {}
-    for path in sorted(path for path in folder.rglob("*") if path.is_file()):
-        with path.open("rb") as file:
-            sums[path.relative_to(folder).as_posix()] = hashlib.file_digest(file, "sha256")
-            os.fsync(file.fileno())
-    attributes = {"sha256": {key: found.hexdigest() for key, found in sums.items()}}
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    # A sync waits milliseconds for the disk, and those that wait together share one commit.
+    with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
+        keys = (path.relative_to(folder).as_posix() for path in paths)
+        attributes = {"sha256": dict(zip(keys, pool.map(_hash_and_sync, paths), strict=True))}
     (folder / GROUP).mkdir()
     with (folder / FILE).open("w") as listing:
         json.dump({"zarr_format": 3, "node_type": "group", "attributes": attributes}, listing)
         listing.flush()
         os.fsync(listing.fileno())
+
+
+def _hash_and_sync(path: Path) -> str:
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+        os.fsync(file.fileno())
+    return digest.hexdigest()
 
 
 def content_id(store: Location) -> str | None:

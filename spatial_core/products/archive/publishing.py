@@ -17,7 +17,7 @@ from spatial_core.products.archive.root import METADATA_FILE
 from spatial_core.products.archive.writing import check_store, write_store
 from spatial_core.products.dataset import schema
 from spatial_core.products.dataset.assembly import Product
-from spatial_core.scratch import PARTIAL, scratch_folder
+from spatial_core.scratch import PARTIAL, empty_folder, scratch_folder
 
 _OUR_ENTRIES = {
     *schema.VARIABLES,
@@ -99,6 +99,7 @@ def publish(product: Product, store: Location) -> None:
             staged_picture.replace(picture.path)
         else:
             picture.write(staged_picture.read_bytes())
+        empty_folder(scratch)  # It holds any earlier product.
 
 
 def _upload_into_place(staged: Path, store: Location) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 from spatial_core.products.dataset.assembly import Product
-from spatial_core.products.dataset.schema import GROUPS, OFFSET_SOURCE
+from spatial_core.products.dataset.schema import DIAGNOSTICS, GROUPS, OFFSET_SOURCE
 
 CHUNK_SIDE = 1024
 _CHUNKS: dict[Hashable, int] = {
@@ -20,6 +20,7 @@ _CHUNKS: dict[Hashable, int] = {
     "fine": CHUNK_SIDE**2,
     "coarse": 2**16,
 }
+_SPACE, _SMALL_TABLE = {"lat", "lon", "y", "x"}, 2**18
 
 
 def write_store(product: Product, folder: Path) -> None:
@@ -28,13 +29,18 @@ def write_store(product: Product, folder: Path) -> None:
 
 def write_groups(groups: list[tuple[str | None, xr.Dataset]], folder: Path) -> None:
     for group, dataset in groups:
+        encoding = {name: encoding_of(name, each) for name, each in dataset.variables.items()}
+        for name, table in dataset.data_vars.items() if group == DIAGNOSTICS else ():
+            # Else each day would have a file that holds a few numbers.
+            if table.ndim and 0 < table.size <= _SMALL_TABLE and _SPACE.isdisjoint(table.dims):
+                encoding[name]["chunks"] = table.shape
         dataset.drop_encoding().to_zarr(
             folder,
             group=group,
             mode="w-",
             zarr_format=3,
             consolidated=False,
-            encoding={name: encoding_of(name, v) for name, v in dataset.variables.items()},
+            encoding=encoding,
             # With every chunk written, a missing one is known to be lost.
             write_empty_chunks=True,
         )
