@@ -44,7 +44,7 @@ def schedule_for(effort: Effort, vertex_days: float) -> SolveSchedule:
     if vertex_days > _SMALL_VERTEX_DAYS:
         return schedule
     return schedule._replace(
-        samples=schedule.samples // 2,
+        samples=max(schedule.samples // 2, 2),
         solves=2 * schedule.solves,
         coarse_rounds=2 * schedule.coarse_rounds,
     )
