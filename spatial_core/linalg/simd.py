@@ -19,9 +19,12 @@ from numpy.typing import DTypeLike
 
 LANES = 8
 # The decorator for kernels, which allocate nothing and so need no reference counts.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+kernel = njit(cache=True, nogil=True, error_model="numpy", **_LEAN)
 # For their parts that Python never calls, which then compile as one with the kernel.
 part_of_kernel = njit(inline="always")
+# Python's `int` leaves a narrow or unsigned index as it is in Numba, and a zero as a literal.
+int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 _CACHE_LINE = 64
 
 # Callers leave out the first argument, which Numba's annotations do not know.

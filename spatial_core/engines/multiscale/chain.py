@@ -197,14 +197,14 @@ class Chain:
 
     def _update_nodes(self, k: int, held: HeldFixed, climb: bool) -> None:
         scale, strides = self.state.scales[k], self.strides[k]
-        current, probes = self.state.scale_state(k, held), self._proposals.probes
+        current, probes = self.state.scale_state(k, held, for_tiles=False), self._proposals.probes
 
         def arguments(batch: Batch) -> tuple[object, ...]:
             stream = self.stream(RandomStream.NODE, held, k, batch.blocks[0])
             return batch.blocks, self.priors[k], strides[batch.blocks], probes, climb, stream
 
         for group in scale.footprints:
-            for batch, result in scale.run(update_nodes, group, current, arguments, True):
+            for batch, result in scale.run(update_nodes, group, current, arguments):
                 current.nodes[batch.blocks], current.field[batch.inner] = result[:2]
                 if self.adapting:
                     changed = strides[batch.blocks] * np.exp(result.acceptance - _NODE_ACCEPTANCE)

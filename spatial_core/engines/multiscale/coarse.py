@@ -58,7 +58,7 @@ class CoarseField:
         parameters = np.zeros((self.stencil.size, FIELD_PARAMETERS))
         parameters[:, : values.size] = values
         below, fraction = divmod(values[LOG_RANGE] / _RANGE_STEP, 1)
-        known = [self._determinant(int(below) + point) for point in _RANGE_POINTS]
+        known = [self._determinant(int(below + point)) for point in _RANGE_POINTS]
         at_unit_sd = np.polyval(np.polyfit(_RANGE_POINTS, known, len(known) - 1), fraction)
         log_determinant = at_unit_sd - 2 * self.stencil.size * values[LOG_SD]
         return CoarsePrior(

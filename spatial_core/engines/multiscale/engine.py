@@ -64,7 +64,9 @@ def fit(
     variance += far_variance(model, draws.priors)
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
     floor = float(sampler.sources.floor[0])
-    near = sum(np.exp(2 * (scales[finest].basis @ draw)) for draw in noise_draws) / len(noise_draws)
+    near = np.zeros(model.meshes[-1].size)
+    for draw in noise_draws:
+        near += np.exp(2 * (scales[finest].basis @ draw)) / len(noise_draws)
     noise_variance = model.extended(finest, near, mean_square(draws.priors[finest], LOG_NOISE))
     diagnostics, convergence = diagnose(problem, draws, model, node_map, monitored)
     run = asdict(sampler.schedule) | {"sweeps": draws.field.shape[1], "least_noise_sd": floor}

@@ -5,8 +5,10 @@ import math
 from spatial_core.cluster.memory import Demand, Memory, driver_gib
 from spatial_core.geometry.grid import Grid
 
-# Bytes for each fine vertex. The driver's and the workers' totals are measured peaks.
-_DRIVER_BYTES, _BLOCK_BYTES, _FACTOR_BYTES = 1700, 1700, 2600
+# Bytes for each fine vertex, from measured peaks with two sources.
+_DRIVER_BYTES, _FACTOR_BYTES = 1800, 1300
+# Worker processes keep their batches' data. Threads only borrow it, a batch at a time.
+_BATCH_BYTES, _THREAD_BYTES = 1700, 400
 _USABLE_MEMORY = 0.85
 
 
@@ -15,8 +17,9 @@ def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
 
     Raise InputError if the fit is too large for the memory even with none.
     """
-    demand = Demand(_DRIVER_BYTES * vertices, _BLOCK_BYTES * vertices, usable=_USABLE_MEMORY)
-    cluster_gib = 2 * driver_gib(demand._replace(driver=(_BLOCK_BYTES + _FACTOR_BYTES) * vertices))
+    on_workers = _BATCH_BYTES if memory.processes else _THREAD_BYTES
+    demand = Demand(_DRIVER_BYTES * vertices, on_workers * vertices, usable=_USABLE_MEMORY)
+    cluster_gib = 2 * driver_gib(demand._replace(driver=(_BATCH_BYTES + _FACTOR_BYTES) * vertices))
     remedy = (
         f"a Dask cluster whose workers have {cluster_gib} GiB in all, "
         f"driven from a machine with {driver_gib(demand)} GiB"

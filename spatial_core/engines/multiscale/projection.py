@@ -72,7 +72,7 @@ class ProjectedLikelihood:
         pieces = list(zip(transposes, map(partial(_some_rows, root), starts), strict=True))
 
         def field_rows(x: np.ndarray) -> np.ndarray:
-            return sum(workers.spread(lambda piece: piece[0] @ (piece[1] @ x), pieces))
+            return reduce(np.add, workers.spread(lambda piece: piece[0] @ (piece[1] @ x), pieces))
 
         rows, count = (root.T @ (root @ covariates)).T, covariates.shape[1]
         cross, curvature = refinement.T @ rows.T, Curvature(_total(list(curvatures)))

@@ -54,7 +54,7 @@ class ScaleState:
 
     field: np.ndarray
     nodes: np.ndarray
-    linear: np.ndarray  # The likelihood's b.
+    linear: np.ndarray | None  # The likelihood's b, unless the pixels themselves are needed.
     curvature: Curvature | None = None  # Except at the finest scale, which has the next two.
     offset: np.ndarray | None = None  # The sum of the trend and the other fields.
     errors: SourceErrors | None = None
@@ -75,7 +75,7 @@ class FineScale:
         self.sums = model.observed.sums if number == model.finest else None
         self.workers, self._factors_kept = workers, factors_kept
         self._halo, self._to_cells = settings.footprint_halo, model.to_cells
-        self.basis = tent_basis(self.mesh, model.node_spacing)
+        self.basis = _three_in_each_row(tent_basis(self.mesh, model.node_spacing))
         self.spde = Spde(self.mesh.elements)
         self._keys: dict[Batch, tuple[int, int]] = {}
         self._entries: dict[Batch, np.ndarray] = {}
@@ -96,6 +96,7 @@ class FineScale:
     def footprints(self) -> list[list[Batch]]:
         """By colour, the blocks that are integrated out when their nodes are updated."""
         tents = self.basis.tocsc()
+        tents.eliminate_zeros()
         supports = np.split(tents.indices, tents.indptr[1:-1])
         blocks = self.workers.spread(partial(footprint, self.mesh, halo=self._halo), supports)
         # Footprints with no pixel need far less work, if they share a batch with no others.
@@ -117,12 +118,11 @@ class FineScale:
         batches: list[Batch],
         state: ScaleState,
         arguments: Callable[[Batch], tuple[Any, ...]],
-        on_parameters: bool = False,
     ) -> Iterator[tuple[Batch, Any]]:
         """Run `task(data, state, *arguments(batch))` on the workers for each batch."""
         if (curvature := state.curvature) is not None and curvature.on_wide_pattern is None:
             curvature.on_wide_pattern = self.spde.stencil.widen(curvature.matrix)
-        states = self.workers.spread(lambda each: self._state(each, state, on_parameters), batches)
+        states = self.workers.spread(lambda each: self._state(each, state), batches)
         calls = [
             self._call(batch, (own, *arguments(batch)))
             for batch, own in zip(batches, states, strict=True)
@@ -155,9 +155,10 @@ class FineScale:
                 self._sharing[batch.template] += 1
         return found
 
-    def _state(self, batch: Batch, state: ScaleState, on_parameters: bool) -> BatchState:
+    def _state(self, batch: Batch, state: ScaleState) -> BatchState:
         halo, errors = taken(state.field, batch.halo), state.errors
-        linear, matrix, coarser = taken(state.linear, batch.inner), None, None
+        linear = np.zeros(0) if state.linear is None else taken(state.linear, batch.inner)
+        matrix, coarser = None, None
         if (curvature := state.curvature) is not None:
             if batch not in curvature.by_batch:
                 entries = self._entries_of(batch)
@@ -165,7 +166,7 @@ class FineScale:
                 curvature.by_batch[batch] = curvature.on_wide_pattern[entries[entries >= 0]]
             matrix = curvature.by_batch[batch]
         elif errors is not None:
-            if on_parameters:
+            if state.linear is None and state.offset is not None:
                 coarser = Deferred(partial(self._coarser, batch, state.offset, errors.shift))
             errors = errors._replace(shift=errors.shift[-1:])
         return BatchState(halo, state.nodes, linear, matrix, errors, coarser)
@@ -187,7 +188,11 @@ class FineScale:
         if self.sums is not None:
             places, rows = self._rows(batch)
             sums = SourceSums(self.sums.rows.take(rows, places), self.sums.source.take(rows))
-        at_vertices = self.mesh.elements.boundary, *self._tents
+        at_vertices = (
+            self.mesh.elements.boundary,
+            self.basis.indices.reshape(-1, 3),
+            self.basis.data.reshape(-1, 3),
+        )
         boundary, nodes, tents = (in_lanes(each, batch.vertices) for each in at_vertices)
         return BatchArrays(batch.shapes(self.mesh), boundary, nodes, tents, sums, batch.turns)
 
@@ -233,14 +238,6 @@ class FineScale:
         return sp.csr_array(stencil.wide(np.arange(1, count + 1, dtype=np.int32)))
 
     @cached_property
-    def _tents(self) -> tuple[np.ndarray, np.ndarray]:
-        """The basis as three nodes and three weights at each vertex."""
-        used = np.arange(3) < np.diff(self.basis.indptr)[:, None]
-        nodes, weights = np.zeros(used.shape, np.int32), np.zeros(used.shape)
-        nodes[used], weights[used] = self.basis.indices, self.basis.data
-        return nodes, weights
-
-    @cached_property
     def _row_counts(self) -> np.ndarray:
         """The number of rows of sums in each triangle, and then a zero for a missing triangle."""
         assert self.sums is not None
@@ -251,3 +248,14 @@ class FineScale:
         assert self.sums is not None
         order = np.argsort(self.sums.rows.triangle, kind="stable").astype(np.int32)
         return order, np.cumsum(self._row_counts, dtype=np.int32) - self._row_counts
+
+
+def _three_in_each_row(basis: sp.csr_matrix) -> sp.csr_matrix:
+    """Pad the rows with zeros at their first column, so that the entries also form a table."""
+    used = np.arange(3) < np.diff(basis.indptr)[:, None]
+    nodes = np.repeat(basis.indices[basis.indptr[:-1], None], 3, axis=1)
+    weights = np.zeros(used.shape)
+    nodes[used], weights[used] = basis.indices, basis.data
+    return sp.csr_matrix(
+        (weights.ravel(), nodes.ravel(), np.arange(0, used.size + 1, 3)), basis.shape
+    )

@@ -86,7 +86,7 @@ class _Patches:
         """Move the patches and the nodes, and return the nodes' prior."""
         state, scale, free = self._state, self._scale, self._broad.prior.free
         held = HeldFixed.OTHER_SCALES if self.k == state.model.finest else HeldFixed.NEXT_TOTAL
-        current = state.scale_state(self.k, held)
+        current = state.scale_state(self.k, held, for_tiles=False)
 
         def arguments(batch: Batch) -> tuple[object, ...]:
             lanes, patches = self._lanes[batch]
@@ -94,7 +94,7 @@ class _Patches:
             return lanes, self._values[patches], free, stream
 
         scale.drop_factors()
-        scored = scale.run(score_patches, list(self._lanes), current, arguments, True)
+        scored = scale.run(score_patches, list(self._lanes), current, arguments)
         gradients, curvatures = map(np.concatenate, zip(*(each for _, each in scored), strict=True))
         prior, modes = _pool(self._broad, self._values[:, free], gradients, curvatures)
         self._values[:, free] += shortened(modes - self._values[:, free])

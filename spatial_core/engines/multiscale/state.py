@@ -96,12 +96,12 @@ class ChainState:
     def total(self) -> np.ndarray:
         return self.offset() + self.fields[-1]
 
-    def scale_state(self, k: int, held: HeldFixed) -> ScaleState:
+    def scale_state(self, k: int, held: HeldFixed, for_tiles: bool = True) -> ScaleState:
         """Return a copy of scale k to redraw block by block. `set_field` must follow."""
         field, nodes = self.fields[k].copy(), self.nodes[k]
         if k == self.model.finest:
             offset = self.offset()
-            linear = self.pixels().slope(offset, self.errors.shift)
+            linear = self.pixels().slope(offset, self.errors.shift) if for_tiles else None
             return ScaleState(field, nodes, linear, None, offset, self.errors)
         likelihood, x = self._projected(k, held), self._likelihood_argument(k, held)
         linear = likelihood.field_slope(x) + likelihood.curvature.matrix @ field

@@ -19,6 +19,7 @@ from spatial_core.linalg.simd import (
     add_to,
     as_rows,
     empty_rows,
+    int64,
     kernel,
     load,
     load_double,
@@ -149,20 +150,20 @@ def _factorise(
     work: np.ndarray,
 ) -> None:
     rows, on_path, places = fronts.rows, fronts.on_path, fronts.entry_places
-    path, panel, done = fronts.path, fronts.path * fronts.path, np.int64(0)
+    path, panel, done = fronts.path, fronts.path * fronts.path, int64(0)
     for i in range(path):
         for j in range(i, path):
             store(work, i * path + j, 0.0)
     for front in range(fronts.width.size):
-        start, width = np.int64(fronts.starts[front]), np.int64(fronts.width[front])
+        start, width = int64(fronts.starts[front]), int64(fronts.width[front])
         height, step = fronts.starts[front + 1] - start, width | 1
         for i in range(height):
-            pending = np.int64(on_path[start + i]) * path + np.int64(on_path[start])
+            pending = int64(on_path[start + i]) * path + int64(on_path[start])
             for j in range(min(i + 1, width)):
                 store(work, panel + i * step + j, load(work, pending - j))
                 store(work, pending - j, 0.0)
         for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):
-            i, j = np.int64(places[at, 0]), np.int64(places[at, 1])
+            i, j = int64(places[at, 0]), int64(places[at, 1])
             both = load(active, rows[start + i]) * load(active, rows[start + j])
             add_to(work, panel + i * step + j, load(values, fronts.entries[at]) * both)
         for j in range(width):
@@ -208,7 +209,7 @@ def _forward(
 ) -> None:
     rows = fronts.rows
     for front in range(fronts.width.size):
-        start, width, at = fronts.starts[front], np.int64(fronts.width[front]), fronts.panel[front]
+        start, width, at = fronts.starts[front], int64(fronts.width[front]), fronts.panel[front]
         height = fronts.starts[front + 1] - start
         for i in range(height):
             for n in range(count):
@@ -233,7 +234,7 @@ def _backward(
 ) -> None:
     rows = fronts.rows
     for front in range(fronts.width.size - 1, -1, -1):
-        start, width = fronts.starts[front], np.int64(fronts.width[front])
+        start, width = fronts.starts[front], int64(fronts.width[front])
         height, at = (
             fronts.starts[front + 1] - start,
             fronts.panel[front] + width * (width + 1) // 2,

@@ -4,7 +4,7 @@ import numpy as np
 
 from spatial_core.linalg.lanes.dissection import Fronts
 from spatial_core.linalg.lanes.products import BLOCK, subtract_product
-from spatial_core.linalg.simd import kernel, load, load_double, part_of_kernel, store
+from spatial_core.linalg.simd import int64, kernel, load, load_double, part_of_kernel, store
 
 
 @kernel
@@ -16,7 +16,7 @@ def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray)
     on_path, places, path = fronts.on_path, fronts.entry_places, fronts.path
     square = path * path
     for front in range(fronts.width.size - 1, -1, -1):
-        start, width = np.int64(fronts.starts[front]), np.int64(fronts.width[front])
+        start, width = int64(fronts.starts[front]), int64(fronts.width[front])
         height = fronts.starts[front + 1] - start
         step, at = height | 1, fronts.panel[front]
         panel = square + height * step
@@ -25,7 +25,7 @@ def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray)
                 store(work, panel + j * height + i, load_double(lower, at))
                 at += 1
         for i in range(width, height):
-            known = np.int64(on_path[start + i]) * path
+            known = int64(on_path[start + i]) * path
             for j in range(width, i + 1):
                 entry = load(work, known + on_path[np.uint64(start + j)])
                 store(work, square + i * step + j, entry)
@@ -33,7 +33,7 @@ def invert(fronts: Fronts, lower: np.ndarray, out: np.ndarray, work: np.ndarray)
         for right in range(width, 0, -BLOCK):
             _extend(work, square, panel, height, max(right - BLOCK, 0), right)
         for i in range(height if front and fronts.parent[front - 1] == front else 0):
-            known = np.int64(on_path[start + i]) * path + np.int64(on_path[start])
+            known = int64(on_path[start + i]) * path + int64(on_path[start])
             for j in range(min(i + 1, width)):
                 store(work, known - j, load(work, square + i * step + j))
         for at in range(fronts.entry_starts[front], fronts.entry_starts[front + 1]):

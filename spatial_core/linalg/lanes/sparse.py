@@ -42,7 +42,7 @@ def coupling(
     """Return the matrix between two sets of (vertex, lane) pairs, each numbered in that order."""
     indptr, indices = stencil.wide_pattern
     row_of = np.repeat(np.arange(stencil.inner), np.diff(indptr))
-    near = np.flatnonzero(columns.any(axis=1)[indices])
+    near = np.flatnonzero(np.take(columns.any(axis=1), indices))
     entry, lane = np.nonzero(rows[row_of[near]] & columns[indices[near]] & (wide[near] != 0))
     entry = near[entry]
     row, column = (np.cumsum(each, dtype=np.int32).reshape(each.shape) for each in (rows, columns))

@@ -137,7 +137,7 @@ def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case, stated_
     ]
     chain, scale = small.chain(priors), small.scales[1]
     chain.sweep()
-    current = chain.state.scale_state(1, HeldFixed.OTHER_SCALES)
+    current = chain.state.scale_state(1, HeldFixed.OTHER_SCALES, for_tiles=False)
 
     def check(data, state):
         model, (inner, lanes) = BatchModel(data, state), data.active.shape
@@ -154,7 +154,7 @@ def test_a_blocks_gradient_is_that_of_its_marginal_likelihood(make_case, stated_
 
     batches = [batch for colour in scale.footprints for batch in colour]
     for batch, (gradient, curvature, differences) in scale.run(
-        check, batches, current, lambda _: (), on_parameters=True
+        check, batches, current, lambda _: ()
     ):
         np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
         if batch is max(batches, key=lambda each: each.active.sum(axis=0).max()):

@@ -249,7 +249,7 @@ def test_a_fit_too_large_for_memory_names_a_resolution_that_fits(make_case):
 
 def test_factors_dropped_for_want_of_memory_change_no_bit(half_cloudy):
     model = {"effort": "quick", "sweeps": 12, "tile_vertices": 100}
-    tight = SmallMachine((300e6 + 900 * 4500) / 0.85)
+    tight = SmallMachine((300e6 + 900 * 2800) / 0.85)
     assert 0 < share_of_factors_kept(900, half_cloudy.problem.grid, tight.memory()) < 1
     np.testing.assert_array_equal(half_cloudy.fit(tight, **model).sd, half_cloudy.fit(**model).sd)
 
