@@ -13,6 +13,9 @@ from spatial_core.geometry.blocks import Block, colour, make_block, members_by_l
 from spatial_core.geometry.lattice import LatticePoints, centroids, corners, squares, triangle_keys
 from spatial_core.geometry.mesh import Mesh
 
+# Added to the vertices' places, it breaks all ties one way, so that whole tiles have one shape.
+_NUDGE = 1e-7 * np.array([1.0, 0.37, 0.11])
+
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
@@ -29,15 +32,18 @@ def shifted_tilings(
     `spread` maps a function over the three, and may do so on several threads.
     """
     depth = max(round(np.sqrt(tile_vertices) / 5), 1)
-    return list(spread(lambda split: _tiling(mesh, split(), depth), _splits(mesh, tile_vertices)))
+    splits = _splits(mesh, tile_vertices, _NUDGE)
+    return list(spread(lambda split: _tiling(mesh, split(), depth), splits))
 
 
 def partition(mesh: Mesh, tile_vertices: int) -> list[np.ndarray]:
     """Split the mesh into hexagonal tiles, and return the sorted vertices of each."""
-    return _splits(mesh, tile_vertices)[0]()
+    return _splits(mesh, tile_vertices, np.zeros(3))[0]()
 
 
-def _splits(mesh: Mesh, tile_vertices: int) -> list[Callable[[], list[np.ndarray]]]:
+def _splits(
+    mesh: Mesh, tile_vertices: int, nudge: np.ndarray
+) -> list[Callable[[], list[np.ndarray]]]:
     if mesh.size <= 1.5 * tile_vertices:
         return [lambda: [np.arange(mesh.size, dtype=np.int32)]]
     lattice = mesh.lattice
@@ -54,9 +60,8 @@ def _splits(mesh: Mesh, tile_vertices: int) -> list[Callable[[], list[np.ndarray
         places.take(first),
         *(centroids(keys[keys & 1 == upper], stride) for upper in (0, 1)),
     ]
-    # Ties all break one way, so that whole tiles have one shape.
     layout = lattice.layout(mesh.vertices)
-    layout += 1e-7 * np.array([1.0, 0.37, 0.11])[: layout.shape[1]]
+    layout += nudge[: layout.shape[1]]
     adjacency = mesh.adjacency
 
     def split(points: LatticePoints) -> list[np.ndarray]:
