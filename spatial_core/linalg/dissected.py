@@ -6,7 +6,7 @@ Both are fixed by the matrix, so the bits do not depend on the number of threads
 
 import ctypes
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,13 +183,15 @@ class _Elimination:
         spread(fill, _bands(0, rows.size))
         own = slice(*fronts.entry_starts[front : front + 2])
         _add_entries(self._values, fronts.entries[own], fronts.entry_places[own], triangle)
-        for left in range(0, width, _BAND):
-            columns = _eliminate_columns(triangle, left, min(left + _BAND, width), spread)
-            source = np.empty(columns.size, np.float32)
+
+        def keep(left: int, columns: np.ndarray) -> None:
+            source, count = np.empty(columns.size, np.float32), columns.shape[1]
             _pack(columns, source)
             panel = self._first_panels[front] + left // WIDTH
-            count = columns.shape[1]
             add_panels(source, 1, rows[left:], count, self._keep_all, self._panels, 0, panel)
+
+        for left in range(0, width, _BAND):
+            _eliminate_columns(triangle, left, min(left + _BAND, width), keep, spread)
         self._waiting[front] = triangle
 
 
@@ -210,8 +212,14 @@ def _bands(first: int, height: int) -> list[tuple[int, int]]:
     return [(max(top, first), min(top + _BAND, height)) for top in reversed(tops)]
 
 
-def _eliminate_columns(triangle: _Triangle, left: int, right: int, spread: Spread) -> np.ndarray:
-    """Return some columns of L from row `left` on, and subtract their share from the later ones.
+def _eliminate_columns(
+    triangle: _Triangle,
+    left: int,
+    right: int,
+    keep: Callable[[int, np.ndarray], None],
+    spread: Spread,
+) -> None:
+    """Find some columns of L from row `left` on, `keep` them, and update the later ones.
 
     Fortran sees each block transposed, so to it the factor is upper triangular.
     """
@@ -238,8 +246,8 @@ def _eliminate_columns(triangle: _Triangle, left: int, right: int, spread: Sprea
         raise np.linalg.LinAlgError("the matrix is not positive definite")
     bands = _bands(right, height)
     spread(divide, bands)
-    spread(update, bands)
-    return columns
+    tasks = [partial(keep, left, columns), *(partial(update, band) for band in bands)]
+    spread(lambda task: task(), tasks)
 
 
 def _call(name: str, *arguments: Any) -> None:
