@@ -89,8 +89,13 @@ class SpacetimeModel:
         covariates = [
             sp.csr_matrix(c[:, None] - c.min()) for c in self.columns.T[POLYNOMIAL_TERMS:]
         ]
-        basis = sp.hstack([self.lift, *covariates], "csr")
-        return basis[:, np.flatnonzero(basis.getnnz(axis=0))]
+        lift, lifted = self.lift, self.lifted
+        # The lift without its empty columns, sharing its values.
+        numbers = np.searchsorted(lifted, np.arange(lift.shape[1])).astype(lift.indices.dtype)
+        entries = lift.data, numbers[lift.indices], lift.indptr
+        basis = sp.csr_matrix(entries, (lift.shape[0], lifted.size))
+        covariates = [column for column in covariates if column.nnz]
+        return sp.hstack([basis, *covariates], "csr") if covariates else basis
 
     @cached_property
     def lifted(self) -> np.ndarray:
@@ -171,6 +176,7 @@ def build_window(
     coarse, lift = coarsen(domain, fine, ratio, coarsest_margin(fine, ratio))
     # A fine field's prior penalises creases so much that the coarse correction would do little.
     lift = without_creases(fine, lift, (ratio - 2) // 2)
+    lift.sum_duplicates()  # So that SciPy never reorders it, since others share its arrays.
 
     n_obs = [
         np.zeros(problem.mask.shape, np.int32) if d is None else d.n_obs for d in observed.values()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spatial_core.cluster.allocator import return_freed_memory
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.spacetime.coarse_space import CoarseSpace
 from spatial_core.engines.spacetime.least_squares import LeastSquares
@@ -25,6 +26,8 @@ class Solver:
         self.system, self.problem = system, LeastSquares(system, workers.spread)
         self.coarse = CoarseSpace(self.problem, window.meshes["coarse"])
         self.tiles = TileRounds(window, tiles, self.problem, workers) if self.problem.fine else None
+        # Assembly and the last system's tiles leave holes in the heap that the vectors cannot use.
+        return_freed_memory()
         self._iteration = ConjugateGradients(system.size, workers.spread)
 
     def solve(

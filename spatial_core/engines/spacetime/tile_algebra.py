@@ -16,8 +16,9 @@ from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load, pl
 # Entries of a factor below this share of their row's pivot are dropped, as is most fill where data
 # are dense. That costs no iteration, and moves an SD by about a thousandth.
 _NEGLIGIBLE = 1e-3
-_ANALYSES_KEPT = 48  # Of under a megabyte each.
-_Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
+_ANALYSES_KEPT = 36  # Of under a megabyte each.
+# A CSR matrix's starts of rows, its columns in 16 bits, and its values.
+Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(eq=False)
@@ -32,13 +33,13 @@ class TileAlgebra:
     """
 
     coordinates: np.ndarray
-    shapes: sp.csr_matrix  # The roots' blocks are multiples of these, which lie one below another.
+    shapes: Sparse  # The roots' blocks are multiples of these, which lie one below another.
     weights: np.ndarray  # The squared weights of each row of blocks.
     shares: np.ndarray  # The squared multiples, by shape, row of blocks and pivot.
     # By layer: its row's shapes on it and on the layer before, and the product of their multiples.
     links: np.ndarray
     link_multiples: np.ndarray
-    data: sp.csr_matrix  # The readings' precision on each layer, one below another.
+    data: Sparse  # The readings' precision on each layer, one below another.
     cells: sp.csr_matrix  # From the vertices to the cells that this tile answers for.
     _pivots: Panels | None = None
 
@@ -47,8 +48,8 @@ class TileAlgebra:
         z = empty_rows(*residual.shape[:2], dtype=np.float32)
         z[:] = residual
         spare = zero_rows(2, max(z.shape[1], self.weights.shape[1]), dtype=np.float32)
-        priors = _arrays(self.shapes), self.weights, self.links, self.link_multiples
-        timed(_sweep)(self._factors(), *priors, _arrays(self.data), z, spare)
+        priors = self.shapes, self.weights, self.links, self.link_multiples
+        timed(_sweep)(self._factors(), *priors, self.data, z, spare)
         return z
 
     def conditional_shifts(self, layers: list[int], products: np.ndarray) -> np.ndarray:
@@ -76,12 +77,14 @@ class TileAlgebra:
 
     def _factorise(self, layers: list[int]) -> tuple[Panels, dict[int, np.ndarray]]:
         """Return the pivots' factors, and the variances that they give on these layers."""
-        size, count = self.shapes.shape[1], self.shares.shape[2]
-        ends = self.shapes.indptr[: self.weights.shape[1] + 1]
-        parts = ends, self.shapes.indices[: ends[-1]], self.coordinates - self.coordinates[0]
+        size, count = len(self.coordinates), self.shares.shape[2]
+        starts, columns, entries = self.shapes
+        ends = starts[: self.weights.shape[1] + 1]
+        parts = ends, columns[: ends[-1]], self.coordinates - self.coordinates[0]
         pattern, fronts = _analysed(size, *(part.astype(np.int32).tobytes() for part in parts))
         forms = _quadratic_forms(self.cells, pattern) if layers else None
-        matrices = [_arrays(each) for each in (self.shapes, self.shapes.T.tocsr(), self.data)]
+        transposed = sp.csr_matrix((entries, columns, starts), (starts.size - 1, size)).T.tocsr()
+        matrices = self.shapes, (transposed.indptr, transposed.indices, transposed.data), self.data
         values, places = empty_rows(pattern.nnz), np.empty(size, np.int32)
         found, variances = [], {}
         for first in range(0, count, LANES):
@@ -108,8 +111,10 @@ def _analysed(size: int, *parts: bytes) -> tuple[sp.csr_matrix, Fronts]:
     return pattern, dissect(pattern.indptr, pattern.indices, coordinates.reshape(size, -1))
 
 
-def _arrays(matrix: sp.csr_matrix) -> _Sparse:
-    return matrix.indptr, matrix.indices, matrix.data
+def narrowed(matrix: sp.csr_matrix) -> Sparse:
+    if matrix.shape[1] > np.iinfo(np.uint16).max:
+        raise ValueError("too many vertices for 16-bit columns")
+    return matrix.indptr, matrix.indices.astype(np.uint16), matrix.data
 
 
 def _quadratic_forms(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> sp.csr_matrix:
@@ -128,9 +133,9 @@ def _quadratic_forms(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> sp.csr_matr
 
 @kernel
 def _assemble(
-    shapes: _Sparse,
-    transposed: _Sparse,
-    data: _Sparse,
+    shapes: Sparse,
+    transposed: Sparse,
+    data: Sparse,
     weights: np.ndarray,
     lanes: np.ndarray,
     indptr: np.ndarray,
@@ -148,7 +153,7 @@ def _assemble(
             row = np.uint32(transposed[1][left])
             scaled = load(weights, row) * transposed[2][left]
             for at in range(np.uint64(shapes[0][row]), np.uint64(shapes[0][row + 1])):
-                add_to(out, places[np.uint32(shapes[1][at])], scaled * shapes[2][at])
+                add_to(out, places[shapes[1][at]], scaled * shapes[2][at])
         for lane in range(LANES):
             own = lanes[lane] * size + i
             if own < data[0].size - 1:
@@ -159,11 +164,11 @@ def _assemble(
 @kernel
 def _sweep(
     pivots: Panels,
-    shapes: _Sparse,
+    shapes: Sparse,
     weights: np.ndarray,
     links: np.ndarray,
     multiples: np.ndarray,
-    data: _Sparse,
+    data: Sparse,
     z: np.ndarray,
     spare: np.ndarray,
 ) -> None:
@@ -211,7 +216,7 @@ def _solve(pivots: Panels, number: int, x: np.ndarray) -> None:
 
 @kernel
 def _add_link(
-    shapes: _Sparse,
+    shapes: Sparse,
     source: int,
     target: int,
     weights: np.ndarray,
@@ -233,7 +238,7 @@ def _add_link(
 
 @kernel
 def _add_data(
-    data: _Sparse, layer: int, size: int, sign: float, x: np.ndarray, out: np.ndarray
+    data: Sparse, layer: int, size: int, sign: float, x: np.ndarray, out: np.ndarray
 ) -> None:
     indptr, indices, values = data[0][layer * size :], data[1], data[2]
     for i in range(size):

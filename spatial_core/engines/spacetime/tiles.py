@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from spatial_core.cluster.workers import ResidentCall, Workers
 from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
-from spatial_core.engines.spacetime.tile_algebra import TileAlgebra
+from spatial_core.engines.spacetime.tile_algebra import TileAlgebra, narrowed
 from spatial_core.geometry.blocks import grown, members_by_label
 from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.precision_roots import Root, Term, submatrix
@@ -19,7 +19,8 @@ from spatial_core.linalg.simd import LANES, add_to, empty_rows, kernel, load, st
 
 _OVERLAP = 4  # Rings of vertices.
 # The vectors sent to each worker in one round. Dask holds several copies of a message.
-_ROUND_BYTES = 20e6
+_ROUND_BYTES = 12e6
+_FEWEST_AT_ONCE = 4  # Tiles for each worker, so that none waits long for the others.
 # Days whose correlation is below this are solved apart in a tile.
 _WEAK_LINK = 1e-3
 
@@ -132,7 +133,7 @@ class TileRounds:
         """Yield the tiles with their results, in rounds that each send so many layers of some."""
         tiles = self._tiles
         each = 4 * LANES * layers * np.mean([tile.vertices.size for tile in tiles])
-        at_once = max(int(_ROUND_BYTES / each), 2) * max(self._workers.count, 1)
+        at_once = max(int(_ROUND_BYTES / each), _FEWEST_AT_ONCE) * max(self._workers.count, 1)
         for start in range(0, len(tiles), at_once):
             some = tiles[start : start + at_once]
             jobs = [
@@ -141,7 +142,9 @@ class TileRounds:
                     zip(some, self._workers.spread(arguments, some), strict=True), start
                 )
             ]
-            yield list(zip(some, self._workers.run(function, jobs), strict=True))
+            found = self._workers.run(function, jobs)
+            del jobs
+            yield list(zip(some, found, strict=True))
 
     def _resident(self, tile: Tile) -> TileAlgebra:
         mesh, vertices = self._window.meshes["fine"], tile.vertices
@@ -149,12 +152,12 @@ class TileRounds:
         rows = np.add.outer(np.arange(0, self._data.shape[0], mesh.size), vertices).ravel()
         return TileAlgebra(
             mesh.steps(vertices),
-            sp.vstack(shapes, "csr", np.float32),
+            narrowed(sp.vstack(shapes, "csr", np.float32)),
             np.array([weights[tile.region] ** 2 for weights in self._weights], np.float32),
             self._shares,
             self._links,
             self._link_multiples,
-            submatrix(self._data, rows, vertices),
+            narrowed(submatrix(self._data, rows, vertices)),
             submatrix(self._window.to_cells, tile.cells, vertices),
         )
 
