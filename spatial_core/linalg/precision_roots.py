@@ -12,6 +12,8 @@ from spatial_core.linalg.matvec import add_product, add_transposed
 
 # A block that is this small a multiple of another changes no digit that is kept.
 _NEGLIGIBLE = 1e-7
+# A shape is not scaled up by more, so that it may be kept in single precision.
+_LARGEST_MULTIPLE = 1e3
 
 
 class Term(NamedTuple):
@@ -133,6 +135,8 @@ def _multiple(block: sp.csr_matrix, shape: sp.csr_matrix) -> float | None:
     if not all(np.array_equal(getattr(block, a), getattr(shape, a)) for a in ("indptr", "indices")):
         return None
     square, product = shape.data @ shape.data, shape.data @ block.data
+    if not abs(product) < _LARGEST_MULTIPLE * square:
+        return None
     left = block.data - product / square * shape.data
     return float(product / square) if left @ left <= 1e-24 * (block.data @ block.data) else None
 
