@@ -86,7 +86,8 @@ class TileAlgebra:
         transposed = sp.csr_matrix((entries, columns, starts), (starts.size - 1, size)).T.tocsr()
         matrices = self.shapes, (transposed.indptr, transposed.indices, transposed.data), self.data
         values, places = empty_rows(pattern.nnz), np.empty(size, np.int32)
-        found, variances = [], {}
+        found: list[Panels] = []
+        variances: dict[int, np.ndarray] = {}
         for first in range(0, count, LANES):
             # Spare lanes repeat the last pivot.
             lanes = np.minimum(first + np.arange(LANES), count - 1)
