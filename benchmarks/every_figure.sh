@@ -8,6 +8,9 @@ run() { "${VENV:-.venv}/bin/python" -m "benchmarks.$1" "${@:2}"; }
 run cases heaton-satellite viirs-swath amsr2-swath
 run cases heaton-satellite --systems stationary no-interweaving coarse-only
 run plot
+run kernel
+NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="" run kernel 64
+run division heaton-satellite viirs-tile maharashtra
 run cases heaton-simulated --systems default
 run cases viirs-tile --systems default one-worker
 run cube benchmarks/out/viirs-tile-default.zarr
