@@ -51,7 +51,7 @@ def scratch_file(target: Path) -> Iterator[Path]:
 
 def empty_folder(folder: Path) -> None:
     """Delete what a folder holds, side by side, since each file may wait for the disk."""
-    by_depth = defaultdict(list)
+    by_depth: dict[int, list[Path]] = defaultdict(list)
     for parent, folders, files in os.walk(folder):
         by_depth[len(Path(parent).parts)] += [Path(parent, name) for name in (*folders, *files)]
     with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
