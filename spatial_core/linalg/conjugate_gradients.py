@@ -47,7 +47,6 @@ class ConjugateGradients:
     def __init__(self, size: int, spread: Spread) -> None:
         self._spread = spread
         self._pieces = [slice(at, at + _PIECE_ROWS) for at in range(0, size, _PIECE_ROWS)]
-        self.residual = empty_rows(size)
         # Between solves, these three are free for other uses.
         self.image = empty_rows(size)
         self.direction, self.smoothed = (empty_rows(size, dtype=np.float32) for _ in range(2))
@@ -56,14 +55,15 @@ class ConjugateGradients:
         self,
         operator: Operator,
         preconditioner: Operator,
+        residual: np.ndarray,
         tolerance: float,
         most_iterations: int,
         deflation: Callable[[np.ndarray, np.ndarray, np.ndarray], None] = lambda *_: None,
         tick: Callable[[float], None] = lambda share: None,
     ) -> tuple[np.ndarray, SolveOutcome]:
-        """Solve for each column b of the `residual`, overwriting it. `tick` gets the share done."""
-        residual, image, direction = self.residual, self.image, self.direction
-        x, smoothed = zero_rows(len(residual), dtype=np.float32), self.smoothed
+        """Solve for each column b of `residual`, overwriting it. `tick` gets the share done."""
+        image, direction, smoothed = self.image, self.direction, self.smoothed
+        x = zero_rows(len(residual), dtype=np.float32)
         preconditioner(residual, direction)
         deflation(residual, direction, image)
         energy = self._dots(direction, residual)

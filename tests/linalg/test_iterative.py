@@ -94,8 +94,7 @@ def solved(matrix, b, most_iterations, threads=0):
         out[:] = residual / matrix.diagonal()[:, None]
 
     solver = ConjugateGradients(len(b), InProcessWorkers(threads).spread)
-    solver.residual[:] = b
-    return solver.solve(times, by_diagonal, 1e-8, most_iterations)
+    return solver.solve(times, by_diagonal, b.copy(), 1e-8, most_iterations)
 
 
 @given(seeds)

@@ -78,6 +78,10 @@ class SpacetimeModel:
     def spdes(self) -> dict[str, Spde]:
         return {"fine": Spde(self.fine), "coarse": Spde(self.coarse)}
 
+    def free_spdes(self) -> None:
+        """Free the `spdes` until they are next used. They are large, and quick to make again."""
+        vars(self).pop("spdes", None)
+
     @property
     def times(self) -> np.ndarray:
         return np.array([readings.day for readings in self.days], float)

@@ -12,6 +12,7 @@ from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.system import System
 from spatial_core.engines.spacetime.tiles import Tile, TileRounds
 from spatial_core.linalg.conjugate_gradients import ConjugateGradients, SolveOutcome
+from spatial_core.linalg.simd import empty_rows
 
 
 class Solver:
@@ -23,6 +24,7 @@ class Solver:
 
     def __init__(self, window: Window, tiles: list[Tile], system: System, workers: Workers) -> None:
         workers.release()
+        system.model.free_spdes()
         self.system, self.problem = system, LeastSquares(system, workers.spread)
         self.coarse = CoarseSpace(self.problem, window.meshes["coarse"])
         self.tiles = TileRounds(window, tiles, self.problem, workers) if self.problem.fine else None
@@ -37,18 +39,18 @@ class Solver:
         tolerance: float,
         tick: Callable[[float], None],
     ) -> tuple[np.ndarray, np.ndarray, SolveOutcome]:
-        """Solve for the problem's `targets`.
+        """Solve for the problem's `right_side`.
 
         Return the solution's coarse coefficients, the rest of it, and how the solve went. In the
         random columns, the two parts are independent.
         """
-        problem, iteration = self.problem, self._iteration
-        problem.right_side(stream, with_mean, iteration.residual)
-        coefficients = self.coarse.solve(iteration.residual)
-        iteration.residual -= self.times(self.expanded(coefficients))
+        problem, b = self.problem, empty_rows(self.system.size)
+        problem.right_side(stream, with_mean, b)
+        coefficients = self.coarse.solve(b)
+        b -= self.times(self.expanded(coefficients))
         most = self.system.model.settings.most_iterations
-        rest, outcome = iteration.solve(
-            problem.times, self._precondition, tolerance, most, self._deflate, tick
+        rest, outcome = self._iteration.solve(
+            problem.times, self._precondition, b, tolerance, most, self._deflate, tick
         )
         return coefficients, rest, outcome
 
