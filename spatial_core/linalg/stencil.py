@@ -41,18 +41,6 @@ class Stencil:
         """Return a matrix's values on the wide pattern, within which its inner rows must lie."""
         return values_on(matrix.indptr, matrix.indices, matrix.data, *self.wide_pattern, self.size)
 
-    def lower(self, values: np.ndarray) -> sp.csc_matrix:
-        """Return the inner block's lower triangle, of a symmetric matrix on the wide pattern."""
-        indptr, indices, entries = self._lower_pattern
-        return sp.csc_matrix((values[entries], indices, indptr), (self.inner,) * 2)
-
-    @cached_property
-    def _lower_pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        indptr, indices = self.wide_pattern
-        rows = np.repeat(np.arange(self.inner, dtype=np.int32), np.diff(indptr))
-        entries = np.flatnonzero((indices >= rows) & (indices < self.inner))
-        return np.searchsorted(entries, indptr).astype(np.int32), indices[entries], entries
-
 
 @njit(cache=True, nogil=True)
 def _insert_sorted(indices: np.ndarray, start: np.int64, end: np.int64, value: int) -> None:

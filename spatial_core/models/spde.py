@@ -35,11 +35,11 @@ _TINY = 1e-200  # It keeps a missing triangle's or vertex's zeros from becoming 
 
 
 class Spde:
-    """The finite elements of a mesh, which fill Q, or its rows for the first `inner` vertices."""
+    """The finite elements of a mesh, which fill Q."""
 
-    def __init__(self, elements: Elements, inner: int | None = None) -> None:
+    def __init__(self, elements: Elements) -> None:
         self.elements = elements
-        self.stencil = Stencil(elements.triangles, elements.size, inner)
+        self.stencil = Stencil(elements.triangles, elements.size)
         shapes, boundary = elements.shapes[..., None], elements.boundary[:, None]
         self._lane = LaneSpde(self.stencil, elements.triangles, shapes, boundary)
         self.mass = self._lane.mass[:, 0]

@@ -77,8 +77,8 @@ def test_footprints_of_one_colour_share_no_vertex_and_no_parameter(built, spacin
             assert set(basis[blocks[node].region].indices) & set(group) == {node}
     block = blocks[len(blocks) // 2]
     shapes, boundary = mesh.elements.shapes[block.triangles], mesh.elements.boundary[block.region]
-    local = Spde(Elements(block.corners(mesh), shapes, boundary), block.size)
-    rows = local.stencil.wide(local.precision(parameters[block.region]))
+    local = Spde(Elements(block.corners(mesh), shapes, boundary))
+    rows = local.stencil.wide(local.precision(parameters[block.region]))[: block.size]
     np.testing.assert_allclose(
         rows.toarray(), precision[block.inner][:, block.region].toarray(), atol=1e-9
     )

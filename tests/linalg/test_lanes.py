@@ -52,8 +52,6 @@ def test_lanes_agree_with_dense_algebra(rows, columns, seed, holes, count):
     np.testing.assert_allclose((factor.whiten(b) ** 2).sum(axis=0), (b * expected).sum(axis=0))
     selected = inverse * case.pattern.toarray()
     np.testing.assert_allclose(case.on_pattern(factor.inverse()), selected, atol=1e-12)
-    lower, order = factor.lower(5)
-    np.testing.assert_allclose((lower @ lower.T).toarray(), dense[5][order][:, order], atol=1e-10)
 
 
 def test_unit_noise_maps_to_the_inverse_of_each_precision():

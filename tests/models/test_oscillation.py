@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.integrate import trapezoid
 from scipy.special import j0
 
@@ -27,7 +28,9 @@ def square():
 
 def covariance_with_the_centre(square, theta):
     spde, to_cells = square
-    factor = factorise(spde.stencil.lower(oscillating_precision(spde, SD, REACH, theta)))
+    factor = factorise(
+        sp.tril(spde.stencil.wide(oscillating_precision(spde, SD, REACH, theta)), format="csc")
+    )
     centre = to_cells[SIDE * (SIDE + 1) // 2].toarray()[0]
     return (to_cells @ factor.solve(centre)).reshape(SIDE, SIDE)
 

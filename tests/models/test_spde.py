@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from pyproj import CRS
 from scipy.special import eval_legendre, k1
 
@@ -22,7 +23,7 @@ def mesh_on(grid, mask=None, barrier=False, lattice=None):
 def factor_of(mesh, sd, reach, stretch=0.0, shear=0.0):
     spde = Spde(mesh.elements)
     parameters = np.tile([np.log(sd), np.log(reach), stretch, shear], (mesh.size, 1))
-    return factorise(spde.stencil.lower(spde.precision(parameters)))
+    return factorise(sp.tril(spde.stencil.wide(spde.precision(parameters)), format="csc"))
 
 
 def covariances(mesh, factor, x, y):

@@ -27,6 +27,7 @@ from spatial_core.engines.shared.lattice_choice import mesh_kind
 from spatial_core.engines.shared.triangle_sums import ReducedDay, reduce_and_judge_day
 from spatial_core.geometry.grid import on_grid
 from spatial_core.geometry.mesh import Mesh
+from spatial_core.linalg.simd import LANES
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import SHEAR, STRETCH
 from spatial_core.problem import Continuity, Estimate, FitOptions, OffsetMaps, Problem, Progress
@@ -122,7 +123,9 @@ def _start(
 ) -> BlockSampler:
     """Return a sampler at the mode, with a middle scale added if the data call for one."""
     layout = choose_layout(problem, settings)
-    kept = share_of_factors_kept(layout.vertices, problem.grid, workers.memory())
+    block = max(3 * (layout.node_spacing + settings.footprint_halo) ** 2, settings.tile_vertices)
+    at_once = max(workers.count, 1) * LANES * block
+    kept = share_of_factors_kept(layout.vertices, at_once, problem.grid, workers.memory())
     observed = reduce_and_judge_day(problem, layout.lattice, workers)
     tracker.tick("reducing")
 

@@ -10,15 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.engines.multiscale.hierarchy import Hierarchy, NearData
+from spatial_core.engines.multiscale.priors import LONGEST_RANGE
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.linalg.lanes.dissection import dissect
 from spatial_core.linalg.lanes.factor import SingleFactor
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import FIELD_PARAMETERS, LOG_SD, Spde
 
-# In a scale's own vertices, 1.5 times the longest range that its default prior is centred on.
-# Correlation there is under 0.04.
-_REACH, _RANGES_REACHED = 36, 1.5
+# A field is kept this many of its longest ranges from data. Correlation there is under 0.04.
+_RANGES_REACHED = 1.5
 _FADING_SHARE = 1 / 3
 # A smaller saving would not pay for the second copy of the mesh.
 _MOST_KEPT = 0.85
@@ -31,7 +31,7 @@ def near_data(model: Hierarchy, settings: MultiscaleSettings) -> Hierarchy:
     needed = np.zeros(fine.size, bool)
     for k in range(model.finest, 0, -1):
         mesh, stated = model.meshes[k], settings.range_priors.get(k, (0, 0))[1]
-        reach = max(_REACH, int(_RANGES_REACHED * stated / mesh.spacing))
+        reach = int(_RANGES_REACHED * max(LONGEST_RANGE, stated / mesh.spacing))
         rings = model.rings_from_data(k, reach + 1)
         kept = (rings <= reach) | (mesh.adjacency @ needed)
         if k == model.finest and kept.mean() > _MOST_KEPT:

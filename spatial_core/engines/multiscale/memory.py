@@ -7,17 +7,18 @@ from spatial_core.geometry.grid import Grid
 
 # Bytes for each fine vertex, from measured peaks with two sources.
 _DRIVER_BYTES, _FACTOR_BYTES = 1800, 1300
-# Worker processes keep their batches' data. Threads only borrow it, a batch at a time.
-_BATCH_BYTES, _THREAD_BYTES = 1700, 400
+_BATCH_BYTES = 1700  # Worker processes keep their batches' data, where threads borrow it.
+_WORKING_BYTES = 1500  # For each vertex of the batches that are being worked on.
 _USABLE_MEMORY = 0.85
 
 
-def share_of_factors_kept(vertices: float, grid: Grid, memory: Memory) -> float:
+def share_of_factors_kept(vertices: float, at_once: float, grid: Grid, memory: Memory) -> float:
     """Return the share of tile factors that may stay cached; the rest are redone at each sweep.
 
+    `at_once` is how many vertices the workers could have in hand, were the mesh large enough.
     Raise InputError if the fit is too large for the memory even with none.
     """
-    on_workers = _BATCH_BYTES if memory.processes else _THREAD_BYTES
+    on_workers = _BATCH_BYTES * bool(memory.processes) + _WORKING_BYTES * min(at_once / vertices, 1)
     demand = Demand(_DRIVER_BYTES * vertices, on_workers * vertices, usable=_USABLE_MEMORY)
     cluster_gib = 2 * driver_gib(demand._replace(driver=(_BATCH_BYTES + _FACTOR_BYTES) * vertices))
     remedy = (

@@ -54,7 +54,8 @@ class Moments:
         self._weights = [each.weight for each in cells]
         self._stale = np.ones(len(cells), bool)
         self._counts = np.zeros(len(cells))
-        self._variances = np.zeros((len(cells), to_cells.shape[0]), np.float32)
+        # In single precision, a variance could overflow where its SD does not.
+        self._sds = np.zeros((len(cells), to_cells.shape[0]), np.float32)
         # Sums about the first value and offset lose no digits.
         self._first = np.zeros((2, to_cells.shape[0]))
         self._sums = np.zeros((to_cells.shape[0], 7))
@@ -68,7 +69,7 @@ class Moments:
 
     def set_variance(self, tiling: int, batch: Batch, variance: np.ndarray) -> None:
         self._stale[tiling] = False
-        self._variances[tiling, self._cells[tiling].by_batch[batch]] = variance
+        self._sds[tiling, self._cells[tiling].by_batch[batch]] = np.sqrt(variance)
 
     def add(self, tiling: int, coarser: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
         """Add a sweep: the coarser scales in the cells, and the finest field at its vertices."""
@@ -78,7 +79,7 @@ class Moments:
             self._first[:] = coarser + fine, coarser
         self._counts[tiling] += 1
         _accumulate(
-            self._sums, self._first, coarser, fine, self._weights[tiling], self._variances[tiling]
+            self._sums, self._first, coarser, fine, self._weights[tiling], self._sds[tiling]
         )
 
     def latest_draw(self, cells: np.ndarray | None = None) -> np.ndarray:
@@ -91,7 +92,7 @@ class Moments:
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that a checkpoint must keep. Writing into them restores the sums."""
         sums = {"counts": self._counts, "first": self._first, "sums": self._sums}
-        return sums | {"stale": self._stale, "variances": self._variances}
+        return sums | {"stale": self._stale, "sds": self._sds}
 
     def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
         u, uu, uo, o, oo = self._sums.T[:5] / (self._counts @ np.array(self._weights))
@@ -109,11 +110,11 @@ def _accumulate(
     coarser: np.ndarray,
     fine: np.ndarray,
     weights: np.ndarray,
-    variances: np.ndarray,
+    sds: np.ndarray,
 ) -> None:
     for cell in range(len(sums)):
         u, o = coarser[cell] + fine[cell] - first[0, cell], coarser[cell] - first[1, cell]
-        w = float(weights[cell])
-        terms = (w * u, w * (u * u + variances[cell]), w * u * o, w * o, w * o * o, o, o * o)
+        w, sd = np.float64(weights[cell]), np.float64(sds[cell])
+        terms = (w * u, w * (u * u + sd * sd), w * u * o, w * o, w * o * o, o, o * o)
         for column in range(7):
             sums[cell, column] += terms[column]

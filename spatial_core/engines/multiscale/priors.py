@@ -14,7 +14,7 @@ from spatial_core.sources import SourceRecord, SourceRecords
 
 # Smooth data pull a fine range ever longer. It then does the coarser scale's work, and tiles,
 # which must span a range, stop mixing. So its centre is held to this many of its own vertices.
-_LONGEST_RANGE = 24
+LONGEST_RANGE = 24
 _WIDEST_RANGE_SPREAD = 0.3
 _OSCILLATION_ODDS = (1 / 4, 49)  # θ from 0.2 to 0.98.
 # A fine field with this share of the data's SD adds nothing to a map.
@@ -111,7 +111,7 @@ def broad_priors(model: Hierarchy, settings: MultiscaleSettings) -> list[ScalePr
         prior = Prior.from_quantiles(np.log(quantiles).tolist())
         highest, widest = np.full(prior.sd.size, np.inf), prior.sd.copy()
         if k:
-            highest[LOG_RANGE] = np.log(_LONGEST_RANGE * spacing)
+            highest[LOG_RANGE] = np.log(LONGEST_RANGE * spacing)
             widest[LOG_RANGE] = _WIDEST_RANGE_SPREAD
         is_stated = np.array([given is not None for given in stated])
         highest[is_stated] = np.inf

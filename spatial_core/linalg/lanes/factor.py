@@ -7,7 +7,6 @@ diagonal, and then the rectangle below. Lanes never mix, so a lane's bits do not
 import threading
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from spatial_core.linalg.backend import timed
@@ -84,19 +83,6 @@ class LaneFactor:
         )
         invert(fronts, as_rows(self.packed), as_rows(out), work)
         return out
-
-    def lower(self, lane: int) -> tuple[sp.csc_matrix, np.ndarray]:
-        """Return one lane's L with sorted rows, and the unknown that each of its rows is."""
-        fronts = self.fronts
-        heights = np.diff(fronts.starts)
-        in_front = np.arange(fronts.rows.size) - np.repeat(fronts.starts[:-1], heights)
-        widths = np.repeat(fronts.width, heights)
-        order, lengths = fronts.rows[in_front < widths], np.minimum(in_front + 1, widths)
-        firsts = np.repeat(np.cumsum(fronts.width) - fronts.width, heights)
-        columns = np.arange(lengths.sum()) + np.repeat(firsts + lengths - lengths.cumsum(), lengths)
-        rows, values = np.repeat(np.argsort(order)[fronts.rows], lengths), self.packed[:, lane]
-        values = np.divide(1, values, out=values.astype(float), where=rows == columns)
-        return sp.csc_matrix((values, (rows, columns)), (self.size,) * 2), order
 
     @timed
     def _substituted(self, b: np.ndarray, forward: bool, backward: bool) -> np.ndarray:

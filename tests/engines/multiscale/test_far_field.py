@@ -51,7 +51,7 @@ def exact(strip):
     for k, values in enumerate(SCALES):
         spde, own = Spde(model.meshes[k].elements), model.restrict(places.T, k, model.finest)
         precision = spde.precision(np.broadcast_to([*np.log(values), 0, 0], (len(own), 4)))
-        prior += own.T @ factorise(sp.csc_matrix(spde.stencil.lower(precision))).solve(own)
+        prior += own.T @ factorise(sp.tril(spde.stencil.wide(precision), format="csc")).solve(own)
     n = len(seen)
     gain = np.linalg.solve(prior[:n, :n] + 0.09 * np.eye(n), prior[:n, n:]).T
     mean = gain @ (strip.value - strip.value.mean()) + strip.value.mean()

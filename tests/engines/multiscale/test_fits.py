@@ -236,7 +236,7 @@ class SmallMachine(InProcessWorkers):
 def test_a_fit_too_large_for_memory_names_a_resolution_that_fits(make_case):
     def share_kept(resolution):
         grid = Grid(np.arange(0, 40, resolution), np.arange(0, 40, resolution), CRS(4326))
-        return share_of_factors_kept(grid.x.size**2, grid, Memory(8 * 2**30, 2))
+        return share_of_factors_kept(grid.x.size**2, 1e5, grid, Memory(8 * 2**30, 2))
 
     with pytest.raises(InputError, match="Dask cluster whose workers have") as refusal:
         share_kept(0.01)
@@ -249,8 +249,8 @@ def test_a_fit_too_large_for_memory_names_a_resolution_that_fits(make_case):
 
 def test_factors_dropped_for_want_of_memory_change_no_bit(half_cloudy):
     model = {"effort": "quick", "sweeps": 12, "tile_vertices": 100}
-    tight = SmallMachine((300e6 + 900 * 2800) / 0.85)
-    assert 0 < share_of_factors_kept(900, half_cloudy.problem.grid, tight.memory()) < 1
+    tight = SmallMachine((300e6 + 900 * 3900) / 0.85)
+    assert 0 < share_of_factors_kept(900, 1e5, half_cloudy.problem.grid, tight.memory()) < 1
     np.testing.assert_array_equal(half_cloudy.fit(tight, **model).sd, half_cloudy.fit(**model).sd)
 
 
@@ -284,3 +284,14 @@ def test_any_number_of_scales_fits_with_free_parameters(make_case):
 def test_bad_options_are_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         check_options(FitOptions(**options))
+
+
+@pytest.mark.parametrize("unit", [1e-24, 1e21])
+def test_the_map_does_not_depend_on_the_size_of_its_unit(make_case, unit):
+    grid, x, y = plane(24, 24)
+    x, y = x[x < 14], y[x < 14]
+    value = np.sin(x / 3) + np.random.default_rng(0).normal(0, 0.1, x.size)
+    plain, scaled = (
+        make_case(grid, x, y, size * value).fit(effort="quick", sweeps=12) for size in (1, unit)
+    )
+    np.testing.assert_allclose(scaled.sd / unit, plain.sd, rtol=0.02)
