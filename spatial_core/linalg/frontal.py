@@ -4,7 +4,8 @@ Its fronts are hundreds of rows wide, so they go to SciPy's BLAS, with the GIL r
 never formed: each row of J is added to the first front that it touches.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -188,11 +189,11 @@ def _stacked(parent: np.ndarray, areas: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _fortran(library: str, name: str, count: int) -> types.ExternalFunction:
+def _fortran(library: str, name: str, count: int) -> Callable[..., None]:
     """Return a routine that takes addresses. Unlike a pointer, a symbol survives Numba's cache."""
     symbol = f"spatial_core_{name}"
     add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(symbol, types.void(*[types.intp] * count))
+    return cast(Any, types.ExternalFunction(symbol, types.void(*[types.intp] * count)))
 
 
 _potrf, _trsm = _fortran("lapack", "dpotrf", 5), _fortran("blas", "dtrsm", 11)
@@ -238,7 +239,7 @@ def _factorise(
         for row in range(tree.row_starts[front], tree.row_starts[front + 1]):
             end = whole(tree.indptr[row + 1])
             for left in range(whole(tree.indptr[row]), end):
-                j, value = np.intp(place[indices[left]]), values[left]
+                j, value = int(np.intp(place[indices[left]])), values[left]
                 if j < width:
                     for right in range(left, end):
                         to = whole(panel + j * height) + place[indices[right]]
@@ -252,7 +253,7 @@ def _factorise(
             own = tree.below_starts[child]
             size, runs, previous = tree.below_starts[child + 1] - own, 0, -2
             for i in range(size):
-                j = np.intp(place[below[own + i]])
+                j = int(np.intp(place[below[own + i]]))
                 if j != previous + 1:
                     run_starts[runs], run_places[runs] = i, j - i
                     runs += 1
@@ -260,7 +261,7 @@ def _factorise(
             run_starts[runs] = size
             for first_run in range(runs):
                 for k in range(run_starts[first_run], run_starts[first_run + 1]):
-                    j = np.intp(k + run_places[first_run])
+                    j = int(np.intp(k + run_places[first_run]))
                     source = whole(tree.updates[child]) + k * whole(size)
                     target = lower if j < width else work
                     column = whole(panel + j * height if j < width else shifted + j * rest)
@@ -277,10 +278,10 @@ def _factorise(
         for i in range(width):
             pivots[first + i] = lower[panel + i * height + i]
         if rest:
-            m, n, under = at + _REST, at + _WIDTH, top + 8 * width
-            _trsm(at + _R, at + _L, at + _T, at + _N, m, n, at + _ONE, top, lead, under, lead)
+            tall, wide, under = at + _REST, at + _WIDTH, top + 8 * width
+            _trsm(at + _R, at + _L, at + _T, at + _N, tall, wide, at + _ONE, top, lead, under, lead)
             out = np.intp(work.ctypes.data) + 8 * update
-            _syrk(at + _L, at + _N, m, n, at + _MINUS_ONE, under, lead, at + _ONE, out, m)
+            _syrk(at + _L, at + _N, tall, wide, at + _MINUS_ONE, under, lead, at + _ONE, out, tall)
 
 
 @njit(cache=True, nogil=True)

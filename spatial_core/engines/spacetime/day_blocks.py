@@ -6,7 +6,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from spatial_core.cluster.memory import Demand, Memory
+from spatial_core.cluster.memory import PROCESS_BYTES, Demand, Memory
 from spatial_core.engines.spacetime.settings import SpacetimeSettings
 from spatial_core.problem import Period
 
@@ -16,7 +16,8 @@ _MOST_ENTRIES = 1e8  # In the coarse factor, which the driver holds.
 _WIDEST_GOOD_RATIO = 12
 
 # Measured peaks in bytes: for each fine vertex, and for each of its layers.
-_DRIVER_BYTES, _WORKER_BYTES = (2500, 550), (1500, 380)
+_DRIVER_BYTES, _WORKER_BYTES = (1100, 430), (400, 280)
+_ENTRY_BYTES = 12  # Of the coarse factor. On a large grid, the bytes for each vertex cover it.
 
 
 def scale_ratio(vertices: float, days: int, settings: SpacetimeSettings) -> int:
@@ -93,13 +94,14 @@ def portions_of(block: Period, days: int) -> list[Period]:
     return portions
 
 
-def require_memory(vertices: float, days: int, memory: Memory) -> None:
+def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> None:
     """Raise InputError if so many days on so many vertices would not fit in memory."""
     driver, workers = (
         vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER_BYTES, _WORKER_BYTES)
     )
+    factor = _ENTRY_BYTES * min(_factor_entries(vertices, days, ratio), _MOST_ENTRIES)
     memory.require(
-        Demand(driver, workers),
+        Demand(driver, workers, PROCESS_BYTES + max(factor - _DRIVER_BYTES[0] * vertices, 0)),
         f"{days} days on about {vertices:,.0f} vertices",
         "Use fewer days, larger cells, a smaller region, or the engine multiscale.",
     )

@@ -102,7 +102,7 @@ class _BlockFitter:
         tracker = Tracker(workers, self.forecast.say, continuity.checkpoints)
         workers.release()
         days = len(block.problems) + (stored is not None)
-        day_blocks.require_memory(self.vertices, days, workers.memory())
+        day_blocks.require_memory(self.vertices, days, self.ratio, workers.memory())
         tracker.report("meshing", 0.0)
         observed = {
             day: reduce_day(p, self.lattice, workers, by_group=True)

@@ -52,7 +52,7 @@ class Forecast:
 
 def newton_cost(samples: Sequence[PatchModel], threads: int) -> float:
     """Return the cost of one Newton step, in which each sample takes one thread."""
-    costs = [0.12 + 0.85 * size_of(sample) for sample in samples]
+    costs = [0.12 + 0.75 * size_of(sample) for sample in samples]
     return sum(costs) / len(costs) * math.ceil(len(costs) / threads) if costs else 0.0
 
 
@@ -65,8 +65,8 @@ class SolverCosts:
         pace = _SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads
         whole, mapped = (model.fine.size * count / 1e6 for count in (len(days), wanted))
         knots = knots_for(slow_components(model.settings), model.times[list(days)])[0].size
-        coarse_factor = 5e-9 * model.coarse.size**1.5 * (2 * len(days) + knots) ** 2.5
-        self.set_up = pace * (0.1 + 6.5 * whole + coarse_factor)
+        coarse_factor = 9e-10 * model.coarse.size**1.5 * (2 * len(days) + 1.5 * knots) ** 3
+        self.set_up = pace * (0.1 + 5.5 * whole + coarse_factor)
         self.iteration = pace * (0.005 + 0.45 * whole)
         self.variances = pace * 3 * mapped
         self.coarse_round = pace * (0.003 + 0.13 * (whole + mapped))

@@ -144,11 +144,11 @@ def test_a_prior_for_a_field_that_is_off_is_refused(make_days):
 
 
 def test_a_fit_too_large_for_the_machine_is_refused():
-    day_blocks.require_memory(1e6, 3, Memory(16 * 2**30, 2))
+    day_blocks.require_memory(1e6, 3, 8, Memory(16 * 2**30, 2))
     with pytest.raises(
         InputError, match=r"5 days on about 20,000,000 vertices would .* fewer days"
     ):
-        day_blocks.require_memory(2e7, 5, Memory(16 * 2**30, 2))
+        day_blocks.require_memory(2e7, 5, 32, Memory(16 * 2**30, 2))
 
 
 @given(
