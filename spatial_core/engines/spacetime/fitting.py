@@ -98,7 +98,9 @@ class WindowFit:
             for share in (1, 1 if search.is_update else schedule.update_size)
         )
         pilot = newton_cost(search.pilot.samples if search.pilot else [], self._threads)
-        steps = UPDATE_STEPS if search.is_update else FRESH_STEPS + 2 * (search.pilot is None)
+        # A preview's search is a pilot's alone, and a full one with no pilot takes those steps too.
+        steps = FRESH_STEPS + PILOT_STEPS * (search.pilot is None and not schedule.slack)
+        steps = UPDATE_STEPS if search.is_update else steps
         rounds, solves, coarse_rounds = (
             max(count - self._done[stage], 0) for stage, count in self._counts.items()
         )
