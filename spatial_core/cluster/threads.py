@@ -1,8 +1,10 @@
 """A pool of threads in which the caller works too, so that a round costs only microseconds."""
 
+import operator
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import copy_context
 from itertools import islice
 from queue import SimpleQueue
@@ -55,6 +57,20 @@ class ThreadPool:
             if not is_interrupted:
                 for call in running:
                     call.wait()
+
+    @contextmanager
+    def beside(self, task: Callable[[], object]) -> Iterator[None]:
+        """Run a task on a free thread during the block, or else on this one after it."""
+        call = self._offer(operator.call, task)
+        try:
+            yield
+        except BaseException as error:
+            if not call.cancel() and isinstance(error, Exception):
+                call.wait()
+            raise
+        call.run_if_free()
+        call.wait()
+        call.result()
 
     def close(self) -> None:
         with self._lock:

@@ -4,6 +4,7 @@ import operator
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
@@ -73,6 +74,12 @@ class Workers(ABC):
         """
         with one_thread():
             return list(self._pool.map(function, pieces))
+
+    @contextmanager
+    def beside(self, task: Callable[[], object]) -> Iterator[None]:
+        """Run a task on the driver's own threads while the block runs, and end with both done."""
+        with one_thread(), self._pool.beside(task):
+            yield
 
     def memory(self) -> Memory:
         return Memory(memory_bytes(), self.count)

@@ -1,7 +1,7 @@
 """One Markov chain: the sweep, the parameter updates and their adaptation."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import cached_property
 
@@ -86,14 +86,16 @@ class Chain:
             shift = offsets.redraw_area_means(state.offsets, state.total(), rng)
             state.errors = state.errors._replace(shift=shift)
         self._draw_coarse(HeldFixed.OTHER_SCALES, walk)
-        for k in range(1, finest + 1):
-            self._draw_tiles(k, HeldFixed.OTHER_SCALES, moments if k == finest else None)
-        if HeldFixed.NEXT_TOTAL in self.interweaving:
-            if finest > 1 and self.state.model.covariates:
-                self.state.redraw_covariates(self._rng(RandomStream.COVARIATES))
-            for k in range(finest - 1, 0, -1):
-                self._draw_tiles(k, HeldFixed.NEXT_TOTAL)
-            self._draw_coarse(HeldFixed.NEXT_TOTAL, walk)
+        for k in range(1, finest):
+            self._draw_tiles(k, HeldFixed.OTHER_SCALES)
+        add_to_moments = self._draw_tiles(finest, HeldFixed.OTHER_SCALES, moments)
+        with state.workers.beside(add_to_moments):
+            if HeldFixed.NEXT_TOTAL in self.interweaving:
+                if finest > 1 and state.model.covariates:
+                    state.redraw_covariates(self._rng(RandomStream.COVARIATES))
+                for k in range(finest - 1, 0, -1):
+                    self._draw_tiles(k, HeldFixed.NEXT_TOTAL)
+                self._draw_coarse(HeldFixed.NEXT_TOTAL, walk)
         self.sweeps += 1
 
     def update_parameters(self, climb: bool = False) -> None:
@@ -171,7 +173,10 @@ class Chain:
                 root *= np.exp(0.2 * (acceptance - _COARSE_ACCEPTANCE))
         state.move_coarse(held, *conditional.draw(state.coarse, rng))
 
-    def _draw_tiles(self, k: int, held: HeldFixed, moments: Moments | None = None) -> None:
+    def _draw_tiles(
+        self, k: int, held: HeldFixed, moments: Moments | None = None
+    ) -> Callable[[], None]:
+        """Redraw scale k. Return the task of adding it to any `moments`, which may be run later."""
         scale, version = self.state.scales[k], self.state.version
         turn = self.sweeps % len(scale.tilings)
         colours, current = scale.tilings[turn], self.state.scale_state(k, held)
@@ -191,9 +196,15 @@ class Chain:
                     if result.variance is not None:
                         moments.set_variance(turn, batch, result.variance)
         self.state.set_field(k, held, current.field)
-        if moments is not None:
-            assert current.offset is not None
-            moments.add(turn, self.state.offset_in_cells(current.offset), means, current.field)
+        # Later updates replace the fields' arrays, but change the coefficients in place.
+        fields, coefficients = list(self.state.fields), self.state.coefficients.copy()
+
+        def add_to_moments() -> None:
+            if moments is not None and current.offset is not None:
+                coarser = self.state.model.offset_in_cells(current.offset, fields, coefficients)
+                moments.add(turn, coarser, means, current.field)
+
+        return add_to_moments
 
     def _update_nodes(self, k: int, held: HeldFixed, climb: bool) -> None:
         scale, strides = self.state.scales[k], self.strides[k]
@@ -216,7 +227,7 @@ class Chain:
 
     @cached_property
     def _offset_update(self) -> OffsetUpdate:
-        return OffsetUpdate(self.state.model, self.sources.bias)
+        return OffsetUpdate(self.state.model, self.sources.bias, self.state.workers.spread)
 
     @cached_property
     def noise(self) -> NoiseUpdate:

@@ -11,6 +11,7 @@ from scipy.special import expit
 from spatial_core.geometry.mesh import Mesh
 from spatial_core.linalg.lanes.dissection import dissect
 from spatial_core.linalg.lanes.factor import SingleFactor
+from spatial_core.linalg.matvec import Spread
 from spatial_core.linalg.optimise import shortened
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import (
@@ -168,7 +169,9 @@ class CoarseConditional:
         acceptance = float(np.exp(min(gain, 0)))
         return (proposed if rng.random() < acceptance else current), acceptance
 
-    def newton(self, current: CoarsePrior, prior: Prior) -> tuple[CoarsePrior, np.ndarray]:
+    def newton(
+        self, current: CoarsePrior, prior: Prior, spread: Spread
+    ) -> tuple[CoarsePrior, np.ndarray]:
         """Step towards the parameters' mode, and also return a root of the covariance there."""
         free, mesh = prior.free, self.system.mesh
         moves = _DIFFERENCE_STEP * np.eye(current.values.size)[free]
@@ -177,11 +180,11 @@ class CoarseConditional:
         def rise(move: np.ndarray) -> float:
             return self.log_marginal(mesh.prior(current.values + move)) - level
 
-        up, down = (np.array([rise(sign * move) for move in moves]) for sign in (1, -1))
+        up, down = np.reshape(spread(rise, [*moves, *-moves]), (2, -1))
         curvature = np.diag(-(up + down))
         for i, j in combinations(range(free.size), 2):
             both, apart = moves[i] + moves[j], (up + down)[[i, j]].sum()
-            curvature[i, j] = curvature[j, i] = (apart - rise(both) - rise(-both)) / 2
+            curvature[i, j] = curvature[j, i] = (apart - sum(spread(rise, [both, -both]))) / 2
         sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE_STEP**2)
         covariance = np.linalg.inv(axes * np.abs(sizes) @ axes.T + prior.precision)
         step = covariance @ ((up - down) / (2 * _DIFFERENCE_STEP) + prior.gradient(current.values))

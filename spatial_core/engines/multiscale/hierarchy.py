@@ -152,6 +152,15 @@ class Hierarchy:
             total += covariates @ coefficients[polynomial.shape[1] :]
         return total
 
+    def offset_in_cells(
+        self, offset: np.ndarray, fields: list[np.ndarray], coefficients: np.ndarray
+    ) -> np.ndarray:
+        """Return these fields' `offset` in all the cells, which may reach far beyond its mesh."""
+        if self.uncut is not None:
+            fields = [self.extended(k, own) for k, own in enumerate(fields[: self.finest])]
+            offset = self.uncut.offset(fields, coefficients)
+        return self.whole.to_cells @ offset
+
     @cached_property
     def designs(self) -> tuple[np.ndarray, np.ndarray]:
         """The columns of the polynomial, and those of the covariates."""

@@ -73,7 +73,7 @@ class Moments:
 
     def add(self, tiling: int, coarser: np.ndarray, means: np.ndarray, draws: np.ndarray) -> None:
         """Add a sweep: the coarser scales in the cells, and the finest field at its vertices."""
-        self._latest, fine = (coarser, draws.copy()), self._to_cells @ means
+        self._latest, fine = (coarser, draws), self._to_cells @ means
         fine[self._cells[tiling].straddling] = self._to_straddling[tiling] @ draws
         if not self._counts.any():
             self._first[:] = coarser + fine, coarser

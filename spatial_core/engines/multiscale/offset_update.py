@@ -7,9 +7,12 @@ import scipy.sparse as sp
 
 from spatial_core.engines.multiscale.coarse import CoarsePrior
 from spatial_core.engines.multiscale.hierarchy import Hierarchy
+from spatial_core.engines.multiscale.projection import ProjectedLikelihood
 from spatial_core.engines.multiscale.state import ChainState
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.linalg.cholesky import Factor, factorise
+from spatial_core.linalg.matvec import Spread
+from spatial_core.linalg.row_pieces import RowPieces
 from spatial_core.models.area_means import vertex_weights
 from spatial_core.models.priors import Prior
 
@@ -29,7 +32,7 @@ class _Products:
     version: int
     among_slots: sp.csr_matrix  # The pixels' precision on the slots,
     slot_values: np.ndarray  # and their linear term.
-    shape_priors: list[sp.csr_matrix]  # By fine scale, its shapes transposed times its precision.
+    shape_priors: list[ProjectedLikelihood]  # By fine scale, its prior along its shapes.
     precision: sp.csr_matrix  # Of all that is drawn, without the coarse field's prior.
 
 
@@ -44,7 +47,7 @@ class OffsetUpdate:
     nearly still over a footprint. Those values must be drawn again before they are used.
     """
 
-    def __init__(self, model: Hierarchy, constants: Prior) -> None:
+    def __init__(self, model: Hierarchy, constants: Prior, spread: Spread) -> None:
         offsets, fine, sums = model.offsets, model.meshes[-1], model.observed.sums
         roots = [sp.diags(1 / constants.sd[constants.free])]
         tents = sp.csr_matrix(np.ones((fine.size, 1)))
@@ -60,15 +63,21 @@ class OffsetUpdate:
         np.add.at(weights, (corners, sums.source[:, None]), sums.rows.gram.sum(axis=2))
         self._shapes = [_shapes(model, k, weights, tents) for k in range(1, model.finest + 1)]
         polynomial = sp.csr_matrix(np.column_stack([term.column for term in model.polynomial]))
-        moves = [sp.identity(model.meshes[0].size, format="csr"), polynomial, *self._shapes]
-        scales = [0, *range(model.finest + 1)]
-        self._moves = sp.hstack(list(map(model.lift, moves, scales)), "csr")
-        self._ends = np.cumsum([self._free.size, *(each.shape[1] for each in moves)])
+        coarse = sp.identity(model.meshes[0].size, format="csr")
+        sizes = [each.shape[1] for each in (coarse, polynomial, *self._shapes)]
+        self._ends = np.cumsum([self._free.size, *sizes])
+        # At the fine vertices the moves are `lifted @ _mixing`: the polynomial is a coarse field.
+        lifted = sp.hstack(
+            [model.lift(own, k) for k, own in enumerate([coarse, *self._shapes])], "csr"
+        )
+        on_coarse = sp.hstack([coarse, polynomial])
+        self._mixing = sp.block_diag([on_coarse, sp.identity(sum(sizes[2:]))], "csr")
+        self._lifted, self._pieces, self._spread = lifted, RowPieces.of(lifted, spread), spread
         self._trend_precision = model.trend_precision[: polynomial.shape[1]]
         # For each overpass of area means: its slots' response to all that is drawn, and its means.
         self._areas = []
         for means in offsets.area_means:
-            moved = self._moves[offsets.vertices[means.slots]]
+            moved = lifted[offsets.vertices[means.slots]] @ self._mixing
             at_slots = sp.hstack([self._response[means.slots], moved], "csr") / means.noise_sd
             self._areas.append((at_slots, means.weights @ at_slots, vertex_weights(means.weights)))
         self._of_areas = sum(
@@ -76,7 +85,7 @@ class OffsetUpdate:
             for at_slots, exact, counts in self._areas
         )
         self._products: _Products | None = None
-        self._factor: tuple[_Products, CoarsePrior, Factor] | None = None
+        self._factor: tuple[CoarsePrior, Factor] | None = None
 
     def __call__(self, state: ChainState, rng: np.random.Generator) -> None:
         products, pixels, total = self._products_for(state), state.pixels(), state.total()
@@ -88,11 +97,12 @@ class OffsetUpdate:
             state.coarse.precision @ state.fields[0],
             self._trend_precision * state.coefficients[:terms],
             *(
-                rows @ field
-                for rows, field in zip(products.shape_priors, state.fields[1:], strict=True)
+                prior.field_rows(field)
+                for prior, field in zip(products.shape_priors, state.fields[1:], strict=True)
             ),
         ]
-        slope = np.concatenate([self._response.T @ at_slots, self._moves.T @ at_vertices])
+        of_moves = self._mixing.T @ self._pieces.transposed_times(at_vertices)
+        slope = np.concatenate([self._response.T @ at_slots, of_moves])
         offsets = state.model.offsets
         for means, (at_slots, exact, counts) in zip(offsets.area_means, self._areas, strict=True):
             field = total[offsets.vertices[means.slots]]
@@ -117,39 +127,44 @@ class OffsetUpdate:
 
     def _products_for(self, state: ChainState) -> _Products:
         if self._products is None or self._products.version != state.version:
-            pixels, response, moves = state.pixels(), self._response, self._moves
+            self._products = self._factor = None  # They are large.
+            pixels, response, mixing = state.pixels(), self._response, self._mixing
             among_slots, slot_values = pixels.slot_terms()
-            cross = moves.T @ (pixels.by_slot @ response)
-            of_offsets, of_moves = (
-                response.T @ (among_slots @ response),
-                moves.T @ (pixels.matrix @ moves),
-            )
-            roots = map(state.fine_root, range(1, len(self._shapes) + 1))
-            rows = [
-                (root @ shapes).T.tocsr() @ root
-                for root, shapes in zip(roots, self._shapes, strict=True)
+            of_offsets = response.T @ (among_slots @ response)
+            cross = mixing.T @ self._projected(pixels.by_slot, response)
+            of_moves = mixing.T @ self._projected(pixels.matrix, self._lifted) @ mixing
+            shape_priors = [
+                ProjectedLikelihood.of_prior(
+                    shapes, np.zeros((shapes.shape[0], 0)), state.fine_root(k), self._spread
+                )
+                for k, shapes in enumerate(self._shapes, 1)
             ]
             priors = [
                 self._prior,
                 sp.csr_matrix((state.fields[0].size,) * 2),
                 sp.diags(self._trend_precision),
+                *(each.curvature.matrix for each in shape_priors),
             ]
-            for own, shapes in zip(rows, self._shapes, strict=True):
-                priors.append(own @ shapes)
             precision = sp.bmat([[of_offsets, None], [cross, of_moves]]) + sp.block_diag(priors)
             ridge = _RIDGE * precision.diagonal() * (np.arange(self._ends[-1]) >= self._ends[2])
             precision = sp.tril(precision + sp.diags(ridge), format="csr") + self._of_areas
-            self._products = _Products(state.version, among_slots, slot_values, rows, precision)
+            self._products = _Products(
+                state.version, among_slots, slot_values, shape_priors, precision
+            )
         return self._products
 
+    def _projected(self, matrix: sp.csr_matrix, basis: sp.csr_matrix) -> sp.csr_matrix:
+        return self._pieces.inner(RowPieces.of(matrix, self._spread).product(basis))
+
     def _factor_for(self, products: _Products, coarse: CoarsePrior) -> Factor:
-        if self._factor is None or self._factor[0] is not products or self._factor[1] is not coarse:
+        if self._factor is None or self._factor[0] is not coarse:
             own, first = sp.tril(coarse.precision, format="coo"), self._ends[0]
             prior = sp.csr_matrix(
                 (own.data, (own.row + first, own.col + first)), products.precision.shape
             )
-            self._factor = products, coarse, factorise((products.precision + prior).tocsc())
-        return self._factor[2]
+            self._factor = None
+            self._factor = coarse, factorise((products.precision + prior).tocsc())
+        return self._factor[1]
 
 
 def _shapes(model: Hierarchy, k: int, weights: np.ndarray, tents: sp.csr_matrix) -> sp.csr_matrix:

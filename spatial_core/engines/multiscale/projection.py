@@ -1,16 +1,14 @@
 """A likelihood on a finer scale's vertices, as a function of a coarser field and the covariates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial, reduce
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.cluster.workers import Workers
 from spatial_core.engines.multiscale.scale import Curvature
-
-_ROWS_IN_A_PIECE = 50_000
+from spatial_core.linalg.matvec import Spread
+from spatial_core.linalg.row_pieces import RowPieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,70 +28,58 @@ class ProjectedLikelihood:
     among_covariates: np.ndarray  # XᵀMX
 
     @classmethod
-    def through(
+    def of_pixels(
         cls,
-        refinements: list[sp.csr_matrix],
+        refinement: sp.csr_matrix,
         covariates: np.ndarray,
         matrix: sp.csr_matrix,
         linear: np.ndarray,
+        spread: Spread,
     ) -> "ProjectedLikelihood":
-        """Project M and r, with B the product of `refinements`, which run from coarse to fine."""
-        columns, data = reduce(sp.csr_matrix.dot, reversed(refinements), matrix), linear
-        rows = columns.T.tocsr()
-        curvature = reduce(sp.csr_matrix.dot, reversed(refinements), rows)
-        for refinement in reversed(refinements):
-            data = refinement.T @ data
-        covariate_rows, covariate_data = (matrix @ covariates).T, covariates.T @ linear
-        cross, among = rows @ covariates, covariate_rows @ covariates
+        """Project M and r, with `refinement` as B."""
+        basis = RowPieces.of(refinement, spread)
+        weighted = RowPieces.of(matrix, spread).product(refinement)
+        rows = (matrix @ covariates).T
         return cls(
-            rows.dot, data, Curvature(curvature), covariate_rows, covariate_data, cross, among
+            weighted.transposed_times,
+            basis.transposed_times(linear),
+            Curvature(basis.inner(weighted)),
+            rows,
+            covariates.T @ linear,
+            refinement.T @ rows.T,
+            rows @ covariates,
         )
 
     @classmethod
     def of_prior(
-        cls,
-        refinement: sp.csr_matrix,
-        covariates: np.ndarray,
-        root: sp.csr_matrix,
-        share: np.ndarray,
-        workers: Workers,
+        cls, basis: sp.csr_matrix, covariates: np.ndarray, root: sp.csr_matrix, spread: Spread
     ) -> "ProjectedLikelihood":
-        """Project M = RᵀR, with the rows of B and X times `share`, a piece of R at a time."""
-        refinement, covariates = refinement.copy(), share[:, None] * covariates
-        refinement.data *= np.repeat(share, np.diff(refinement.indptr))
+        """Project M = RᵀR, with r = 0 and `basis` as B."""
+        pieces = RowPieces.of(root, spread)
+        whitened, rows = pieces.product(basis), (root.T @ (root @ covariates)).T
+        return cls(
+            lambda x: whitened.transposed_times(pieces.times(x)),
+            np.zeros(basis.shape[1]),
+            Curvature(whitened.inner(whitened)),
+            rows,
+            np.zeros(covariates.shape[1]),
+            basis.T @ rows.T,
+            rows @ covariates,
+        )
 
-        def project(start: int) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-            whitened = _some_rows(root, start) @ refinement
-            transposed = whitened.T.tocsr()
-            return transposed, transposed @ whitened
-
-        starts = range(0, root.shape[0], _ROWS_IN_A_PIECE)
-        transposes, curvatures = zip(*workers.spread(project, starts), strict=True)
-        pieces = list(zip(transposes, map(partial(_some_rows, root), starts), strict=True))
-
-        def field_rows(x: np.ndarray) -> np.ndarray:
-            return reduce(np.add, workers.spread(lambda piece: piece[0] @ (piece[1] @ x), pieces))
-
-        rows, count = (root.T @ (root @ covariates)).T, covariates.shape[1]
-        cross, curvature = refinement.T @ rows.T, Curvature(_total(list(curvatures)))
-        data = np.zeros(refinement.shape[1])
-        return cls(field_rows, data, curvature, rows, np.zeros(count), cross, rows @ covariates)
+    def coarser(self, refinement: sp.csr_matrix) -> "ProjectedLikelihood":
+        """Return the likelihood with B times `refinement` in place of B."""
+        restriction = refinement.T.tocsr()
+        return replace(
+            self,
+            field_rows=lambda x: restriction @ self.field_rows(x),
+            field_data=restriction @ self.field_data,
+            curvature=Curvature(restriction @ (self.curvature.matrix @ refinement)),
+            cross=restriction @ self.cross,
+        )
 
     def field_slope(self, x: np.ndarray) -> np.ndarray:
         return self.field_data - self.field_rows(x)
 
     def covariate_slope(self, x: np.ndarray) -> np.ndarray:
         return self.covariate_data - self.covariate_rows @ x
-
-
-def _some_rows(matrix: sp.csr_matrix, start: int) -> sp.csr_matrix:
-    """Return one piece of a matrix's rows, without copying its entries."""
-    indptr = matrix.indptr[start : start + _ROWS_IN_A_PIECE + 1]
-    rows, own = sp.csr_matrix((indptr.size - 1, matrix.shape[1])), slice(indptr[0], indptr[-1])
-    rows.data, rows.indices, rows.indptr = matrix.data[own], matrix.indices[own], indptr - indptr[0]
-    return rows
-
-
-def _total(parts: list[sp.csr_matrix]) -> sp.csr_matrix:
-    half = len(parts) // 2
-    return _total(parts[:half]) + _total(parts[half:]) if half else parts[0]

@@ -28,7 +28,7 @@ _WALK_SCALE = 1.7
 
 def start_at_mode(chain: Chain, broad: list[ScalePrior], steps: int) -> Iterator[None]:
     """Take Newton steps on all the parameters, with sweeps between, and yield after each."""
-    state = chain.state
+    state, spread = chain.state, chain.state.workers.spread
     patches = [_Patches(state, k, broad[k]) for k in state.scales if broad[k].prior.free.size]
     chain.sweep()
     for step in range(steps):
@@ -41,7 +41,7 @@ def start_at_mode(chain: Chain, broad: list[ScalePrior], steps: int) -> Iterator
             # Until the fine field holds the detail, the pixels would force it on the coarse one.
             for held in chain.interweaving if step else chain.interweaving[1:]:
                 conditional = state.coarse_conditional(held)
-                state.coarse, root = conditional.newton(state.coarse, chain.priors[0])
+                state.coarse, root = conditional.newton(state.coarse, chain.priors[0], spread)
                 chain.coarse_proposals[held] = _WALK_SCALE * root
         yield
 

@@ -40,6 +40,7 @@ class ChainState:
         errors: SourceErrors,
     ) -> None:
         self.model, self.scales, self.nodes = model, scales, nodes
+        self.workers = scales[model.finest].workers
         self.offsets = np.pad(errors.bias, (0, model.offsets.response.shape[1] - errors.bias.size))
         self.errors = errors._replace(shift=model.offsets.shift(self.offsets))
         self.fields = [np.zeros(mesh.size) for mesh in model.meshes]
@@ -84,14 +85,6 @@ class ChainState:
     def offset(self) -> np.ndarray:
         """Return the sum of the trend and all fields but the finest, at the finest vertices."""
         return self.model.offset(self.fields, self.coefficients)
-
-    def offset_in_cells(self, offset: np.ndarray) -> np.ndarray:
-        """Return the present `offset` in all the cells, of which some may be far from its mesh."""
-        model = self.model
-        if model.uncut is not None:
-            fields = [model.extended(k, own) for k, own in enumerate(self.fields[:-1])]
-            offset = model.uncut.offset(fields, self.coefficients)
-        return model.whole.to_cells @ offset
 
     def total(self) -> np.ndarray:
         return self.offset() + self.fields[-1]
@@ -157,7 +150,7 @@ class ChainState:
 
     def _take_back(self, k: int, change: np.ndarray) -> None:
         change *= self.model.held_share[k]
-        self.fields[k] -= change
+        self.fields[k] = self.fields[k] - change
 
     def _likelihood_argument(self, k: int, held: HeldFixed) -> np.ndarray:
         """Return the x at which scale k's `ProjectedLikelihood` is evaluated.
@@ -167,25 +160,31 @@ class ChainState:
         return -self.fields[k + 1] if held is HeldFixed.NEXT_TOTAL else self.total()
 
     def _projected(self, k: int, held: HeldFixed) -> ProjectedLikelihood:
-        model, shifted = self.model, held is HeldFixed.OTHER_SCALES and self.errors.shift.size > 1
-        if (k, held) not in self._projections:
-            if held is HeldFixed.NEXT_TOTAL:
-                root, workers = self.fine_root(k + 1), self.scales[k + 1].workers
-                acting = self._covariates if k + 1 == model.finest else np.zeros((root.shape[0], 0))
-                refinement, share = model.refinements[k], model.held_share[k + 1]
-                made = ProjectedLikelihood.of_prior(refinement, acting, root, share, workers)
-            else:
-                matrix, linear = self.pixels().matrix, self.pixels().linear
-                made = ProjectedLikelihood.through(
-                    model.refinements[k:], self._covariates, matrix, linear
-                )
-            self._projections[k, held] = made
-        likelihood = self._projections[k, held]
-        if not shifted:
+        likelihood = self._unshifted(k, held)
+        if held is HeldFixed.NEXT_TOTAL or self.errors.shift.size == 1:
             return likelihood
         of_shifts = self.pixels().by_slot @ self.errors.shift[:-1]
         return replace(
             likelihood,
-            field_data=likelihood.field_data - model.restrict(of_shifts, k, model.finest),
+            field_data=likelihood.field_data - self.model.restrict(of_shifts, k, self.model.finest),
             covariate_data=likelihood.covariate_data - self._covariates.T @ of_shifts,
         )
+
+    def _unshifted(self, k: int, held: HeldFixed) -> ProjectedLikelihood:
+        if (k, held) not in self._projections:
+            refinement, is_last = self.model.refinements[k], k + 1 == self.model.finest
+            if held is HeldFixed.NEXT_TOTAL:
+                share, basis = self.model.held_share[k + 1], refinement.copy()
+                basis.data *= np.repeat(share, np.diff(basis.indptr))
+                acting = share[:, None] * self._covariates if is_last else np.zeros((share.size, 0))
+                root = self.fine_root(k + 1)
+                made = ProjectedLikelihood.of_prior(basis, acting, root, self.workers.spread)
+            elif is_last:
+                pixels = self.pixels()
+                made = ProjectedLikelihood.of_pixels(
+                    refinement, self._covariates, pixels.matrix, pixels.linear, self.workers.spread
+                )
+            else:
+                made = self._unshifted(k + 1, held).coarser(refinement)
+            self._projections[k, held] = made
+        return self._projections[k, held]
