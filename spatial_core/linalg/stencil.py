@@ -26,7 +26,11 @@ class Stencil:
         return _wide_pattern(self.narrow_indptr, self.narrow_indices, self.inner)
 
     def narrow(self, values: np.ndarray) -> sp.csr_matrix:
-        return sp.csr_matrix((values, self.narrow_indices, self.narrow_indptr), (self.size,) * 2)
+        # SciPy's constructor would copy values that are a view of a larger array.
+        matrix = sp.csr_matrix((self.size, self.size))
+        matrix.indices, matrix.indptr = self.narrow_indices, self.narrow_indptr
+        matrix.data = np.ascontiguousarray(values)
+        return matrix
 
     def narrow_without_zeros(self, values: np.ndarray) -> sp.csr_matrix:
         kept = np.flatnonzero(values != 0)

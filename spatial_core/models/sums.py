@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatial_core.geometry.lattice import Lattice, barycentric
+from spatial_core.geometry.lattice import Lattice, barycentric, distinct
 from spatial_core.linalg.simd import kernel
 
 # Stated errors act as relative weights. This bound stops a stated zero from taking all weight.
@@ -110,7 +110,7 @@ def stacked(parts: Sequence[TriangleSums]) -> tuple[TriangleSums, np.ndarray]:
 
 def merged(parts: Sequence[TriangleSums]) -> TriangleSums:
     """Add up the sums triangle by triangle, in the parts' order."""
-    triangles = np.unique(np.concatenate([part.triangle for part in parts]))
+    triangles = distinct(np.concatenate([part.triangle for part in parts]))
     shapes = {"count": (), "gram": (3, 3), "linear": (3,), "square": ()}
     totals = {name: np.zeros((triangles.size, *shape)) for name, shape in shapes.items()}
     for part in parts:

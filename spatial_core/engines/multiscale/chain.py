@@ -18,6 +18,7 @@ from spatial_core.engines.multiscale.tasks import (
     PLAIN_PROPOSALS,
     NodeProposals,
     Stream,
+    TileDraws,
     draw_tiles,
     update_nodes,
 )
@@ -79,13 +80,16 @@ class Chain:
     def sweep(self, walk: bool = False, moments: Moments | None = None) -> None:
         """Redraw every field once, and with `walk` the coarse parameters too."""
         state, finest, offsets = self.state, self.state.model.finest, self.state.model.offsets
+        state.prepare(self.interweaving)
         if self.sources.bias.free.size or offsets.fields is not None or offsets.area_means:
             self._offset_update(state, self._rng(RandomStream.OFFSETS))
         if offsets.area_means:
             rng = self._rng(RandomStream.AREA_MEANS)
             shift = offsets.redraw_area_means(state.offsets, state.total(), rng)
             state.errors = state.errors._replace(shift=shift)
-        self._draw_coarse(HeldFixed.OTHER_SCALES, walk)
+        deviation = self._draw_coarse(HeldFixed.OTHER_SCALES, walk)
+        if moments is not None:
+            moments.coarse_deviations += deviation
         for k in range(1, finest):
             self._draw_tiles(k, HeldFixed.OTHER_SCALES)
         add_to_moments = self._draw_tiles(finest, HeldFixed.OTHER_SCALES, moments)
@@ -161,7 +165,8 @@ class Chain:
             self.strides[k] = arrays[f"strides_{k}"].copy()
         state.nodes_changed()
 
-    def _draw_coarse(self, held: HeldFixed, walk: bool) -> None:
+    def _draw_coarse(self, held: HeldFixed, walk: bool) -> np.ndarray:
+        """Redraw the coarse field and the trend, and return their deviations from their mean."""
         state, rng = self.state, self._rng(RandomStream.COARSE, held)
         conditional = state.coarse_conditional(held)
         if walk and self.priors[0].free.size:
@@ -171,7 +176,9 @@ class Chain:
             )
             if self.adapting:
                 root *= np.exp(0.2 * (acceptance - _COARSE_ACCEPTANCE))
-        state.move_coarse(held, *conditional.draw(state.coarse, rng))
+        field, trend = conditional.draw(state.coarse, rng)
+        state.move_coarse(held, field.sum(axis=1), trend.sum(axis=1))
+        return np.concatenate([field[:, 1], trend[:, 1]])
 
     def _draw_tiles(
         self, k: int, held: HeldFixed, moments: Moments | None = None
@@ -188,13 +195,16 @@ class Chain:
             stream = self.stream(RandomStream.TILE, held, k, batch.blocks[0])
             return (held, version), stream, wanted, scale.keeps_factors(positions[batch])
 
+        def take(done: tuple[Batch, TileDraws]) -> None:
+            batch, result = done
+            put(current.field, batch.inner, result.draw)
+            if moments is not None:
+                put(means, batch.inner, result.mean)
+                if result.variance is not None:
+                    moments.set_variance(turn, batch, result.variance)
+
         for group in colours:
-            for batch, result in scale.run(draw_tiles, group, current, arguments):
-                put(current.field, batch.inner, result.draw)
-                if moments is not None:
-                    put(means, batch.inner, result.mean)
-                    if result.variance is not None:
-                        moments.set_variance(turn, batch, result.variance)
+            scale.workers.spread(take, scale.run(draw_tiles, group, current, arguments))
         self.state.set_field(k, held, current.field)
         # Later updates replace the fields' arrays, but change the coefficients in place.
         fields, coefficients = list(self.state.fields), self.state.coefficients.copy()

@@ -139,12 +139,12 @@ class CoarseConditional:
     trend_slope: np.ndarray
 
     def draw(self, prior: CoarsePrior, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw increments to the field and the coefficients."""
+        """Draw increments to the field and the coefficients, as two columns: mean and deviation."""
         factors, white_field, white_trend = self._whitened(prior)
-        white_trend = white_trend + rng.standard_normal(white_trend.size)
-        trend = solve_triangular(factors.trend, white_trend, lower=True, trans="T")
-        white_field = white_field + rng.standard_normal(white_field.size) - factors.cross @ trend
-        return factors.field.unwhiten(white_field), trend
+        white = np.column_stack([white_trend, rng.standard_normal(white_trend.size)])
+        trend = solve_triangular(factors.trend, white, lower=True, trans="T")
+        white = np.column_stack([white_field, rng.standard_normal(white_field.size)])
+        return factors.field.unwhiten(white - factors.cross @ trend), trend
 
     def log_marginal(self, prior: CoarsePrior) -> float:
         """Return the parameters' log likelihood, with field and coefficients integrated out."""

@@ -61,7 +61,7 @@ def fit(
         near = scales[k].basis @ draws.nodes[k][..., which].mean(axis=(0, 1))
         return as_map(model.in_cells(k, model.extended(k, near, draws.priors[k].mean[which])))
 
-    mean, variance = draws.moments.mean_and_variance()
+    mean, variance = draws.moments.mean_and_variance(model.coarse_in_cells)
     variance += far_variance(model, draws.priors)
     noise_draws = np.concatenate(draws.nodes[finest][..., LOG_NOISE])
     floor = float(sampler.sources.floor[0])

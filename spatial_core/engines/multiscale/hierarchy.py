@@ -161,6 +161,12 @@ class Hierarchy:
             offset = self.uncut.offset(fields, coefficients)
         return self.whole.to_cells @ offset
 
+    def coarse_in_cells(self, values: np.ndarray) -> np.ndarray:
+        """Return in all the cells a coarse field, which the trend's coefficients follow."""
+        whole, (coarse, coefficients) = self.whole, np.split(values, [self.meshes[0].size])
+        fields = [coarse, *(np.zeros(mesh.size) for mesh in whole.meshes[1:-1])]
+        return whole.to_cells @ whole.offset(fields, coefficients)
+
     @cached_property
     def designs(self) -> tuple[np.ndarray, np.ndarray]:
         """The columns of the polynomial, and those of the covariates."""

@@ -1,5 +1,6 @@
 """Rao-Blackwellised posterior means and variances in the cells, gathered as the chains run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,10 +46,12 @@ class Moments:
 
     Tilings see different sweeps, so in a wide gap the coarser scales' Monte Carlo error would
     trace the tiles. The part of a cell's value that regresses on those scales is therefore
-    averaged over all sweeps alike.
+    averaged over all sweeps alike. Most of that error is the coarse draws' deviations from their
+    conditional means. Those are known and have no expectation, so the mean leaves them out.
     """
 
-    def __init__(self, cells: list[TileCells], to_cells: sp.csr_matrix) -> None:
+    def __init__(self, cells: list[TileCells], to_cells: sp.csr_matrix, coarse_size: int) -> None:
+        self.coarse_deviations = np.zeros(coarse_size)  # Of the field and the trend, summed.
         self._cells, self._to_cells = cells, to_cells
         self._to_straddling = [to_cells[each.straddling] for each in cells]
         self._weights = [each.weight for each in cells]
@@ -92,14 +95,18 @@ class Moments:
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that a checkpoint must keep. Writing into them restores the sums."""
         sums = {"counts": self._counts, "first": self._first, "sums": self._sums}
-        return sums | {"stale": self._stale, "sds": self._sds}
+        return sums | {"stale": self._stale, "sds": self._sds, "coarse": self.coarse_deviations}
 
-    def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
+    def mean_and_variance(
+        self, in_cells: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return both, given the function that takes the coarse field and trend to the cells."""
         u, uu, uo, o, oo = self._sums.T[:5] / (self._counts @ np.array(self._weights))
         even_o, even_oo = self._sums.T[5:] / self._counts.sum()
         blended, even = oo - o**2, even_oo - even_o**2
         slope = np.clip((uo - u * o) / np.maximum(blended, np.finfo(float).tiny), 0, 1)
-        mean = self._first[0] + u + slope * (even_o - o)
+        deviation = in_cells(self.coarse_deviations / self._counts.sum())
+        mean = self._first[0] + u + slope * (even_o - deviation - o)
         return mean, uu - u**2 + slope**2 * (even - blended)
 
 

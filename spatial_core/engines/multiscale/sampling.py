@@ -76,7 +76,9 @@ class BlockSampler:
         self._broad, self._previous = broad_priors(model, settings), previous
         self.sources = source_priors(model, settings, previous.sources)
         finest = self.scales[model.finest]
-        self._moments = Moments(finest.cells, model.to_cells)
+        self._moments = Moments(
+            finest.cells, model.to_cells, model.meshes[0].size + len(model.terms)
+        )
         self._traces: dict[str, list[np.ndarray]] = defaultdict(list)
         # The chain's number, its steps of warm-up and sweeps so far, and the sweeps that it needs.
         self._number, self._step, self._sweeps = 0, 0, schedule.sweeps

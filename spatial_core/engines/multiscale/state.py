@@ -114,17 +114,13 @@ class ChainState:
         likelihood, x = self._projected(0, held), self._likelihood_argument(0, held)
         field_slope, covariate_slope = likelihood.field_slope(x), likelihood.covariate_slope(x)
         trend_slope = np.concatenate([self._polynomial.T @ field_slope, covariate_slope])
-        if held not in self._systems:
-            self._systems[held] = CoarseSystem(
-                self._coarse_field,
-                likelihood.curvature.matrix,
-                self._polynomial,
-                likelihood.cross,
-                likelihood.among_covariates,
-                self.model.trend_precision[: trend_slope.size],
-            )
-        system, coefficients = self._systems[held], self.coefficients[: trend_slope.size]
+        system, coefficients = self._system(held), self.coefficients[: trend_slope.size]
         return CoarseConditional(system, self.fields[0], coefficients, field_slope, trend_slope)
+
+    def prepare(self, kinds: list[HeldFixed]) -> None:
+        """Factorise the coarse field's conditionals side by side, if parameters have changed."""
+        if not self._systems:
+            self.workers.spread(lambda held: self._system(held).factorised(self.coarse), kinds)
 
     def move_coarse(self, held: HeldFixed, field: np.ndarray, coefficients: np.ndarray) -> None:
         """Add increments to the coarse field and the leading coefficients."""
@@ -147,6 +143,19 @@ class ChainState:
         step = np.linalg.solve(root.T, white + rng.standard_normal(prior.size))
         self.coefficients[first:] += step
         self._take_back(k + 1, self._covariates @ step)
+
+    def _system(self, held: HeldFixed) -> CoarseSystem:
+        if held not in self._systems:
+            likelihood = self._unshifted(0, held)
+            self._systems[held] = CoarseSystem(
+                self._coarse_field,
+                likelihood.curvature.matrix,
+                self._polynomial,
+                likelihood.cross,
+                likelihood.among_covariates,
+                self.model.trend_precision[: self._polynomial.shape[1] + likelihood.cross.shape[1]],
+            )
+        return self._systems[held]
 
     def _take_back(self, k: int, change: np.ndarray) -> None:
         change *= self.model.held_share[k]

@@ -175,7 +175,8 @@ def update_nodes(
 ) -> NodeUpdates:
     """Update each node's parameters with its footprint integrated out, and redraw the footprint.
 
-    With `climb`, which is for warm-up alone, any move uphill is taken.
+    With `climb`, which is for warm-up alone, any move uphill is taken, and the score at the
+    proposal is extrapolated.
     """
     rng, model = np.random.default_rng(stream), BatchModel(data, state)
     count, lanes = len(nodes), data.active.shape[1]
@@ -195,8 +196,10 @@ def update_nodes(
     def log_posterior(conditional: BlockConditional, at: np.ndarray) -> np.ndarray:
         return conditional.log_marginal()[:count] + [prior.log_density(each) for each in at]
 
-    def proposals(conditional: BlockConditional, at: np.ndarray) -> dict[int, _NewtonProposal]:
-        (gradients, curvatures), found = conditional.score(tent, prior.free, probes), {}
+    def proposals(
+        at: np.ndarray, gradients: np.ndarray, curvatures: np.ndarray
+    ) -> dict[int, _NewtonProposal]:
+        found = {}
         for i in np.flatnonzero(~is_flat).tolist():
             with suppress(np.linalg.LinAlgError):
                 found[i] = _NewtonProposal(at[i], gradients[i], curvatures[i], prior, strides[i])
@@ -206,7 +209,8 @@ def update_nodes(
     with np.errstate(all="ignore"):  # A lane that fails is rejected.
         if not is_flat.all():
             probes, current = _probes(data, probe_count, rng), conditional_at(values)
-            forward, before = proposals(current, values), log_posterior(current, values)
+            slopes, curvatures = current.score(tent, prior.free, probes)
+            forward, before = proposals(values, slopes, curvatures), log_posterior(current, values)
             draw = current.draw(noise)
             del current  # Its factors are large.
             for i, proposal in forward.items():
@@ -214,8 +218,14 @@ def update_nodes(
         candidate = conditional_at(proposed)
         if not is_flat.all():
             gains = log_posterior(candidate, proposed) - before
-            acceptance[(gains > 0) & climb] = 1
-            backward = {} if acceptance.all() else proposals(candidate, proposed)
+            if climb:
+                acceptance[gains > 0] = 1
+                slopes -= np.einsum(
+                    "lij,lj->li", curvatures, (proposed - values)[padded][:, prior.free]
+                )
+            else:
+                slopes, curvatures = candidate.score(tent, prior.free, probes)
+            backward = proposals(proposed, slopes, curvatures)
             for i in forward.keys() & backward.keys():
                 gain = gains[i] + backward[i].log_proposal(values[i, prior.free])
                 gain -= forward[i].log_proposal(proposed[i, prior.free])

@@ -23,7 +23,7 @@ from spatial_core.engines.spacetime.readings import DayReadings
 from spatial_core.engines.spacetime.settings import SpacetimeSettings
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import on_grid
-from spatial_core.geometry.lattice import Lattice
+from spatial_core.geometry.lattice import Lattice, distinct
 from spatial_core.geometry.mesh import Elements, Mesh
 from spatial_core.geometry.meshing import (
     FINE_MARGIN_CELLS,
@@ -176,7 +176,7 @@ def build_window(
 
     domain = Domain(lattice, problem.mask, problem.barrier)
     triangles = np.concatenate([np.zeros(0, int), *(day.sums.rows.triangle for day in seen)])
-    fine = fine_mesh(domain, np.unique(triangles), FINE_MARGIN_CELLS)
+    fine = fine_mesh(domain, distinct(triangles), FINE_MARGIN_CELLS)
     coarse, lift = coarsen(domain, fine, ratio, coarsest_margin(fine, ratio))
     # A fine field's prior penalises creases so much that the coarse correction would do little.
     lift = without_creases(fine, lift, (ratio - 2) // 2)
