@@ -32,11 +32,13 @@ def measure(
     CPU time and memory are summed over all the command's processes, which are sampled at intervals
     of `every_seconds`. A command that outlasts its cap is killed, and its result has no `seconds`.
     One that fails ends the benchmark with its output. `seconds_by_stage` is how `spatial-core`
-    says that its wall time divides.
+    says that its wall time divides, and `stolen_seconds` is the CPU time that a virtual machine's
+    host gave to others meanwhile.
     """
     OUT.mkdir(exist_ok=True)
     log, peak_bytes, cpu_by_pid = OUT / "last.log", 0, {}
     began, cpu_before = time.perf_counter(), _cpu_seconds_of_ended_children()
+    stolen_before = _stolen_seconds()
     with log.open("w") as output:
         process = subprocess.Popen(
             list(map(str, command)),
@@ -68,6 +70,7 @@ def measure(
     return {
         "seconds": round(seconds, 1),
         "cpu_seconds": round(cpu_seconds, 1),
+        "stolen_seconds": round(_stolen_seconds() - stolen_before, 1),
         "peak_gib": round(peak_bytes / 2**30, 2),
     } | _stages(log.read_text(errors="replace"), seconds)
 
@@ -78,6 +81,10 @@ def _stages(output: str, seconds: float) -> dict[str, Any]:
         return {}
     stages = json.loads(found[1])
     return {"seconds_by_stage": stages | {"rest": round(seconds - sum(stages.values()), 2)}}
+
+
+def _stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def _cpu_seconds_of_ended_children() -> float:

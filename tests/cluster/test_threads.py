@@ -67,6 +67,21 @@ def test_a_call_may_spread_its_own_work_and_keeps_the_callers_error_handling():
         assert workers.spread(inner, [range(5)] * 8) == [["ignore"] * 5] * 8
 
 
+def test_a_task_runs_beside_a_block():
+    workers, meeting = InProcessWorkers(2), threading.Barrier(2, timeout=30)
+    with workers.beside(meeting.wait):
+        meeting.wait()
+    assert not meeting.broken
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_the_failure_of_a_task_beside_a_block_is_raised_after_it(threads):
+    workers, done = InProcessWorkers(threads), []
+    with pytest.raises(ZeroDivisionError), workers.beside(lambda: 1 / 0):
+        done.append(True)
+    assert done
+
+
 def test_a_map_takes_few_items_ahead():
     items = iter(range(100))
     assert next(InProcessWorkers(2).map(abs, items)) == 0

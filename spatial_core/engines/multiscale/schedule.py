@@ -14,7 +14,7 @@ from spatial_core.problem import Checkpoints, FitOptions, Progress
 from spatial_core.validation.convergence import ADEQUATE, MixingTarget
 
 # The rough cost of one step of each stage, in sweeps.
-_COSTS = {"start": 12, "warm-up": 40, "updates": 32, "sweeps": 1}
+_COSTS = {"meshing": 30, "start": 12, "warm-up": 40, "updates": 32, "sweeps": 1}
 _LABELS = {"start": "finding the mode", "updates": "sampling", "sweeps": "sampling"}
 
 
@@ -99,7 +99,8 @@ class SweepTracker(Tracker):
         start = schedule.newton_steps * _COSTS["start"]
         start += schedule.warm_up_updates * _COSTS["warm-up"]
         each = _COSTS["sweeps"] + _COSTS["updates"] / schedule.sweeps_per_update
-        self._remaining = chains_to_start * start + sweeps * each
+        meshing = _COSTS["meshing"] if chains_to_start == schedule.chains else 0
+        self._remaining = meshing + chains_to_start * start + sweeps * each
 
     def announce_extension(self) -> None:
         self._labels = _LABELS | dict.fromkeys(("updates", "sweeps"), "sampling on, to converge")

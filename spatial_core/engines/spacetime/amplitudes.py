@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.engines.spacetime.fields import VARYING_BY_DAY
-from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet, Values
+from spatial_core.engines.spacetime.solving.least_squares import LeastSquares
 from spatial_core.engines.spacetime.system import READINGS, RowBlock
 from spatial_core.geometry.meshing import tent_basis
 from spatial_core.linalg.simd import LANES

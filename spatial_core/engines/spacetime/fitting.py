@@ -28,8 +28,8 @@ from spatial_core.engines.spacetime.model import Window
 from spatial_core.engines.spacetime.parameters import ParameterSet
 from spatial_core.engines.spacetime.posterior import DRAW_TOLERANCE, MomentAccumulator, MomentSums
 from spatial_core.engines.spacetime.schedule import schedule_for
-from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.tiles import overlapping_tiles
+from spatial_core.engines.spacetime.solving.solver import Solver
+from spatial_core.engines.spacetime.solving.tiles import overlapping_tiles
 from spatial_core.linalg.conjugate_gradients import SolveOutcome
 from spatial_core.linalg.simd import LANES
 from spatial_core.problem import FitOptions

@@ -12,9 +12,9 @@ from functools import cache
 
 import numpy as np
 
-from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
-from spatial_core.engines.spacetime.solver import Solver
+from spatial_core.engines.spacetime.solving.least_squares import LeastSquares
+from spatial_core.engines.spacetime.solving.solver import Solver
 from spatial_core.engines.spacetime.system import READINGS, SPACES
 from spatial_core.linalg.conjugate_gradients import SolveOutcome
 from spatial_core.linalg.matvec import add_product, zero_rows

@@ -15,8 +15,8 @@ from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines.spacetime import day_blocks
 from spatial_core.engines.spacetime.fields import build_system
 from spatial_core.engines.spacetime.parameters import model_parameters
-from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.tiles import overlapping_tiles
+from spatial_core.engines.spacetime.solving.solver import Solver
+from spatial_core.engines.spacetime.solving.tiles import overlapping_tiles
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid, unit_vectors
 from spatial_core.models.dynamics import heat

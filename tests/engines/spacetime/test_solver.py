@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from spatial_core.cluster.workers import InProcessWorkers
-from spatial_core.engines.spacetime import least_squares
-from spatial_core.engines.spacetime import tiles as tiles_module
 from spatial_core.engines.spacetime.fields import build_system
 from spatial_core.engines.spacetime.parameters import model_parameters
-from spatial_core.engines.spacetime.solver import Solver
-from spatial_core.engines.spacetime.tiles import overlapping_tiles
+from spatial_core.engines.spacetime.solving import least_squares
+from spatial_core.engines.spacetime.solving import tiles as tiles_module
+from spatial_core.engines.spacetime.solving.solver import Solver
+from spatial_core.engines.spacetime.solving.tiles import overlapping_tiles
 from spatial_core.linalg.simd import LANES
 from tests.engines.simulated_fields import cloudy_days
 

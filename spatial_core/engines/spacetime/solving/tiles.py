@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from spatial_core.cluster.workers import ResidentCall, Workers
-from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
-from spatial_core.engines.spacetime.tile_algebra import TileAlgebra, narrowed
+from spatial_core.engines.spacetime.solving.least_squares import LeastSquares
+from spatial_core.engines.spacetime.solving.tile_algebra import TileAlgebra, narrowed
 from spatial_core.geometry.blocks import grown, members_by_label
 from spatial_core.geometry.tiling import partition
 from spatial_core.linalg.precision_roots import Root, Term, submatrix

@@ -6,11 +6,11 @@ import numpy as np
 
 from spatial_core.cluster.allocator import return_freed_memory
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.spacetime.coarse_space import CoarseSpace
-from spatial_core.engines.spacetime.least_squares import LeastSquares
 from spatial_core.engines.spacetime.model import Window
+from spatial_core.engines.spacetime.solving.coarse_space import CoarseSpace
+from spatial_core.engines.spacetime.solving.least_squares import LeastSquares
+from spatial_core.engines.spacetime.solving.tiles import Tile, TileRounds
 from spatial_core.engines.spacetime.system import System
-from spatial_core.engines.spacetime.tiles import Tile, TileRounds
 from spatial_core.linalg.conjugate_gradients import ConjugateGradients, SolveOutcome
 from spatial_core.linalg.simd import empty_rows
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from spatial_core.engines.spacetime.least_squares import LeastSquares
+from spatial_core.engines.spacetime.solving.least_squares import LeastSquares
 from spatial_core.geometry.mesh import Mesh
 from spatial_core.linalg.dissected import DissectedFactor
 from spatial_core.linalg.matvec import add_product, add_transposed, zero_rows

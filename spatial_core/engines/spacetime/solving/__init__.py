@@ -1,0 +1,1 @@
+"""Solving a window's system: its products, and the tiles and coarse space that precondition."""
