@@ -51,7 +51,9 @@ class Amplitudes:
     def multipliers(self, days: list[int] | slice = slice(None)) -> dict[str, np.ndarray]:
         """Return the log multipliers at the vertices, on the days with these numbers."""
         return {
-            name: (self._bases[name] @ (table[days] if name in VARYING_BY_DAY else table).T).T
+            name: np.ascontiguousarray(
+                (table[days] if name in VARYING_BY_DAY else table) @ self._bases[name].T
+            )
             for name, table in self.tables.items()
         }
 
