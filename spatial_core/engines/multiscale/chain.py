@@ -77,8 +77,8 @@ class Chain:
                 nodes[:, fixed] = mean[fixed]
                 self.state.nodes_changed()
 
-    def sweep(self, walk: bool = False, moments: Moments | None = None) -> None:
-        """Redraw every field once, and with `walk` the coarse parameters too."""
+    def sweep(self, walks: int = 0, moments: Moments | None = None) -> None:
+        """Redraw every field once, with so many Metropolis steps of the coarse parameters."""
         state, finest, offsets = self.state, self.state.model.finest, self.state.model.offsets
         state.prepare(self.interweaving)
         if self.sources.bias.free.size or offsets.fields is not None or offsets.area_means:
@@ -87,7 +87,7 @@ class Chain:
             rng = self._rng(RandomStream.AREA_MEANS)
             shift = offsets.redraw_area_means(state.offsets, state.total(), rng)
             state.errors = state.errors._replace(shift=shift)
-        deviation = self._draw_coarse(HeldFixed.OTHER_SCALES, walk)
+        deviation = self._draw_coarse(HeldFixed.OTHER_SCALES, walks)
         if moments is not None:
             moments.coarse_deviations += deviation
         for k in range(1, finest):
@@ -99,7 +99,7 @@ class Chain:
                     state.redraw_covariates(self._rng(RandomStream.COVARIATES))
                 for k in range(finest - 1, 0, -1):
                     self._draw_tiles(k, HeldFixed.NEXT_TOTAL)
-                self._draw_coarse(HeldFixed.NEXT_TOTAL, walk)
+                self._draw_coarse(HeldFixed.NEXT_TOTAL, walks)
         self.sweeps += 1
 
     def update_parameters(self, climb: bool = False) -> None:
@@ -165,11 +165,11 @@ class Chain:
             self.strides[k] = arrays[f"strides_{k}"].copy()
         state.nodes_changed()
 
-    def _draw_coarse(self, held: HeldFixed, walk: bool) -> np.ndarray:
+    def _draw_coarse(self, held: HeldFixed, walks: int) -> np.ndarray:
         """Redraw the coarse field and the trend, and return their deviations from their mean."""
         state, rng = self.state, self._rng(RandomStream.COARSE, held)
         conditional = state.coarse_conditional(held)
-        if walk and self.priors[0].free.size:
+        for _ in range(walks if self.priors[0].free.size else 0):
             root = self.coarse_proposals[held]
             state.coarse, acceptance = conditional.metropolis(
                 state.coarse, self.priors[0], root, rng

@@ -116,8 +116,8 @@ class BlockSampler:
         if not self._step:
             chain.apply_fixed_values()
         chain.update_parameters(climb=self._step < _CLIMBING_UPDATES)
-        for _ in range(_WARM_UP_SWEEPS):
-            chain.sweep(walk=True)
+        for sweep in range(_WARM_UP_SWEEPS):
+            chain.sweep(self.schedule.warm_up_walks(sweep, _WARM_UP_SWEEPS))
         self._tracker.tick("warm-up")
 
     def _sample(self, sweep: int, cells: np.ndarray) -> None:
@@ -134,7 +134,7 @@ class BlockSampler:
             noise = state.nodes[self.model.finest][:, LOG_NOISE]
             traces["noise_sd"].append(chain.noise.typical_sd(noise, state.errors))
             traces["log_noise_scale"].append(state.errors.log_scale)
-        chain.sweep(sweep % self.schedule.sweeps_per_walk == 0, self._moments)
+        chain.sweep(self.schedule.walks(sweep), self._moments)
         traces["field"].append(self._moments.latest_draw(cells))
         # The joint draws are spread evenly over the planned sweeps of all the chains.
         done, planned = self._number * self.schedule.sweeps + sweep + 1, self.schedule.sweeps

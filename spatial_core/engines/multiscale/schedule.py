@@ -60,6 +60,20 @@ class SweepSchedule:
     sweeps_per_walk: int
     proposals: NodeProposals
     updates_per_variance: int
+    # The offsets' factor must be redone whenever the coarse parameters move, and after each update
+    # in any case. So with offsets, those parameters take their steps just before an update.
+    gathers_walks: bool
+
+    def walks(self, sweep: int) -> int:
+        """Return how many Metropolis steps the coarse parameters take in this sweep."""
+        if not self.gathers_walks:
+            return int(sweep % self.sweeps_per_walk == 0)
+        is_last = (sweep + 1) % self.sweeps_per_update == 0
+        return is_last * -(-self.sweeps_per_update // self.sweeps_per_walk)
+
+    def warm_up_walks(self, sweep: int, sweeps: int) -> int:
+        """Return the same for one of the `sweeps` that follow an update in warm-up."""
+        return sweeps * (sweep + 1 == sweeps) if self.gathers_walks else 1
 
 
 def choose_schedule(
@@ -81,6 +95,7 @@ def choose_schedule(
         sweeps_per_walk=int(np.ceil(model.meshes[0].size / _VERTICES_PER_WALK)),
         proposals=plan.proposals,
         updates_per_variance=plan.updates_per_variance,
+        gathers_walks=model.offsets.fields is not None or bool(model.offsets.area_means),
     )
 
 

@@ -177,7 +177,7 @@ def test_coarse_parameters_match_quadrature(make_case):
     draws = []
     for sweep in range(2200):
         chain.adapting = sweep < 200
-        chain.sweep(walk=True)
+        chain.sweep(walks=1)
         draws.append(chain.state.coarse.values)
     assert (sd < 0.6).all()  # The data count for something.
     np.testing.assert_allclose((np.mean(draws[200:], axis=0) - mean) / sd, 0, atol=0.25)
