@@ -6,11 +6,13 @@ import json
 from matplotlib.figure import Figure
 
 from benchmarks.measure import OUT, ROOT
+from benchmarks.revisions import WORKING_TREE
 
 
 def _is_standard_run(row: dict[str, object]) -> bool:
     """Tell whether a result is a scored run of the working tree with a case's own arguments."""
-    return row.keys() >= {"system", "seconds", "crps"} and not row.keys() & {"options", "revision"}
+    is_current = row.get("revision", WORKING_TREE.name) == WORKING_TREE.name
+    return is_current and row.keys() >= {"system", "seconds", "crps"} and "options" not in row
 
 
 def main() -> None:

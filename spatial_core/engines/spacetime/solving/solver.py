@@ -44,6 +44,7 @@ class Solver:
         Return the solution's coarse coefficients, the rest of it, and how the solve went. In the
         random columns, the two parts are independent.
         """
+        return_freed_memory()  # The last solve's outputs leave holes too.
         problem, b = self.problem, empty_rows(self.system.size)
         problem.right_side(stream, with_mean, b)
         coefficients = self.coarse.solve(b)
