@@ -13,9 +13,11 @@ NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="" run kernel 64
 run division heaton-satellite viirs-tile maharashtra
 run cases heaton-simulated --systems default
 run cases viirs-tile --systems default one-worker
+run cases viirs-tile --systems default --workers 2
 run cube benchmarks/out/viirs-tile-default.zarr
 run cases maharashtra alboran modis-month viirs-pair appeears
 run cases maharashtra --systems seed-1 seed-2
+run cases maharashtra alboran --systems default --effort quick
 run cases sim-terra-aqua sim-day-night sim-bias-field sim-microwave --systems default
 run cases sim-cold-spell sim-ice sim-bad-granule sim-rounded --systems default
 run cases hatteras hatteras-passes bc-chlorophyll bc-chlorophyll-pair --systems default
@@ -27,8 +29,11 @@ run globe --observations 10000000 --sweeps 60
 run globe --observations 100000000 --sweeps 60
 run globe --resolution 0.5 --observations 300000
 run globe --resolution 0.5 --observations 300000 --days 3
-run globe --effort thorough --cap 8400
 run nights
+run cases heaton-satellite heaton-simulated viirs-swath amsr2-swath viirs-tile --against 439ffc0
+run cases maharashtra alboran madrid hatteras modis-month viirs-pair --against 439ffc0
+run cases alaska-ndvi bc-chlorophyll --against 439ffc0
+run globe --against 439ffc0
 
 # docs/engines.md and the engines' own pages
 run cases heaton-satellite viirs-swath amsr2-swath --systems spacetime mra local shrinkage

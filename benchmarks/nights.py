@@ -83,7 +83,7 @@ class WatchedBackfill:
         self.root, self._folder, self._faults = folder / root, folder, faults
         last = FIRST_DAY + timedelta(days=nights - 1)
         self._command = [COMMAND, "backfill", "sst.yaml", "--root", root]
-        self._command += ["--start", str(FIRST_DAY), "--end", str(last)]
+        self._command += ["--start", str(FIRST_DAY), "--end", str(last), "--workers", "2"]
         self.peak_mib = np.zeros(nights + 1)
         self._nights_hit: set[int] = set()
         self._rng = np.random.default_rng(2)
