@@ -1,13 +1,14 @@
 """Choosing where the work runs: the user's Dask cluster, a local one, or this process."""
 
 import logging
+import math
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spatial_core.cluster.allocator import worker_tunables
 from spatial_core.cluster.default import DefaultWorkers
@@ -15,6 +16,7 @@ from spatial_core.cluster.machine import default_worker_count
 from spatial_core.cluster.processes import kill_process, stop_process
 from spatial_core.cluster.workers import InProcessWorkers, Workers
 from spatial_core.errors import InputError
+from spatial_core.redaction import redact
 from spatial_core.scratch import scratch_folder
 
 if TYPE_CHECKING:
@@ -25,13 +27,18 @@ _MOST_REPLACEMENTS = 20
 
 @contextmanager
 def open_workers(
-    workers: int | None = None, scheduler: str | None = None, client: "Client | None" = None
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+    wait_minutes: float | None = None,
+    announce: Callable[[str], object] | None = None,
 ) -> Iterator[Workers]:
     """Yield workers on `client`, on `scheduler`, in local processes, or in this one if 0.
 
-    With no choice made, local processes start only if a round needs them.
+    With no choice made, local processes start only if a round needs them. `announce` is told the
+    address of the dashboard of workers that the user chose.
     """
-    check_where_to_run(workers, scheduler, client)
+    check_where_to_run(workers, scheduler, client, wait_minutes)
     if workers == 0:
         yield InProcessWorkers()
         return
@@ -42,22 +49,43 @@ def open_workers(
             count = workers or cores
 
             def start() -> Workers:
-                return stack.enter_context(_local_cluster(count, min(count, cores)))
+                local = _local_cluster(count, min(count, cores), announce if workers else None)
+                return stack.enter_context(local)
 
             yield start() if workers else DefaultWorkers(cores, start)
         else:
             from spatial_core.cluster.futures import DaskWorkers
 
-            yield DaskWorkers(client or stack.enter_context(_connect(str(scheduler))), cores)
+            client = client or stack.enter_context(_connect(str(scheduler)))
+            _announce_dashboard(client, announce)
+            yield stack.enter_context(
+                closing(DaskWorkers(client, cores, wait_minutes=wait_minutes))
+            )
 
 
 def check_where_to_run(
-    workers: int | None, scheduler: str | None, client: "Client | None" = None
+    workers: int | None,
+    scheduler: str | None,
+    client: "Client | None" = None,
+    wait_minutes: float | None = None,
 ) -> None:
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise InputError("Give only one of workers, scheduler and client: each says where to run.")
     if workers is not None and workers < 0:
         raise InputError(f"workers is {workers}. Give 1 or more, or 0 to use this process alone.")
+    if wait_minutes is not None and not 0 <= wait_minutes < math.inf:
+        raise InputError(f"The wait for workers is {wait_minutes}. Give 0 or more minutes.")
+
+
+def _announce_dashboard(client: "Client", announce: Callable[[str], object] | None) -> None:
+    def has_dashboard(dask_scheduler: Any) -> bool:
+        # Without Bokeh, or with --no-dashboard, a scheduler still has the address.
+        served = dask_scheduler.http_application.applications
+        return any("Bokeh" in type(each).__name__ for each in served)
+
+    with suppress(Exception):  # No run should fail for lack of it.
+        if announce is not None and client.run_on_scheduler(has_dashboard):
+            announce(f"Dask's dashboard: {redact(client.dashboard_link)}")
 
 
 def _connect(address: str) -> "Client":
@@ -73,7 +101,9 @@ def _connect(address: str) -> "Client":
 
 
 @contextmanager
-def _local_cluster(count: int, threads: int) -> Iterator[Workers]:
+def _local_cluster(
+    count: int, threads: int, announce: Callable[[str], object] | None
+) -> Iterator[Workers]:
     """Start a scheduler in this process, and its workers as commands.
 
     Dask's own process workers import the caller's script again, which breaks any script that
@@ -90,7 +120,7 @@ def _local_cluster(count: int, threads: int) -> Iterator[Workers]:
             host="127.0.0.1",
             protocol="tcp",
             dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": bool(announce)},
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
@@ -100,6 +130,7 @@ def _local_cluster(count: int, threads: int) -> Iterator[Workers]:
             processes.add()
         client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         _send_at_once(cluster.scheduler, client)
+        _announce_dashboard(client, announce)
         try:
             yield DaskWorkers(client, threads, count, processes.check)
         except BaseException:

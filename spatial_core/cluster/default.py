@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from spatial_core.cluster.workers import InProcessWorkers, ResidentCall, Usage, Workers
+from spatial_core.cluster.workers import InProcessWorkers, Processes, ResidentCall, Usage, Workers
 
 
 class DefaultWorkers(Workers):
@@ -27,6 +27,9 @@ class DefaultWorkers(Workers):
 
     def in_threads(self) -> Workers:
         return self._threads
+
+    def in_processes(self) -> Processes | None:
+        return self._started().in_processes()
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         return self._started().map(function, items)

@@ -1,4 +1,4 @@
-"""Rounds of resident calls as Dask futures: one task for each worker in each round."""
+"""Work as Dask futures: rounds of resident calls, with one task for each worker, and chains."""
 
 import math
 import pickle
@@ -7,36 +7,40 @@ import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
 
-from spatial_core.cluster.memory import Memory
+from spatial_core.cluster.memory import USABLE_SHARE_OF_LIMIT, Memory
 from spatial_core.cluster.residents import forget, run_batch
 from spatial_core.cluster.roster import Roster
-from spatial_core.cluster.workers import ResidentCall, Usage, Workers
+from spatial_core.cluster.whole_tasks import run_whole
+from spatial_core.cluster.workers import Processes, ResidentCall, Usage, Workers
 from spatial_core.linalg.backend import one_thread
 
-# Dask pauses a worker at 80% of its limit, and residents cannot be spilled to bring it back.
-_USABLE_SHARE_OF_LIMIT = 0.6
+_MOST_ASKED_FOR_ROUNDS = 8  # With more workers, the driver is the limit.
 _CHECK_SECONDS = 10
 _MOST_CANCELLATIONS = 10
 
 
-class DaskWorkers(Workers):
+class DaskWorkers(Processes):
     def __init__(
         self,
         client: Client,
         threads: int,
-        expected: int = 1,
+        expected: int | None = None,
         check: Callable[[], None] = lambda: None,
+        wait_minutes: float | None = None,
     ) -> None:
         super().__init__(threads)
-        self._client, self._roster = client, Roster(client, expected, check)
+        self._client, self._roster = client, Roster(client, expected, check, wait_minutes)
         self._session = uuid.uuid4().hex
         self._homes: dict[Hashable, str] = {}  # The address of each resident's worker.
         self._assigned_among: list[str] = []
+        self._movable: set[Hashable] = set()  # Not called since the workers last changed.
+        self._moved: dict[str, list[Hashable]] = defaultdict(list)  # For each worker to drop.
         self._leases: dict[str, Future] = {}
         self._cancellations = 0
 
@@ -56,8 +60,50 @@ class DaskWorkers(Workers):
         workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
         smallest = min((worker["memory_limit"] or math.inf for worker in workers), default=math.inf)
         local = all(worker["host"] in ("127.0.0.1", "localhost", "::1") for worker in workers)
-        usable = _USABLE_SHARE_OF_LIMIT * smallest * self.count
-        return super().memory()._replace(workers=usable, shared=local)
+        usable = USABLE_SHARE_OF_LIMIT * smallest * self.count
+        grow = self._grown_to if self._roster.may_grow else None
+        return super().memory()._replace(workers=usable, shared=local, grow=grow)
+
+    def _grown_to(self, count: int) -> Memory:
+        self._roster.grow_to(count, f"Waiting for {count} Dask workers, whose memory a fit needs.")
+        return self.memory()
+
+    def follow(
+        self,
+        function: Callable[[Any, Workers], Any],
+        firsts: Iterable[Any],
+        then: Callable[[Any, Any], Any],
+    ) -> None:
+        running: dict[Future, Any] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
+
+        def start(item: Any) -> None:
+            if item is not None:
+                message = pickle.dumps((function, item), protocol=5)
+                future = self._submit(run_whole, message, self.count)
+                running[future] = item
+                future.add_done_callback(ended.put)
+
+        try:
+            for item in firsts:
+                start(item)
+            while running:
+                self._roster.refresh()
+                self._roster.withdraw()  # These tasks are all the request that is needed.
+                try:
+                    future = ended.get(timeout=_CHECK_SECONDS)
+                except Empty:
+                    continue
+                item = running.pop(future)
+                try:
+                    replies = self._gather([future])
+                except KilledWorker:
+                    start(then(item, None))
+                else:
+                    start(item if replies is None else then(item, pickle.loads(replies[0])))
+        finally:
+            for future in running:
+                future.release()
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         # Keep few results in flight, since each may be as large as a mesh.
@@ -78,6 +124,7 @@ class DaskWorkers(Workers):
 
     def run(self, function: Callable[..., Any], calls: Sequence[ResidentCall]) -> list[Any]:
         results: dict[int, Any] = {}
+        self._roster.ask_for(min(len(calls), _MOST_ASKED_FOR_ROUNDS))
         while len(results) < len(calls):
             batches = self._assign({i: call for i, call in enumerate(calls) if i not in results})
             futures = []
@@ -87,7 +134,8 @@ class DaskWorkers(Workers):
                     self._leases[address] = self._submit(int, workers=[address])
                 lease = self._leases[address]
                 # Plain bytes, so that Dask does not search the arguments for keys.
-                message = pickle.dumps((self._session, lease.key, function, entries), protocol=5)
+                heading = self._session, lease.key, self._moved.pop(address, [])
+                message = pickle.dumps((*heading, function, entries), protocol=5)
                 futures.append(self._submit(run_batch, message, lease, workers=[address]))
                 self.usage += Usage(bytes_moved=len(message))
             if (replies := self._gather(futures)) is None:
@@ -112,6 +160,12 @@ class DaskWorkers(Workers):
         self._session = uuid.uuid4().hex
         self._homes.clear()
         self._leases.clear()
+        self._movable.clear()
+        self._moved.clear()
+
+    def close(self) -> None:
+        """Leave nothing on the cluster, so that an adaptive one may shrink."""
+        self._roster.withdraw()
 
     def _submit(
         self, function: Callable[..., Any], *arguments: Any, workers: list[str] | None = None
@@ -156,8 +210,11 @@ class DaskWorkers(Workers):
     def _assign(self, calls: dict[int, ResidentCall]) -> dict[str, list[int]]:
         """Send calls to their residents' workers; new ones, largest first, to the least loaded."""
         if (addresses := self._roster.refresh()) != self._assigned_among:
-            self.release()  # Share the residents out afresh among the workers there are now.
-            self._assigned_among = addresses
+            self._homes = {key: home for key, home in self._homes.items() if home in addresses}
+            self._leases = {at: lease for at, lease in self._leases.items() if at in addresses}
+            self._assigned_among, self._movable = addresses, set(self._homes)
+        if self._movable:
+            self._move_surplus(list(calls.values()), len(addresses))
         load = dict.fromkeys(addresses, 0.0)
         batches, held = defaultdict(list), Counter(self._homes.values())
         order = sorted(calls, key=lambda n: (calls[n].key not in self._homes, -calls[n].cost))
@@ -169,6 +226,18 @@ class DaskWorkers(Workers):
             load[address] = load.get(address, 0.0) + calls[number].cost
             batches[address].append(number)
         return batches
+
+    def _move_surplus(self, calls: list[ResidentCall], workers: int) -> None:
+        """Take from each worker the residents beyond its share of a round, for newcomers."""
+        share, load = sum(call.cost for call in calls) / workers, defaultdict[str, float](float)
+        for call in sorted(calls, key=lambda call: -call.cost):
+            if (home := self._homes.get(call.key)) is None:
+                continue
+            if call.key in self._movable and load[home] and load[home] + call.cost / 2 > share:
+                self._moved[self._homes.pop(call.key)].append(call.key)
+            else:
+                load[home] += call.cost
+            self._movable.discard(call.key)
 
 
 def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:

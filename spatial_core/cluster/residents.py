@@ -31,7 +31,7 @@ def run_batch(message: bytes, lease: object) -> bytes:
     lost client's tasks, so even a killed driver leaves nothing behind.
     """
     began, algebra = time.perf_counter(), algebra_seconds()
-    session, lease_key, function, entries = pickle.loads(message)
+    session, lease_key, moved, function, entries = pickle.loads(message)
     worker = get_worker()
     held = _HELD.get((session, worker.address))
     if held is None:
@@ -39,6 +39,8 @@ def run_batch(message: bytes, lease: object) -> bytes:
         worker.loop.add_callback(_watch_leases, worker, session, held)
     elif lease_key not in held.leases:
         held.leases += (lease_key,)
+    for key in moved:
+        held.residents.pop(key, None)
     done = {}
     with one_thread():
         for number, key, resident, arguments in entries:

@@ -1,5 +1,6 @@
 """The interface to workers, which run rounds of calls on data that stays with them."""
 
+import math
 import operator
 import weakref
 from abc import ABC, abstractmethod
@@ -64,6 +65,10 @@ class Workers(ABC):
         """
         return self
 
+    def in_processes(self) -> "Processes | None":
+        """Return workers that can run whole tasks side by side, if there are any."""
+        return None
+
     def spread(
         self, function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]
     ) -> list[_Result]:
@@ -85,7 +90,7 @@ class Workers(ABC):
         return Memory(memory_bytes(), self.count)
 
     def check(self) -> None:  # noqa: B027
-        """Refuse now any worker that could not do the work."""
+        """Raise now if a worker could not do the work, or if nobody waits for it any more."""
 
     def backends(self) -> set[str]:
         """Return the sparse Cholesky libraries in use, here and on the workers."""
@@ -111,12 +116,36 @@ class Workers(ABC):
         """Drop every resident."""
 
 
-class InProcessWorkers(Workers):
-    """Workers that are `threads` threads of this process, or with 0 the calling thread alone."""
+class Processes(Workers):
+    """Workers that are processes of their own."""
 
-    def __init__(self, threads: int = 0) -> None:
+    def in_processes(self) -> "Processes":
+        return self
+
+    @abstractmethod
+    def follow(
+        self,
+        function: Callable[[_Piece, Workers], _Result],
+        firsts: Iterable[_Piece],
+        then: Callable[[_Piece, _Result | None], _Piece | None],
+    ) -> None:
+        """Run chains of ordinary tasks side by side, and return when all have ended.
+
+        A task is `function` of an item and of the workers within its own process. On the driver,
+        `then` gets the item and its result, or None if it kept killing its workers, and returns
+        the chain's next item if there is one. A task whose worker is lost is run again.
+        """
+
+
+class InProcessWorkers(Workers):
+    """Workers that are `threads` threads of this process, or with 0 the calling thread alone.
+
+    `most_bytes` is this process's share of a machine that it does not have to itself.
+    """
+
+    def __init__(self, threads: int = 0, most_bytes: float = math.inf) -> None:
         super().__init__(threads)
-        self._count = threads
+        self._count, self._most_bytes = threads, most_bytes
         self._residents: dict[Hashable, Any] = {}
 
     @property
@@ -124,7 +153,7 @@ class InProcessWorkers(Workers):
         return self._count
 
     def memory(self) -> Memory:
-        return Memory(memory_bytes(), 0)
+        return Memory(min(memory_bytes(), self._most_bytes), 0)
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         # Keep few results in flight, since each may be as large as a mesh.

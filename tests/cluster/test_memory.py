@@ -1,11 +1,13 @@
 """The memory guard, against sums worked out beforehand."""
 
+import re
+
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from spatial_core import InputError
-from spatial_core.cluster.memory import GIB, PROCESS_BYTES, Demand, Memory
+from spatial_core.cluster.memory import GIB, PROCESS_BYTES, USABLE_SHARE_OF_LIMIT, Demand, Memory
 
 
 def test_workers_count_against_the_driver_only_on_its_machine():
@@ -32,3 +34,18 @@ def test_the_capacity_is_where_refusals_begin(driver, workers, processes, shared
     memory.require(Demand(0.999 * most * driver, 0.999 * most * workers), "", "")
     with pytest.raises(InputError):
         memory.require(Demand(1.001 * most * driver, 1.001 * most * workers), "", "")
+
+
+@given(st.floats(1e8, 1e11), st.integers(1, 40), st.floats(0.1, 16))
+def test_both_remedies_for_too_small_workers_work(needed, count, limit):
+    def memory(count, limit):
+        return Memory(GIB, count, USABLE_SHARE_OF_LIMIT * count * limit * GIB, shared=False)
+
+    demand = Demand(1e6, needed)
+    assume(memory(count, limit).capacity(demand) < 1)
+    with pytest.raises(InputError, match="memory limit of") as refusal:
+        memory(count, limit).require(demand, "This map", "")
+    larger, more = re.search(r"limit (\d+)GiB(?:, or have (\d+))?", str(refusal.value)).groups()
+    memory(count, int(larger)).require(demand, "", "")
+    if limit > 0.5:
+        memory(int(more), limit).require(demand, "", "")

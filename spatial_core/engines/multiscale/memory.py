@@ -20,6 +20,7 @@ def share_of_factors_kept(vertices: float, at_once: float, grid: Grid, memory: M
     """
     on_workers = _BATCH_BYTES * bool(memory.processes) + _WORKING_BYTES * min(at_once / vertices, 1)
     demand = Demand(_DRIVER_BYTES * vertices, on_workers * vertices, usable=_USABLE_MEMORY)
+    memory = memory.grown_for(demand)
     cluster_gib = 2 * driver_gib(demand._replace(driver=(_BATCH_BYTES + _FACTOR_BYTES) * vertices))
     remedy = (
         f"a Dask cluster whose workers have {cluster_gib} GiB in all, "

@@ -100,8 +100,9 @@ def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> No
         vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER_BYTES, _WORKER_BYTES)
     )
     factor = _ENTRY_BYTES * min(_factor_entries(vertices, days, ratio), _MOST_ENTRIES)
-    memory.require(
-        Demand(driver, workers, PROCESS_BYTES + max(factor - _DRIVER_BYTES[0] * vertices, 0)),
+    demand = Demand(driver, workers, PROCESS_BYTES + max(factor - _DRIVER_BYTES[0] * vertices, 0))
+    memory.grown_for(demand).require(
+        demand,
         f"{days} days on about {vertices:,.0f} vertices",
         "Use fewer days, larger cells, a smaller region, or the engine multiscale.",
     )
