@@ -48,7 +48,7 @@ services:
   dask-worker:
     <<: *image
     command: dask worker tcp://dask-scheduler:8786 --nthreads 1 --no-dashboard --local-directory /tmp
-    volumes: [archive:/data:ro]
+    volumes: [archive:/data]
     depends_on: [dask-scheduler]
 
   nightly:

@@ -119,7 +119,7 @@ def test_composes_commands_parse_and_share_one_scheduler_and_archive(services):
     assert worker["scheduler"] == nightly["scheduler"] == "tcp://dask-scheduler:8786"
     assert worker["nthreads"] == 1
     assert f"archive:{nightly['root']}" in services["nightly"]["volumes"]
-    assert f"archive:{nightly['root']}:ro" in services["dask-worker"]["volumes"]
+    assert f"archive:{nightly['root']}" in services["dask-worker"]["volumes"]
 
 
 def test_prefect_knows_every_setting_that_compose_and_the_image_give_it(services):
@@ -183,7 +183,9 @@ def test_the_prefect_deployment_names_a_flow_that_takes_its_parameters():
 _RUN_SLURM = """
 import runpy, sys
 _, sys.executable, *sys.argv = sys.argv
-runpy.run_path(sys.argv[0], run_name="__main__")
+main = runpy.run_path(sys.argv[0])["main"]
+main.__globals__["_POLL_SECONDS"] = 0.2
+main()
 """
 _WAIT_FOR_TWO_JOBS = """
 echo "$@" > command
@@ -192,30 +194,56 @@ exit 3
 """
 
 
-def test_slurm_submits_workers_on_loopback_runs_the_command_and_cancels_them(tmp_path):
-    write_program(
-        tmp_path / "sbatch", 'cp "$1" part-$$; mv part-$$ job-$$; echo "Submitted batch job $$"'
-    )
-    write_program(tmp_path / "scancel", 'echo "job-$1" >> cancelled')
-    write_program(tmp_path / "spatial-core", _WAIT_FOR_TWO_JOBS)
-    arguments = ["--jobs", "2", "--queue", "short", "--", "run", "sst.yaml", "--root", "archive"]
-    path = f"{tmp_path}{os.pathsep}{os.defpath}"
-    ended = subprocess.run(
-        [sys.executable, "-c", _RUN_SLURM, tmp_path / "python", INFRA / "slurm.py", *arguments],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": path, "DASK_CONFIG": str(tmp_path / "dask")},
+_SUBMIT = 'cp "$1" part-$$; mv part-$$ job-$$; echo "Submitted batch job $$"'
+_ALL_IN_QUEUE = "ls | sed -n s/^job-//p"
+
+
+def run_on_slurm(folder, arguments, sbatch=_SUBMIT, squeue=_ALL_IN_QUEUE):
+    write_program(folder / "sbatch", sbatch)
+    write_program(folder / "squeue", squeue)
+    write_program(folder / "scancel", 'echo "job-$1" >> cancelled')
+    path = f"{folder}{os.pathsep}{os.defpath}"
+    return subprocess.run(
+        [sys.executable, "-c", _RUN_SLURM, folder / "python", INFRA / "slurm.py", *arguments],
+        cwd=folder,
+        env=os.environ | {"PATH": path, "DASK_CONFIG": str(folder / "dask")},
+        capture_output=True,
+        text=True,
         timeout=120,
     )
-    assert ended.returncode == 3
+
+
+def test_slurm_submits_an_ended_job_again_and_gives_up_if_no_worker_ever_joins(tmp_path):
+    write_program(tmp_path / "spatial-core", "exec sleep 100")
+    ended = run_on_slurm(tmp_path, ["--", "run"], squeue="true")
+    assert ended.returncode == 1 and "before any worker joins" in ended.stderr
+    assert len(list(tmp_path.glob("job-*"))) >= 3
+
+
+def test_slurm_says_why_a_job_is_refused_and_runs_nothing(tmp_path):
+    write_program(tmp_path / "spatial-core", "touch ran")
+    ended = run_on_slurm(tmp_path, ["--", "run"], sbatch="echo Invalid account >&2; exit 1")
+    assert ended.returncode == 1 and "Invalid account" in ended.stderr
+    assert not (tmp_path / "ran").exists()
+
+
+def test_slurm_submits_workers_on_loopback_runs_the_command_and_cancels_them(tmp_path):
+    write_program(tmp_path / "spatial-core", _WAIT_FOR_TWO_JOBS)
+    arguments = ["--jobs", "2", "--queue", "short", "--account", "ocean", "--memory", "16GiB"]
+    arguments += ["--time", "00:30:00", "--", "run", "sst.yaml", "--root", "archive"]
+    assert run_on_slurm(tmp_path, arguments).returncode == 3
     run = parse_command(["spatial-core", *(tmp_path / "command").read_text().split()])
-    assert (run["recipe"], run["root"]) == ("sst.yaml", "archive")
+    assert (run["recipe"], run["root"], run["worker_wait"]) == ("sst.yaml", "archive", 720)
     assert urlsplit(run["scheduler"]).hostname == "127.0.0.1"
 
     jobs = sorted(tmp_path.glob("job-*"))
     assert len(jobs) == 2
     assert set((tmp_path / "cancelled").read_text().split()) == {job.name for job in jobs}
     *prologue, last = jobs[0].read_text().strip().splitlines()
-    assert {"#SBATCH -p short", "export OMP_THREAD_LIMIT=1"} <= set(prologue)
+    directives = {
+        f"#SBATCH {each}" for each in ("-p short", "-A ocean", "--mem=16G", "-t 00:30:00")
+    }
+    assert {*directives, "export OMP_THREAD_LIMIT=1"} <= set(prologue)
     _, _, module, *arguments = shlex.split(last)
     worker = import_module(module).main.make_context("worker", arguments).params
     assert worker["scheduler"] == run["scheduler"]

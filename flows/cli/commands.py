@@ -169,12 +169,13 @@ def run(
     ] = None,
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = None,
 ) -> None:
     """Run a recipe as a Prefect flow: discover, ingest, fit, publish."""
     with importing_libraries():
         from ..orchestration.launch import run_recipe
 
-    run_recipe(recipe, root, date, inputs, workers, scheduler)
+    run_recipe(recipe, root, date, inputs, workers, scheduler, worker_wait)
 
 
 @app.command()
@@ -185,12 +186,13 @@ def backfill(
     end: Annotated[str, option("YYYY-MM-DD", "The last day.")],
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = None,
 ) -> None:
     """Make each day of a range that is missing or out of date."""
     with importing_libraries():
         from ..orchestration.launch import backfill_recipe
 
-    backfill_recipe(recipe, root, start, end, workers, scheduler)
+    backfill_recipe(recipe, root, start, end, workers, scheduler, worker_wait)
 
 
 @app.command()
@@ -199,6 +201,7 @@ def serve(
     root: options.RootPath,
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
+    worker_wait: options.WorkerWait = None,
     port: Annotated[
         int, option("N", "Of the Prefect server that it starts if you have none. Default: 4200.")
     ] = 4200,
@@ -207,7 +210,7 @@ def serve(
     """Run a recipe on its schedule, until stopped."""
     from ..orchestration.serve import serve_recipe
 
-    serve_recipe(recipe, root, workers, scheduler, port, now)
+    serve_recipe(recipe, root, workers, scheduler, port, now, worker_wait)
 
 
 @app.command()

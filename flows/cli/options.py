@@ -24,6 +24,9 @@ WorkerCount = Annotated[
     int | None, option("N", "Local worker processes; 0 uses one thread. Default: use every core.")
 ]
 Scheduler = Annotated[str | None, option("ADDRESS", "Use this Dask scheduler's workers instead.")]
+WorkerWait = Annotated[
+    float | None, option("MINUTES", "How long to wait for that scheduler's workers. Default: 10.")
+]
 RecipeName = Annotated[
     str, typer.Argument(metavar="RECIPE", help="A YAML file, or a shipped recipe's name.")
 ]
@@ -161,6 +164,7 @@ def _fill_keywords(
     ] = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
+    worker_wait: WorkerWait = None,
 ) -> dict[str, Any]:
     given = dict(locals())
     for parsed in ("covariate", "category", "column"):

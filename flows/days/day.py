@@ -26,29 +26,27 @@ from spatial_core.planning.sources.traits import StatedTraits
 from spatial_core.problem import Continuity, FitOptions, Progress
 from spatial_core.products.archive.checkpoints import StoredCheckpoints
 from spatial_core.products.archive.reading import read_provenance
-from spatial_core.products.archive.root import (
-    held_stores,
-    published_store,
-    published_stores,
-    work_folder,
-)
+from spatial_core.products.archive.root import held_stores, published_store, work_folder
 from spatial_core.products.dataset.assembly import Product
 from spatial_core.products.dataset.provenance import software_versions
 from spatial_core.products.dataset.reference import titled
 
 from ..recipes.schema import Recipe
-from .damage import is_whole
 from .discovery import Discovery
-from .earlier_maps import find_earlier_maps
 from .exclusions import Cleansing, Exclusions
 from .input_report import describe_service, report_inputs
 from .intake import DayGranules, IngestedGranule
 from .misread import of_another_reading
 from .rasters import WindowRasters
-from .reference import RecordedReference, find_recorded, find_standing
+from .record.damage import is_whole
+from .record.earlier_maps import find_earlier_maps
+from .record.reference import RecordedReference, find_recorded, find_standing
+from .record.view import Record
+from .record.warm_start import WarmStart, find_warm_start, record_units, warn_of_new_units
 from .shared_files import without_repeats
-from .warm_start import WarmStart, find_warm_start, record_units, warn_of_new_units
 from .window import NeighbourDays
+
+SAW_REFERENCE = "saw_reference"  # In a spin-up's provenance: whether its own day has such pixels.
 
 
 class ProductDay:
@@ -60,7 +58,7 @@ class ProductDay:
     def __init__(
         self,
         recipe: Recipe,
-        root: Location,
+        record: Record,
         date: datetime.date,
         granules: DayGranules,
         takes_undated: bool,
@@ -69,7 +67,8 @@ class ProductDay:
         exclusions: Exclusions | None = None,
         in_long_run: bool = False,
     ) -> None:
-        self.recipe, self.root, self.date, self.granules = recipe, root, date, granules
+        self.recipe, self.root, self.date, self.granules = recipe, record.home, date, granules
+        self._record = record
         self._own, self._neighbours = granules.covering(date, takes_undated), neighbours
         self._discovery, self._exclusions = discovery, exclusions
         self._in_long_run = in_long_run
@@ -99,6 +98,11 @@ class ProductDay:
         own = [each for _, each in self.inputs if each in self._own]
         window = [self.granules, *self._neighbours.granules.values()]
         return report_inputs(self.recipe, self._discovery, self.date, own, window)
+
+    @property
+    def access_failure(self) -> Exception | None:
+        window = self.granules, *self._neighbours.granules.values()
+        return next(filter(None, (each.access_failure for each in window)), None)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -157,8 +161,9 @@ class ProductDay:
 
     @cached_property
     def _cleansing(self) -> Cleansing:
-        exclusions = self._exclusions
-        return exclusions.cleansing(self.date, self._model_digest) if exclusions else Cleansing()
+        if self._exclusions is None:
+            return Cleansing()
+        return self._exclusions.cleansing(self.date, self._model_digest, self._record)
 
     @cached_property
     def _stated(self) -> dict[str, StatedTraits]:
@@ -172,7 +177,7 @@ class ProductDay:
 
     @cached_property
     def _recorded(self) -> RecordedReference:
-        return find_recorded(self.recipe, self.root, self.date)
+        return find_recorded(self.recipe, self._record, self.date)
 
     @property
     def _asked_time(self) -> DayOrNight | None:
@@ -254,12 +259,16 @@ class ProductDay:
             "recipe": {"name": recipe.name, "version": recipe.version, "model": self._model_digest}
             | ({"time_of_day": self._asked_time} if self._asked_time else {}),
             **earlier.account(self.date, planned.days),
+            **self._record.account(earlier.started_from),
             **self._window_record,
             **self.input_report,
             **({"unused_inputs": unused} if (unused := self._unused(planned)) else {}),
             **({"exclusions": self._cleansing.record} if self._cleansing.record else {}),
             **({"validation": validation} if validation else {}),
         }
+        if self._record.is_spinning_up:
+            sources = {batch.source for batch in planned.batches.get(self.date, ())}
+            record[SAW_REFERENCE] = planned.references[0] in sources
         with self._blaming_access():
             return fit_product(
                 planned,
@@ -303,11 +312,11 @@ class ProductDay:
                 background=recipe.background,
                 references=list(dict.fromkeys(label for label, _ in self.inputs)),
                 standing=find_standing(
-                    recipe, self.root, self.date, self._reference_sensors, self._recorded
+                    recipe, self._record, self.date, self._reference_sensors, self._recorded
                 ),
                 time_of_day=recipe.time_of_day,
                 stated=self._stated,
-                units=record_units(self.root, recipe.name, self.date),
+                units=record_units(self._record, self.date),
                 output_units=recipe.output_units,
                 grid_like=recipe.grid_like,
                 published_grid=self._published_grid(),
@@ -317,10 +326,10 @@ class ProductDay:
                 may_be_empty=self._warm_start.has_fields and not self.granules.access_failure,
                 bad_overpasses=recipe.bad_overpasses,
                 earlier_maps=find_earlier_maps(
-                    self.root, recipe.name, self._model_digest, self.date, self._units
+                    self._record, self._model_digest, self.date, self._units
                 ),
             )
-        warn_of_new_units(self.root, recipe.name, self.date, planned.units)
+        warn_of_new_units(self._record, self.date, planned.units)
         by_content = {(ingested.granule.sha256, label): ingested for label, ingested in self.inputs}
         for described in planned.inputs:
             ingested = by_content[described["sha256"], described["source"]]
@@ -340,7 +349,7 @@ class ProductDay:
     @cached_property
     def _units(self) -> str:
         """The units that the map will have, in which all that it inherits must be."""
-        wanted = self.recipe.output_units or record_units(self.root, self.recipe.name, self.date)
+        wanted = self.recipe.output_units or record_units(self._record, self.date)
         granules = [each.granule for _, each in self._used]
         suits = any(each.units == wanted or convertible(each.units, wanted) for each in granules)
         return wanted if suits or not granules else leading_input(granules).units
@@ -380,7 +389,7 @@ class ProductDay:
 
     def _published_grid(self) -> Mapping[str, Any] | None:
         """Return the grid of the latest other day that can be read."""
-        stores = reversed(published_stores(self.root, self.recipe.name).items())
+        stores = reversed(self._record.stores().items())
         others = filter(None, (read_provenance(store) for day, store in stores if day != self.date))
         return next((each["settings"].get("grid") for each in others), None)
 
@@ -410,13 +419,12 @@ class ProductDay:
 
     @cached_property
     def _warm_start(self) -> WarmStart:
-        name, model = self.recipe.name, self._model_digest
-        earlier = [s for day, s in published_stores(self.root, name).items() if day < self.date]
+        model, earlier = self._model_digest, list(self._record.before(self.date).values())
         # The night before may have held as static what is now a series.
         provenance = read_provenance(earlier[-1]) if earlier else {}
         as_static = self._model_with(self._rasters.recorded(provenance))
         model = as_static if provenance.get("recipe", {}).get("model") == as_static else model
-        return find_warm_start(self.root, name, model, self.date, self._window_start, self._units)
+        return find_warm_start(self._record, model, self.date, self._window_start, self._units)
 
     @property
     def _window_start(self) -> datetime.date | None:

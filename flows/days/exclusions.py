@@ -25,6 +25,7 @@ from ..recipes.schema import Recipe
 from .discovery import ONE_DAY
 from .holdings import Holdings
 from .intake import DayGranules
+from .record.view import Record
 
 Patterns = frozenset[str]  # Each as SOURCE/PATTERN.
 _NONE: Patterns = frozenset()
@@ -71,13 +72,13 @@ class Exclusions:
         """Have a day's product read again, since it may have been replaced."""
         self._traces.pop(day, None)
 
-    def cleansing(self, day: datetime.date, model: str) -> Cleansing:
+    def cleansing(self, day: datetime.date, model: str, view: Record) -> Cleansing:
         """Return what a new product of `day` with this `model` digest would be cleansed of."""
         if not self._patterns:
             return Cleansing()
         traces = self._published()
         spoiled = self._spoiled(traces)
-        parent = _latest_before(day, model, traces)
+        parent = _latest_before(day, model, {d: t for d, t in traces.items() if not view.hides(d)})
         inherited = spoiled[parent] if parent and traces[parent].hands_on else _NONE
         own = spoiled.get(day, _NONE)
         record = {

@@ -17,7 +17,7 @@ from spatial_core.products.report.trust import describe_trust
 from spatial_core.validation.reference import departure
 from spatial_core.validation.thresholds import overall_scores, reference_fit
 
-from .warm_start import describe_age
+from .record.warm_start import describe_age
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from spatial_core.products.archive.root import published_stores
 from ..days.guards import crashing_days_last
 from ..days.outcomes import DayOutcome
 from ..days.schedule import days_between, days_to_check, is_incomplete, newest_day
+from ..days.steps import without_secrets
 from ..recipes.loading import load_recipe, recipe_address
 from ..terminal import plain_warnings
-from .runner import RecipeRunner
-from .tasks import without_secrets
+from .runner import Placement, RecipeRunner
 
 _EMPTY_DAYS_TO_FAIL = 3  # This many days in a row with no granule fail a run.
 
@@ -31,9 +31,10 @@ def daily_products(
     inputs: list[str | SecretStr] | None = None,
     workers: int | None = None,
     scheduler: str | SecretStr | None = None,
+    worker_wait: float | None = None,
 ) -> list[DayOutcome]:
     """Make the product of `date`, of each day in the input, or else of the newest day due."""
-    with _open_runner(recipe, root, workers, scheduler, inputs) as runner:
+    with _open_runner(recipe, root, workers, scheduler, worker_wait, inputs) as runner:
         newest = newest_day(runner.recipe.schedule, flow_run.scheduled_start_time)
         if date is not None:
             days = [date]
@@ -55,11 +56,12 @@ def backfill_products(
     end: datetime.date,
     workers: int | None = None,
     scheduler: str | SecretStr | None = None,
+    worker_wait: float | None = None,
 ) -> list[DayOutcome]:
     """Make every day from `start` to `end` that is missing or out of date."""
-    with _open_runner(recipe, root, workers, scheduler) as runner:
+    with _open_runner(recipe, root, workers, scheduler, worker_wait) as runner:
         newest = newest_day(runner.recipe.schedule, flow_run.scheduled_start_time)
-        outcomes = runner.make(days_between(start, end), max(newest, end))
+        outcomes = runner.backfill(days_between(start, end), max(newest, end))
         _raise_failures(outcomes, empty_fails=runner.recipe.operation.no_data == "fail")
         _require_granules(outcomes)
         return outcomes
@@ -72,9 +74,10 @@ def nightly_products(
     date: datetime.date | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    worker_wait: float | None = None,
 ) -> list[DayOutcome]:
     """Make the newest day due, which `date` overrides; redo changed days and fill missed ones."""
-    with _open_runner(recipe, root, workers, scheduler) as runner:
+    with _open_runner(recipe, root, workers, scheduler, worker_wait) as runner:
         loaded = runner.recipe
         newest = date or newest_day(loaded.schedule, flow_run.scheduled_start_time)
         published = published_stores(runner.root, loaded.name)
@@ -97,13 +100,15 @@ def _open_runner(
     root: str | SecretStr,
     workers: int | None,
     scheduler: str | SecretStr | None,
+    worker_wait: float | None,
     inputs: Sequence[str | SecretStr] | None = None,
 ) -> Iterator[RecipeRunner]:
     with plain_warnings(), without_secrets():
         address = None if scheduler is None else _revealed(scheduler)
         home, files = Location.parse(_revealed(root)), list(map(_revealed, inputs or []))
         loaded = load_recipe(recipe)
-        with RecipeRunner(loaded, home, files, workers, address, recipe_address(recipe)) as runner:
+        where = Placement(workers, address, worker_wait)
+        with RecipeRunner(loaded, home, files, where, recipe_address(recipe)) as runner:
             yield runner
 
 

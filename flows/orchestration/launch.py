@@ -31,21 +31,29 @@ def run_recipe(
     inputs: Sequence[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    worker_wait: float | None = None,
     *,
     embedded: bool = False,
 ) -> list[DayOutcome]:
     day = parse_date(date)
-    check_run(recipe, root, workers, scheduler, inputs or ())
+    check_run(recipe, root, workers, scheduler, worker_wait, inputs or ())
     with stage("orchestration"), prefect_server(embedded):
         from .flows import daily_products
 
         files = [_hidden_if_secret(entry) for entry in inputs] if inputs else None
         address = scheduler and _hidden_if_secret(scheduler)
-        return daily_products(recipe, _hidden_if_secret(root), day, files, workers, address)
+        home = _hidden_if_secret(root)
+        return daily_products(recipe, home, day, files, workers, address, worker_wait)
 
 
 def backfill_recipe(
-    recipe: str, root: str, start: str, end: str, workers: int | None, scheduler: str | None
+    recipe: str,
+    root: str,
+    start: str,
+    end: str,
+    workers: int | None,
+    scheduler: str | None,
+    worker_wait: float | None = None,
 ) -> list[DayOutcome]:
     first, last = parse_date(start), parse_date(end)
     if first is None or last is None or not 0 <= (last - first).days < _MOST_DAYS:
@@ -53,19 +61,25 @@ def backfill_recipe(
             f"--start {start} and --end {end} make no range. Give the earlier day first, within "
             "100 years of the other."
         )
-    check_run(recipe, root, workers, scheduler)
+    check_run(recipe, root, workers, scheduler, worker_wait)
     with stage("orchestration"), prefect_server():
         from .flows import backfill_products
 
         address = scheduler and _hidden_if_secret(scheduler)
-        return backfill_products(recipe, _hidden_if_secret(root), first, last, workers, address)
+        home = _hidden_if_secret(root)
+        return backfill_products(recipe, home, first, last, workers, address, worker_wait)
 
 
 def check_run(
-    recipe: str, root: str, workers: int | None, scheduler: str | None, inputs: Sequence[str] = ()
+    recipe: str,
+    root: str,
+    workers: int | None,
+    scheduler: str | None,
+    worker_wait: float | None,
+    inputs: Sequence[str] = (),
 ) -> Recipe:
     """Refuse a run that could not start, and return its recipe."""
-    check_where_to_run(workers, scheduler)
+    check_where_to_run(workers, scheduler, None, worker_wait)
     loaded = load_recipe(recipe)
     Discovery(loaded, inputs)
     check_writable(Location.parse(root))

@@ -30,9 +30,15 @@ _RESTART_SECONDS = 60
 
 
 def serve_recipe(
-    recipe: str, root: str, workers: int | None, scheduler: str | None, port: int, now: bool
+    recipe: str,
+    root: str,
+    workers: int | None,
+    scheduler: str | None,
+    port: int,
+    now: bool,
+    worker_wait: float | None = None,
 ) -> None:
-    loaded, home = check_run(recipe, root, workers, scheduler), Location.parse(root)
+    loaded, home = check_run(recipe, root, workers, scheduler, worker_wait), Location.parse(root)
     for url in filter(None, (root, scheduler)):
         if redact(url) != url:
             raise InputError(
@@ -46,6 +52,7 @@ def serve_recipe(
         "root": home.url,
         "workers": workers,
         "scheduler": scheduler,
+        "worker_wait": worker_wait,
     }
     has_served = False
     while True:

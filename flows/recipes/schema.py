@@ -202,6 +202,8 @@ class OperationSection(_Section):
     crop: bool = True
     timeout_hours: float = Field(default=20, gt=0, le=10_000)
     checkpoint_seconds: float = Field(default=60, ge=0)
+    stretch: Literal["auto", "month", "quarter", "year", "none"] = "auto"
+    spin_up_days: int | None = Field(default=None, ge=1, le=366)
 
 
 class FitSection(_Section):
@@ -283,6 +285,11 @@ class Recipe(_Section):
         if self.time_of_day in ("night", "day"):
             return self.time_of_day
         return self.sources[0].screen.kept_time
+
+    def for_spin_up(self) -> "Recipe":
+        """Return the recipe of days that are fitted only for what they hand on."""
+        fit = self.fit.model_copy(update={"effort": "quick", "draws": 0})
+        return self.model_copy(update={"fit": fit, "validation": None, "thresholds": None})
 
     def label(self, source: SourceEntry, sensor: str) -> str:
         """Name one sensor of one source, which gets its own bias and noise."""

@@ -65,6 +65,7 @@ def fill(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    worker_wait: float | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Estimate a field and its uncertainty in every cell, for each day in the input.
@@ -137,6 +138,7 @@ def fill(
             is used, through threads where the engine can.
         scheduler: The address of a Dask scheduler to use instead.
         client: A Dask client to use instead.
+        worker_wait: The minutes to wait for that cluster's workers, as in a queue. By default 10.
         progress: Whether to show progress. By default only on a terminal.
 
     Returns:

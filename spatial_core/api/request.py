@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, get_args
@@ -94,6 +94,7 @@ class FillRequest:
     progress: bool | None
     engine: str | None = None
     client: Any = None
+    worker_wait: float | None = None
     rounding: Rounding = "auto"
     bad_overpasses: BadOverpasses = "set-aside"
     implausible: Implausible = "set-aside"
@@ -152,10 +153,15 @@ class FillRequest:
         return store
 
     def open_workers(self) -> AbstractContextManager[Workers]:
-        return open_workers(self.workers, self.scheduler, self.client)
+        announce = partial(print, file=sys.stderr, flush=True) if self._shows_progress else None
+        return open_workers(self.workers, self.scheduler, self.client, self.worker_wait, announce)
 
     def progress_display(self) -> AbstractContextManager[Progress]:
-        return progress_display(sys.stderr.isatty() if self.progress is None else self.progress)
+        return progress_display(self._shows_progress)
+
+    @property
+    def _shows_progress(self) -> bool:
+        return sys.stderr.isatty() if self.progress is None else self.progress
 
     @stage("reading and planning")
     @folded_warnings()

@@ -65,10 +65,10 @@ class Archive:
 
         return self._flow(daily_products, june(day), inputs)
 
-    def backfill(self, first, last):
+    def backfill(self, first, last, **where):
         from spatial_core.flows.orchestration.flows import backfill_products
 
-        return self._flow(backfill_products, june(first), june(last))
+        return self._flow(backfill_products, june(first), june(last), **where)
 
     def store(self, day):
         return published_stores(Location.parse(self.root), "sst")[june(day)]
@@ -79,10 +79,10 @@ class Archive:
     def provenance(self, day):
         return read_provenance(self.store(day))
 
-    def _flow(self, flow, *arguments):
+    def _flow(self, flow, *arguments, **where):
         """Return the days that were fitted, those that were looked at, and the warnings."""
         self._capsys.readouterr()
-        outcomes = flow.fn(str(self.path), str(self.root), *arguments, workers=0)
+        outcomes = flow.fn(str(self.path), str(self.root), *arguments, **where or {"workers": 0})
         days = {(each.day - june(0)).days: each.was_fitted for each in outcomes}
         made = [day for day, fitted in days.items() if fitted]
         return SimpleNamespace(made=made, seen=list(days), err=self._capsys.readouterr().err)
@@ -105,7 +105,8 @@ def archive_with_maps(earthdata, tmp_path, capsys, monkeypatch, one_quicklook):
 
 @pytest.fixture
 def archive(archive_with_maps, monkeypatch):
-    from spatial_core.flows.days import day, warm_start
+    from spatial_core.flows.days import day, maker
+    from spatial_core.flows.days.record import warm_start
     from spatial_core.flows.orchestration import runner, tasks
 
     def describe(plan, options, *_, record, **__):
@@ -124,6 +125,8 @@ def archive(archive_with_maps, monkeypatch):
     monkeypatch.setattr(day, "is_whole", lambda *_: True)
     monkeypatch.setattr(warm_start, "first_fault", lambda *_: None)
     monkeypatch.setattr(tasks, "publish", publish)
-    for name in ("list_day", "unlist_day", "check_destination", "describe_outcome", "run_summary"):
+    for name in ("list_day", "unlist_day", "check_destination"):
+        monkeypatch.setattr(maker, name, lambda *_: "")
+    for name in ("describe_outcome", "run_summary"):
         monkeypatch.setattr(runner, name, lambda *_: "")
     return archive_with_maps

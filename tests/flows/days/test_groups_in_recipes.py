@@ -10,7 +10,8 @@ import pytest
 from spatial_core.flows.days.day import ProductDay
 from spatial_core.flows.days.discovery import Discovery
 from spatial_core.flows.days.intake import Intake
-from spatial_core.flows.days.warm_start import WarmStart
+from spatial_core.flows.days.record.view import Record
+from spatial_core.flows.days.record.warm_start import WarmStart
 from spatial_core.flows.days.window import NeighbourDays
 from spatial_core.flows.recipes.loading import load_recipe
 
@@ -46,7 +47,7 @@ def day_of(tmp_path):
         when = date(2024, 6, day)
         listings = Discovery(recipe, inputs).listings(when)
         granules = Intake(recipe, root, None).ingest(listings, when, lambda _: None)
-        return ProductDay(recipe, root, when, granules, False, NeighbourDays())
+        return ProductDay(recipe, Record(root, recipe.name), when, granules, False, NeighbourDays())
 
     return ingest
 

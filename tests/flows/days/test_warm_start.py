@@ -7,9 +7,10 @@ from datetime import date
 import numpy as np
 import pytest
 import xarray as xr
-from spatial_core.flows.days.damage import is_whole
-from spatial_core.flows.days.earlier_maps import find_earlier_maps
-from spatial_core.flows.days.warm_start import (
+from spatial_core.flows.days.record.damage import is_whole
+from spatial_core.flows.days.record.earlier_maps import find_earlier_maps
+from spatial_core.flows.days.record.view import Record
+from spatial_core.flows.days.record.warm_start import (
     describe_age,
     find_warm_start,
     record_units,
@@ -46,7 +47,7 @@ def write_night(root, day, days_used, **entries):
 
 
 def start_of(root, day):
-    return find_warm_start(Location.parse(root), "sst", "m", june(day), june(day))
+    return find_warm_start(Record(Location.parse(root), "sst"), "m", june(day), june(day))
 
 
 @pytest.fixture(scope="module")
@@ -92,19 +93,19 @@ def test_a_damaged_product_is_named_and_an_earlier_one_carried(root, file, damag
         start = start_of(root, 3)
     assert start.carried().detail == 1 and start.parameters == {"night": parameters_from}
     assert [each["date"] for each in start.account(june(3), [])["passed_over"]] == ["2024-06-02"]
-    assert record_units(Location.parse(root), "sst", june(3)) == "K"
+    assert record_units(Record(Location.parse(root), "sst"), june(3)) == "K"
     with pytest.warns(SpatialCoreWarning, match="made again"):
         assert not is_whole(Location.parse(store))
 
 
 def test_nothing_is_inherited_from_a_product_in_other_units(root):
-    place = Location.parse(root), "sst", "m", june(3)
+    place = Record(Location.parse(root), "sst"), "m", june(3)
     assert find_warm_start(*place, june(3), "K").carrier and find_earlier_maps(*place, "K")
     other = find_warm_start(*place, june(3), "degC")
     assert not (other.carrier or other.parameters or find_earlier_maps(*place, "degC"))
-    warn_of_new_units(*place[:2], june(3), "K")
+    warn_of_new_units(*place[:1], june(3), "K")
     with pytest.warns(SpatialCoreWarning, match="'degC' and .*06-02.zarr does not.*backfill"):
-        warn_of_new_units(*place[:2], june(3), "degC")
+        warn_of_new_units(*place[:1], june(3), "degC")
 
 
 def test_a_long_run_only_lists_a_large_product_in_a_bucket(root, bucket, monkeypatch):
@@ -114,7 +115,7 @@ def test_a_long_run_only_lists_a_large_product_in_a_bucket(root, bucket, monkeyp
         (store / key).write(b"rot" if key == chunk else (local / key).read())
     with pytest.warns(SpatialCoreWarning, match="is altered"):
         assert not is_whole(store, in_long_run=True)
-    monkeypatch.setattr("spatial_core.flows.days.damage._MOST_BYTES_DOWNLOADED", 100)
+    monkeypatch.setattr("spatial_core.flows.days.record.damage._MOST_BYTES_DOWNLOADED", 100)
     assert is_whole(store, in_long_run=True)
     with pytest.warns(SpatialCoreWarning, match="is altered"):
         assert not is_whole(store)
@@ -136,7 +137,7 @@ def test_with_no_whole_product_a_night_starts_cold(root):
 def test_a_damaged_map_is_no_evidence_but_its_fields_are_still_carried(root, damage):
     DAMAGE[damage](root / "products/sst/2024-06-02.zarr/posterior_mean/c/0/0/0")
     assert start_of(root, 3).carried().detail == 2
-    maps = find_earlier_maps(Location.parse(root), "sst", "m", june(3))
+    maps = find_earlier_maps(Record(Location.parse(root), "sst"), "m", june(3))
     assert maps[june(1)].cells().value.size == 2
     with pytest.warns(SpatialCoreWarning, match="2024-06-02.zarr is damaged"):
         assert maps[june(2)].cells().value.size == 0

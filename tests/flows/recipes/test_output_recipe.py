@@ -8,6 +8,7 @@ import xarray as xr
 from spatial_core.flows.days.day import ProductDay
 from spatial_core.flows.days.discovery import Discovery
 from spatial_core.flows.days.intake import Intake
+from spatial_core.flows.days.record.view import Record
 from spatial_core.flows.days.window import NeighbourDays
 from spatial_core.flows.recipes.loading import load_recipe
 
@@ -35,7 +36,7 @@ def test_units_and_grid_are_those_that_the_recipe_asks_for(tmp_path):
         recipe, root = load_recipe(str(tmp_path / "r.yaml")), Location.parse(tmp_path / "root")
         listings = Discovery(recipe).listings(DAY)
         granules = Intake(recipe, root, Credentials()).ingest(listings, DAY, lambda _: None)
-        return ProductDay(recipe, root, DAY, granules, False, NeighbourDays())
+        return ProductDay(recipe, Record(root, recipe.name), DAY, granules, False, NeighbourDays())
 
     keys = "", "output_units: Celsius", "grid: {like: coarse}", "grid: {like: fine.nc}"
     days = [day_of(each) for each in (*keys, "implausible: keep")]

@@ -20,10 +20,10 @@ from spatial_core.planning.sources.groups import Standing
 from spatial_core.planning.sources.stored_light import count_lights, has_nights, only_by_day
 from spatial_core.problem import TimeOfDay
 from spatial_core.products.archive.reading import read_provenance
-from spatial_core.products.archive.root import published_stores
 from spatial_core.sources import read_sources
 
-from ..recipes.schema import Recipe
+from ...recipes.schema import Recipe
+from .view import Record
 
 _MOST_PRODUCTS_SEARCHED = 64
 # Nights may be overcast for some days, but hardly for this many while the days are clear.
@@ -61,7 +61,7 @@ class _Product:
 
 def find_standing(
     recipe: Recipe,
-    root: Location,
+    record: Record,
     date: datetime.date,
     sensors: Sequence[str],
     recorded: RecordedReference,
@@ -72,14 +72,14 @@ def find_standing(
     """
     source, sensor = recipe.sources[0], recorded.sensor
     if recipe.reference_sensor:
-        sensor = _named_sensor(recipe, root, date, [*sensors, *filter(None, [sensor])])
+        sensor = _named_sensor(recipe, record, date, [*sensors, *filter(None, [sensor])])
     labels = [recipe.label(source, each) for each in ([sensor] if sensor else sensors)]
     time = recipe.stated_time or recorded.time_of_day
     return Standing(labels or [source.name], time, recorded.stored_lights)
 
 
 def _named_sensor(
-    recipe: Recipe, root: Location, date: datetime.date, sensors: Sequence[str]
+    recipe: Recipe, record: Record, date: datetime.date, sensors: Sequence[str]
 ) -> str | None:
     """Match the recipe's sensor, up to case and separators, among these and the record's.
 
@@ -88,7 +88,7 @@ def _named_sensor(
     source, named, seen = recipe.sources[0].name, recipe.reference_sensor or "", set(sensors)
     if found := match_name(named, seen):
         return found
-    for _, provenance in _nearest_provenances(recipe, root, date):
+    for _, provenance in _nearest_provenances(record, date):
         for each in provenance.get("sources", []):
             seen.update(each["sensors"] if each["name"] == source else ())
     if found := match_name(named, seen):
@@ -107,13 +107,13 @@ def _named_sensor(
     )
 
 
-def find_recorded(recipe: Recipe, root: Location, date: datetime.date) -> RecordedReference:
+def find_recorded(recipe: Recipe, record: Record, date: datetime.date) -> RecordedReference:
     """Read the reference of the nearest product.
 
     One of the first release names no time of day. That of a later product of the same sensor holds
     for it, and until there is one, the pixels that were stored are counted by day and by night.
     """
-    products = _products(recipe, root, date)
+    products = _products(recipe, record, date)
     if (nearest := next(products, None)) is None:
         return RecordedReference()
     if nearest.time_of_day is not None or recipe.time_of_day == "pooled":
@@ -124,7 +124,7 @@ def find_recorded(recipe: Recipe, root: Location, date: datetime.date) -> Record
             untimed.append(product)
         elif not product.was_asked:
             return RecordedReference(nearest.sensor, product.time_of_day)
-    return RecordedReference(nearest.sensor, None, _stored_lights(root, untimed))
+    return RecordedReference(nearest.sensor, None, _stored_lights(record.root, untimed))
 
 
 def _stored_lights(root: Location, products: Sequence[_Product]) -> Counter[Light]:
@@ -150,17 +150,17 @@ def _grid_of(stated: Mapping[str, Any]) -> Grid:
 
 
 def _nearest_provenances(
-    recipe: Recipe, root: Location, date: datetime.date
+    record: Record, date: datetime.date
 ) -> Iterator[tuple[datetime.date, Mapping[str, Any]]]:
     """Yield the products' provenances from the day before `date` backwards, then onwards."""
-    stores = published_stores(root, recipe.name)
+    stores = record.stores()
     nearest = sorted(stores, key=lambda day: (day >= date, abs(day - date)))
     for day in nearest[:_MOST_PRODUCTS_SEARCHED]:
         yield day, read_provenance(stores[day])
 
 
-def _products(recipe: Recipe, root: Location, date: datetime.date) -> Iterator[_Product]:
-    for day, provenance in _nearest_provenances(recipe, root, date):
+def _products(recipe: Recipe, record: Record, date: datetime.date) -> Iterator[_Product]:
+    for day, provenance in _nearest_provenances(record, date):
         names = [each["name"] for each in provenance.get("sources", [])]
         for label, time in _references_of(provenance, day):
             source, _, sensor = label.rpartition("/")

@@ -19,10 +19,10 @@ from spatial_core.products.archive.reading import (
     read_attributes,
     read_provenance,
 )
-from spatial_core.products.archive.root import published_stores
 from spatial_core.products.dataset.schema import CARRIED
 
 from .damage import warn_of_passing_over
+from .view import Record
 
 _OLDEST_START = datetime.timedelta(days=30)
 _MOST_PRODUCTS_SEARCHED = 64
@@ -80,8 +80,7 @@ def describe_age(provenance: Mapping[str, Any]) -> str | None:
 
 
 def find_warm_start(
-    root: Location,
-    name: str,
+    record: Record,
     model: str,
     date: datetime.date,
     first: datetime.date | None,
@@ -92,8 +91,7 @@ def find_warm_start(
     If there is a window, which starts on `first`, the carried fields must end before that day.
     Products in other `units` are passed over.
     """
-    earlier = [(day, store) for day, store in published_stores(root, name).items() if day < date]
-    stores = earlier[::-1][:_MOST_PRODUCTS_SEARCHED]
+    stores = list(record.before(date).items())[::-1][:_MOST_PRODUCTS_SEARCHED]
     found, passed_over = None, []
     for index, (day, store) in enumerate(stores):
         provenance = read_provenance(store)
@@ -122,9 +120,9 @@ def find_warm_start(
     return replace(found or WarmStart(), passed_over=passed_over)
 
 
-def record_units(root: Location, name: str, date: datetime.date) -> str:
+def record_units(record: Record, date: datetime.date) -> str:
     """Return the units of the other published days, which a new sensor must not change."""
-    for day, store in reversed(published_stores(root, name).items()):
+    for day, store in reversed(record.stores().items()):
         if day != date and (attributes := read_attributes(store / "posterior_mean")):
             return str(attributes.get("units", ""))
     return ""
@@ -136,14 +134,14 @@ def has_other_units(store: Location, units: str) -> bool:
     return bool(attributes) and attributes.get("units") != units
 
 
-def warn_of_new_units(root: Location, name: str, date: datetime.date, units: str) -> None:
+def warn_of_new_units(record: Record, date: datetime.date, units: str) -> None:
     """Warn on the day on which a record's units change."""
-    earlier = [store for day, store in published_stores(root, name).items() if day < date]
+    earlier = list(record.before(date).values())
     if earlier and has_other_units(earlier[-1], units):
         warn(
             f"The map of {date} has the units '{units}' and {earlier[-1]} does not, so nothing is "
             "carried on from it, and they make no cube. `backfill` the earlier days. If an earlier "
-            f"release misread their files, first delete observations/_ledger/{name}."
+            f"release misread their files, first delete observations/_ledger/{record.name}."
         )
 
 

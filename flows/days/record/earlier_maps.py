@@ -11,23 +11,23 @@ from spatial_core.planning.bad_overpasses.screening import EarlierMap
 from spatial_core.problem import Pixels
 from spatial_core.products.archive.reading import first_fault, open_store, read_provenance
 from spatial_core.products.archive.revisions import DamagedProduct
-from spatial_core.products.archive.root import published_stores
 from spatial_core.sources import read_sources
 
 from .damage import warn_of_passing_over
+from .view import Record
 from .warm_start import has_other_units
 
 # Older maps say little, and must not go on refusing a change that has lasted.
-_OLDEST = datetime.timedelta(days=5)
+OLDEST_MAP = datetime.timedelta(days=5)
 
 
 def find_earlier_maps(
-    root: Location, name: str, model: str, date: datetime.date, units: str = ""
+    record: Record, model: str, date: datetime.date, units: str = ""
 ) -> dict[datetime.date, EarlierMap]:
     """Find the recent products before `date` that have this `model` digest and `units`."""
     found = {}
-    for day, store in published_stores(root, name).items():
-        provenance = read_provenance(store) if date - _OLDEST <= day < date else {}
+    for day, store in record.stores().items():
+        provenance = read_provenance(store) if date - OLDEST_MAP <= day < date else {}
         if provenance.get("recipe", {}).get("model") == model and not has_other_units(store, units):
             source = _reference(provenance["days"].get(str(day), {}).get("parameters", {}))
             found[day] = EarlierMap(source, partial(_observed_cells, store))

@@ -1,0 +1,1 @@
+"""A long range of days, made in stretches side by side."""

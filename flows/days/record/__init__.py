@@ -1,0 +1,1 @@
+"""What a day takes from the products around it."""

@@ -1,0 +1,1 @@
+from tests.flows.days.archive import archive, archive_with_maps  # noqa: F401
