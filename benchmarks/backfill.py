@@ -33,6 +33,7 @@ operation: {{stretch: {stretch}}}
 """
 _LON, _LAT = np.meshgrid(np.arange(-62.975, -61, 0.05), np.arange(38.025, 40, 0.05))
 _DAYS_AFTER_JOIN = 3
+_MONTHS = {"month": 1, "quarter": 3}
 
 
 def simulate(folder: Path, days: int) -> np.ndarray:
@@ -59,12 +60,15 @@ def simulate(folder: Path, days: int) -> np.ndarray:
     return np.array(truth)
 
 
-def compare(made: xr.Dataset, in_turn: xr.Dataset, truth: np.ndarray) -> dict[str, object]:
+def compare(
+    made: xr.Dataset, in_turn: xr.Dataset, truth: np.ndarray, months: int
+) -> dict[str, object]:
     """Describe the gaps of the days after a join, and of the other days of later stretches."""
     days, gaps = made.indexes["time"], in_turn.n_obs.to_numpy() == 0
-    is_later = days >= days[days.day == 1][1]
+    is_first_month = ((days.month - 1) % months == 0) & (days.month != FIRST_DAY.month)
+    is_later = days >= days[is_first_month][0]
     figures: dict[str, object] = {}
-    early = days.day <= _DAYS_AFTER_JOIN
+    early = is_first_month & (days.day <= _DAYS_AFTER_JOIN)
     for name, chosen in {"after_joins": is_later & early, "other_days": is_later & ~early}.items():
         cells = gaps & chosen[:, None, None]
         (mean, sd), (old_mean, old_sd) = (
@@ -80,17 +84,21 @@ def compare(made: xr.Dataset, in_turn: xr.Dataset, truth: np.ndarray) -> dict[st
             "coverage": [old["coverage"], new["coverage"]],
         }
     # A step would show as a larger change from the day before than the maps made in turn have.
-    heads = np.flatnonzero(is_later & (days.day == 1))
+    heads = np.flatnonzero(is_first_month & (days.day == 1))
     changes = (np.diff(each.posterior_mean, axis=0)[heads - 1] for each in (in_turn, made))
     return figures | {"change_across_joins": [round(float(each.std()), 4) for each in changes]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, default=122, help="44 or more")
-    days = parser.parse_args().days
+    parser.add_argument("--days", type=int, default=214, help="from 44 to 365")
+    parser.add_argument("--stretch", choices=_MONTHS, default="quarter")
+    parser.add_argument("--skip-one-worker", action="store_true")
+    given = parser.parse_args()
+    days = given.days
     span = ["--start", FIRST_DAY, "--end", FIRST_DAY + timedelta(days - 1)]
-    runs = {"two": ("auto", []), "one": ("auto", ["--workers", 1]), "in_turn": ("none", [])}
+    runs = {"two": (given.stretch, []), "in_turn": ("none", [])}
+    runs |= {} if given.skip_one_worker else {"one": (given.stretch, ["--workers", 1])}
     with tempfile.TemporaryDirectory() as scratch:
         folder, costs, products = Path(scratch), {}, {}
         truth = simulate(folder, days)
@@ -100,9 +108,10 @@ def main() -> None:
             cost = measure(command, folder, 7200)
             costs[name] = {key: cost[key] for key in ("seconds", "cpu_seconds", "peak_gib")}
             products[name] = open_product(folder / name, "sst").sortby("lat").load()
-        label = {"case": "simulated-backfill", "days": days}
-        same = {"same_bits": products["one"].equals(products["two"])}
-        record(label | costs | same | compare(products["two"], products["in_turn"], truth))
+        label = {"case": "simulated-backfill", "days": days, "stretch": given.stretch}
+        same = {"same_bits": products["one"].equals(products["two"])} if "one" in runs else {}
+        maps = compare(products["two"], products["in_turn"], truth, _MONTHS[given.stretch])
+        record(label | costs | same | maps)
 
 
 if __name__ == "__main__":

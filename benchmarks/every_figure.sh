@@ -30,6 +30,8 @@ run globe --observations 100000000 --sweeps 60
 run globe --resolution 0.5 --observations 300000
 run globe --resolution 0.5 --observations 300000 --days 3
 run nights
+run backfill --skip-one-worker
+run backfill --stretch month --days 122
 run cases heaton-satellite heaton-simulated viirs-swath amsr2-swath viirs-tile --against 439ffc0
 run cases maharashtra alboran madrid hatteras modis-month viirs-pair --against 439ffc0
 run cases alaska-ndvi bc-chlorophyll --against 439ffc0

@@ -8,19 +8,16 @@ from ..days.record.view import Stretch
 from ..days.schedule import days_between
 from ..recipes.schema import Recipe
 
-# Each unit's length in months, and the days of its spin-up.
-_UNITS = {"month": (1, 10), "quarter": (3, 20), "year": (12, 30)}
-_MOST_DAYS_IN_MONTHS = 366
+# Each unit's length in months, and the days of its spin-up. A record's maps go on improving for
+# two months or more, as it learns the lasting detail.
+_UNITS = {"month": (1, 10), "quarter": (3, 30), "year": (12, 60), "none": (0, 0)}
 _FEWEST_DAYS = 14  # A shorter stretch is not worth a spin-up, and joins its neighbour.
 
 
 def cut(start: date, end: date, anchor: date, recipe: Recipe) -> list[Stretch]:
     """Return the stretches of a range that have days after its first product, the `anchor`."""
     operation, tag = recipe.operation, digest(str(anchor), [s.exclude for s in recipe.sources])[:8]
-    unit: str = operation.stretch
-    if unit == "auto":
-        unit = "month" if (end - start).days < _MOST_DAYS_IN_MONTHS else "quarter"
-    months, usual = _UNITS.get(unit, (0, 0))
+    months, usual = _UNITS[operation.stretch]
     inside = days_between(start + timedelta(_FEWEST_DAYS), end - timedelta(_FEWEST_DAYS - 1))
     cuts = [day for day in inside if months and day.day == 1 and (day.month - 1) % months == 0]
     lasts = [*(day - timedelta(1) for day in cuts), end]

@@ -202,7 +202,7 @@ class OperationSection(_Section):
     crop: bool = True
     timeout_hours: float = Field(default=20, gt=0, le=10_000)
     checkpoint_seconds: float = Field(default=60, ge=0)
-    stretch: Literal["auto", "month", "quarter", "year", "none"] = "auto"
+    stretch: Literal["month", "quarter", "year", "none"] = "quarter"
     spin_up_days: int | None = Field(default=None, ge=1, le=366)
 
 

@@ -41,7 +41,7 @@ def recipe_with(unit):
     st.dates(date(2000, 1, 1), date(2030, 1, 1)),
     st.integers(0, 1500),
     st.integers(0, 60),
-    st.sampled_from(["auto", "month", "quarter", "year", "none"]),
+    st.sampled_from(["month", "quarter", "year", "none"]),
 )
 def test_stretches_cover_the_days_after_the_anchor_and_begin_with_a_month(start, span, empty, unit):
     end, anchor = start + timedelta(span), start + timedelta(min(empty, span))
@@ -57,9 +57,9 @@ def test_stretches_cover_the_days_after_the_anchor_and_begin_with_a_month(start,
         assert min((each.last - each.first).days for each in (earlier, later)) >= 13
 
 
-def test_ten_years_are_cut_into_quarters():
+def test_ten_years_are_cut_into_quarters_by_default():
     start = date(2015, 1, 1)
-    assert len(cut(start, date(2024, 12, 31), start, recipe_with("auto"))) == 40
+    assert len(cut(start, date(2024, 12, 31), start, Recipe(version=1, sources=["any"]))) == 40
 
 
 @pytest.fixture
