@@ -129,7 +129,7 @@ class WatchedBackfill:
             self._faults["killed flows"] += 1
             subprocess.run([COMMAND, "verify", self.root], check=True, capture_output=True)
         elif night % _NIGHTS_BETWEEN_WORKER_KILLS == 0:
-            workers = [each for each in tree if "spawn_main" in " ".join(each.cmdline())]
+            workers = [each for each in tree if "dask_worker" in " ".join(each.cmdline())]
             if not workers:
                 return
             kill_processes(workers[-1:])

@@ -1,5 +1,6 @@
 """What runs on a Dask worker as an ordinary task, with that worker's own threads and memory."""
 
+import gc
 import pickle
 import threading
 from concurrent.futures import CancelledError
@@ -7,6 +8,7 @@ from concurrent.futures import CancelledError
 import dask
 from distributed import get_worker
 
+from spatial_core.cluster.allocator import return_freed_memory
 from spatial_core.cluster.machine import memory_bytes
 from spatial_core.cluster.workers import InProcessWorkers
 
@@ -39,4 +41,8 @@ def run_whole(message: bytes, neighbours: int) -> bytes:
     function, item = pickle.loads(message)
     # Else a lazy array would be sent to the cluster, whose threads may all be in such tasks.
     with _one_at_a_time, dask.config.set(scheduler="synchronous"):
-        return pickle.dumps(function(item, _TaskWorkers(neighbours)), protocol=5)
+        result = pickle.dumps(function(item, _TaskWorkers(neighbours)), protocol=5)
+        # A Dask worker seldom looks for garbage, and each day leaves some megabytes of it.
+        gc.collect()
+        return_freed_memory()
+    return result
