@@ -35,4 +35,8 @@ def test_every_command_is_accepted_by_its_benchmark(tmp_path, monkeypatch):
             importlib.import_module(module).main()
         if parsed.value.args:
             left_over.add((module, *parsed.value.args))
-    assert left_over == {("benchmarks.cloud_leaks", "--effort", "quick")}  # These go to `fill`.
+    assert left_over == {  # These go to `fill`.
+        ("benchmarks.cloud_leaks", "--effort", "quick"),
+        ("benchmarks.cases", "--effort", "quick"),
+        ("benchmarks.cases", "--workers", "2"),
+    }
