@@ -7,7 +7,6 @@ run() { "${VENV:-.venv}/bin/python" -m "benchmarks.$1" "${@:2}"; }
 # docs/benchmarks.md
 run cases heaton-satellite viirs-swath amsr2-swath
 run cases heaton-satellite --systems stationary no-interweaving coarse-only
-run plot
 run kernel
 NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="" run kernel 64
 run division heaton-satellite viirs-tile maharashtra
@@ -38,8 +37,10 @@ run cases alaska-ndvi bc-chlorophyll --against 439ffc0
 run globe --against 439ffc0
 
 # docs/engines.md and the engines' own pages
-run cases heaton-satellite viirs-swath amsr2-swath --systems spacetime mra local shrinkage
+run cases heaton-satellite viirs-swath amsr2-swath --systems spacetime
+run plot
 run cases maharashtra alboran --systems mra local shrinkage
+run cases heaton-satellite viirs-swath amsr2-swath --systems mra local shrinkage
 run scaling 1670000 --engine mra --cap 4000
 run mra_coverage
 run local_ar1

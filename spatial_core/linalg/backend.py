@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 FALLBACK_ADVICE = (
     "CHOLMOD is not installed, so SciPy's SuperLU is used. That makes the engine shrinkage several "
-    "times slower, and the default engines hardly at all. To add CHOLMOD, install SuiteSparse "
+    "times slower, and the default engines a little. To add CHOLMOD, install SuiteSparse "
     "(Debian and Ubuntu: libsuitesparse-dev and libopenblas-dev) and then this package's "
     "`cholmod` extra."
 )
