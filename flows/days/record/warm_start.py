@@ -8,14 +8,13 @@ from typing import Any
 import xarray as xr
 
 from spatial_core.engines.layers.transforms.poq import POQ_KEY
-from spatial_core.engines.spacetime.carry import CARRIED_VERSION
 from spatial_core.errors import warn
 from spatial_core.location import Location
+from spatial_core.products.archive.carried import has_fields, is_later, read_carried
 from spatial_core.products.archive.checksums import content_id
 from spatial_core.products.archive.reading import (
     METADATA_FAULT,
     first_fault,
-    open_store,
     read_attributes,
     read_provenance,
 )
@@ -49,7 +48,8 @@ class WarmStart:
         return [self.parameters, self.carrier and content_id(self.carrier)]
 
     def carried(self) -> xr.Dataset | None:
-        return None if self.carrier is None else open_store(self.carrier, CARRIED).load()
+        """Read what the carrier hands on. That of panels stays lazy and packed."""
+        return None if self.carrier is None else read_carried(self.carrier)
 
     def offsets_only(self) -> "WarmStart":
         """Return what holds the record's level, which outlasts a long gap and suits any engine."""
@@ -110,7 +110,7 @@ def find_warm_start(
             continue
         # After a window is widened, the latest products carry days that now lie inside it.
         if found and carried.get("through", str(date)) < str(first or date):
-            found = replace(found, carrier=store, has_fields="carried_version" in carried)
+            found = replace(found, carrier=store, has_fields=has_fields(carried))
             if found.has_fields:
                 last = _last_observed(stores[index:], model, carried["through"])
                 found = replace(found, last_observed=last)
@@ -146,9 +146,8 @@ def warn_of_new_units(record: Record, date: datetime.date, units: str) -> None:
 
 
 def _carried_fault(store: Location, attributes: Mapping[str, Any]) -> str | None:
-    version = attributes.get("carried_version")
-    is_later = isinstance(version, int) and version > CARRIED_VERSION  # The engine refuses these.
-    return None if is_later else first_fault(store, CARRIED)
+    # A later version is no damage to pass over: reading it is refused.
+    return None if is_later(attributes) else first_fault(store, CARRIED)
 
 
 def _last_observed(stores: _Stores, model: str, through: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from spatial_core.products.archive.carried import PACKED, as_stored
 from spatial_core.products.dataset.assembly import Product
 from spatial_core.products.dataset.schema import DIAGNOSTICS, GROUPS, OFFSET_SOURCE
 
@@ -21,6 +22,7 @@ _CHUNKS: dict[Hashable, int] = {
     "coarse": 2**16,
 }
 _SPACE, _SMALL_TABLE = {"lat", "lon", "y", "x"}, 2**18
+_PACKED_CHUNK_BYTES = 2**23
 
 
 def write_store(product: Product, folder: Path) -> None:
@@ -61,7 +63,8 @@ def check_store(product: Product, folder: Path) -> None:
 
 
 def _groups(product: Product) -> list[tuple[str | None, xr.Dataset]]:
-    groups = zip(GROUPS, (product.diagnostics, product.draws, product.carried), strict=True)
+    carried = None if product.carried is None else as_stored(product.carried)
+    groups = zip(GROUPS, (product.diagnostics, product.draws, carried), strict=True)
     return [(None, product.dataset), *((name, data) for name, data in groups if data is not None)]
 
 
@@ -70,6 +73,8 @@ def encoding_of(name: Hashable, variable: xr.Variable) -> dict[str, Any]:
         return {"units": "days since 1970-01-01", "calendar": "standard", "dtype": "int32"}
     if variable.dims == (name,):
         return {"_FillValue": None} if variable.dtype.kind == "f" else {}
+    if name == PACKED:  # Its blobs are compressed already.
+        return {"chunks": (max(1, min(variable.size, _PACKED_CHUNK_BYTES)),), "compressors": None}
     encoding: dict[str, Any] = {}
     if variable.dims:
         encoding["chunks"] = tuple(

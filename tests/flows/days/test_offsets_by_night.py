@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from spatial_core.location import Location
+from spatial_core.products.archive.carried import read_carried
 from spatial_core.products.archive.reading import open_store
 from spatial_core.products.archive.root import published_stores
 from spatial_core.simulation import Sea, write_l2p
@@ -85,7 +86,8 @@ class Record:
 
     def days_compared(self, night, source):
         """Return the most days whose differences are carried on in any cell."""
-        carried = self.open(night, "carried").set_index(offset_source="offset_name")
+        stores = published_stores(Location.parse(self.folder / "root"), "sst")
+        carried = read_carried(stores[day_of(night)]).set_index(offset_source="offset_name")
         return float(carried.offset_days.sel(offset_source=source).max())
 
 

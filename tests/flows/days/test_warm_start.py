@@ -17,8 +17,9 @@ from spatial_core.flows.days.record.warm_start import (
     warn_of_new_units,
 )
 
-from spatial_core import SpatialCoreWarning
+from spatial_core import InputError, SpatialCoreWarning
 from spatial_core.location import Location
+from spatial_core.products.archive.carried import as_stored
 from spatial_core.products.archive.checksums import write_checksums
 from spatial_core.products.archive.writing import write_groups
 
@@ -27,7 +28,7 @@ def june(day):
     return date(2024, 6, day)
 
 
-def write_night(root, day, days_used, **entries):
+def write_night(root, day, days_used, stored=as_stored, **entries):
     """Write what later nights read of a product whose window is its own day alone."""
     settings = {"days_used": [str(june(each)) for each in days_used]}
     settings["carried_through"] = str(june(day - 1)) if day > 1 else None
@@ -42,7 +43,7 @@ def write_night(root, day, days_used, **entries):
     attributes = {"carried_version": 1, "through": str(june(day))}
     carried = xr.Dataset({"detail": ("fine", [float(day)])}, attrs=attributes)
     folder = root / f"products/sst/{june(day)}.zarr"
-    write_groups([(None, maps), ("carried", carried)], folder)
+    write_groups([(None, maps), ("carried", stored(carried))], folder)
     write_checksums(folder)
 
 
@@ -74,9 +75,9 @@ DAMAGE = {
 @pytest.mark.parametrize(
     ("file", "damage", "parameters_from"),
     [
-        ("carried/detail/c/0", "cut", 2),
-        ("carried/detail/c/0", "lost", 2),
-        ("carried/detail/zarr.json", "cut", 2),
+        ("carried/packed/c/0", "cut", 2),
+        ("carried/packed/c/0", "lost", 2),
+        ("carried/packed/zarr.json", "cut", 2),
         ("carried/zarr.json", "redated", 2),
         ("carried", "lost", 2),
         ("checksums/zarr.json", "cut", 2),
@@ -98,6 +99,46 @@ def test_a_damaged_product_is_named_and_an_earlier_one_carried(root, file, damag
         assert not is_whole(Location.parse(store))
 
 
+def test_the_first_release_s_arrays_are_carried_on_or_found_damaged(root):
+    write_night(root, 3, [3], stored=lambda carried: carried)
+    start = start_of(root, 4)
+    assert start.has_fields and start.carried().detail == 3
+    DAMAGE["cut"](root / "products/sst/2024-06-03.zarr/carried/detail/c/0")
+    with pytest.warns(SpatialCoreWarning, match="carried/detail/c/0 is altered"):
+        assert start_of(root, 4).carried().detail == 2
+
+
+@pytest.mark.parametrize("version", [{"carried_version": 1}, {}], ids=["fields", "offsets alone"])
+def test_a_packed_group_gives_back_its_dataset_and_states_a_new_version(root, version):
+    handed = xr.Dataset(
+        {"name": ("term", np.array(["é", ""], object)), "seen": (("row", "column"), [[True]])},
+        attrs={"through": "2024-06-03", "sd": 0.1, **version},
+    )
+    write_night(root, 3, [3], stored=lambda _: as_stored(handed))
+    start, folder = start_of(root, 4), root / "products/sst/2024-06-03.zarr"
+    assert start.carried().identical(handed) and start.has_fields == bool(version)
+    assert xr.open_zarr(folder, group="carried").carried_version == 2
+    assert len(Location.parse(folder / "carried").files()) == 3
+
+
+@pytest.mark.parametrize("version", [{"carried_version": 2}, {}], ids=["fields", "offsets alone"])
+def test_the_group_of_panels_is_stored_as_it_is_and_stays_lazy(root, version):
+    handed = xr.Dataset(
+        {"packed": ("byte", np.arange(5000).astype(np.uint8)), "ends": ("panel", [10, 5000])},
+        attrs={"through": "2024-06-03", "panels": "2 by 1", **version},
+    )
+    write_night(root, 3, [3], stored=lambda _: as_stored(handed))
+    start = start_of(root, 4)
+    assert start.carried().packed.chunks == ((5000,),) and start.has_fields == bool(version)
+    assert start.carried().identical(handed)
+
+
+def test_a_later_version_is_refused(root):
+    write_night(root, 3, [3], stored=lambda own: as_stored(own).assign_attrs(carried_version=3))
+    with pytest.raises(InputError, match="Upgrade"):
+        start_of(root, 4).carried()
+
+
 def test_nothing_is_inherited_from_a_product_in_other_units(root):
     place = Record(Location.parse(root), "sst"), "m", june(3)
     assert find_warm_start(*place, june(3), "K").carrier and find_earlier_maps(*place, "K")
@@ -110,7 +151,7 @@ def test_nothing_is_inherited_from_a_product_in_other_units(root):
 
 def test_a_long_run_only_lists_a_large_product_in_a_bucket(root, bucket, monkeypatch):
     local, store = Location.parse(root / "products/sst/2024-06-02.zarr"), Location.parse(bucket)
-    store, chunk = store / local.name, "carried/detail/c/0"
+    store, chunk = store / local.name, "carried/packed/c/0"
     for key in local.files():
         (store / key).write(b"rot" if key == chunk else (local / key).read())
     with pytest.warns(SpatialCoreWarning, match="is altered"):

@@ -37,8 +37,8 @@ def test_nights_pass_over_damage_state_their_age_and_are_mended_as_advised(
 
     run(1), run(2)
     store, whole = root / "products/sst/2024-06-02.zarr", product(root, 2)[0]
-    (store / "carried/detail/c/0").write_bytes(b"rot")
-    assert f"{store} is damaged (carried/detail/c/0 is altered)" in run(3)
+    (store / "carried/packed/c/0").write_bytes(b"rot")
+    assert f"{store} is damaged (carried/packed/c/0 is altered)" in run(3)
     settings = product(root, 3)[1]["days"]["2024-06-03"]["settings"]
     assert settings["carried_through"] == "2024-06-01"
     assert "its day is made again" in run(2)
