@@ -5,6 +5,9 @@ its first day, the head, describes the whole granule. The head's `zarr.json` is 
 one step, and nothing counts as stored without it. That needs no renaming of folders, so it holds
 on object stores too; and as the id is a digest of the content, racing writers write the same.
 
+A group's pixels are the table `pixels`, and the head's ice is the table `ice`. Format 1 has an
+array for each of their columns instead.
+
 A cropped granule has the header and the chunks of the whole one, with fewer pixels in them. So it
 gives the same plan and the same fingerprint. Its id also depends on the crop.
 """
@@ -13,7 +16,7 @@ import datetime
 import glob
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -33,17 +36,19 @@ from spatial_core.ingest.granule.record import (
     IceSamples,
     Observations,
 )
-from spatial_core.ingest.store.arrays import NewArray
+from spatial_core.ingest.store.arrays import File, map_files, read_array, read_table, table_files
 from spatial_core.ingest.store.chunks import CHUNK_PIXELS, sorted_days, split_day
 from spatial_core.ingest.store.cropping import Area, Crop, Region, areas_from_json, crop_to
 from spatial_core.location import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LEDGERS = "_ledger"  # The one folder of the store that is not a source's.
 _GROUP = re.compile(r"[0-9a-f]{16}(-[0-9a-f]{16}){1,2}\.zarr")
 # These are left out of a header where they say nothing, so that its granule keeps its id.
 _LATER_KEYS = ("composite", "beam_km", "ice_sha256")
-_TYPES_IF_EMPTY = {"time": np.int64, "station": np.int64, "ice_day": np.int32}
+_TYPES_IF_EMPTY = {"time": np.int64, "station": np.int64, "day": np.int32}
+_PIXELS, _ICE = "pixels", "ice"
+_PREFIXES_IN_FORMAT_1 = {_PIXELS: "", _ICE: "ice_"}
 
 
 class Damaged(InputError):
@@ -65,7 +70,7 @@ class StoredChunk:
     def load(self) -> Observations:
         part = slice(self.start, self.stop)
         names = [c.name for c in fields(Observations) if c.name != "station" or self.has_stations]
-        columns = {name: _read(self.url, name, part) for name in names}
+        columns = _read_columns(self.url, _PIXELS, names, part)
         # Zarr reads a lost chunk as fill, which no stored pixel holds.
         lost = (columns["time"] == np.iinfo(np.int64).min) | (columns.get("station", 0) < 0)
         if lost.any() or any(np.isnan(columns[key]).any() for key in ("x", "y", "value")):
@@ -96,7 +101,7 @@ class StoredGranule(GranuleHeader):
             return None
         url, names = f"{self.root}/{self.key}", [each.name for each in fields(IceSamples)]
         count, sha256 = self.cropped_ice or (None, self.ice_sha256)
-        columns = {n: _read(url, f"ice_{n}", slice(0, count)) for n in names if n != "spacing"}
+        columns = _read_columns(url, _ICE, [n for n in names if n != "spacing"], slice(0, count))
         ice = IceSamples(**columns, spacing=self.ice_spacing)
         if ice.sha256 != sha256:
             raise Damaged(url, "a chunk of its ice is missing")
@@ -107,7 +112,8 @@ class StoredGranule(GranuleHeader):
         """The cells of `grid` that QC marks as retrieved or cloudy, read anew on each use."""
         if not self.has_domain:
             return None
-        return _read(f"{self.root}/{self.key}", "domain", slice(None)).astype(bool)
+        with _reporting_damage(url := f"{self.root}/{self.key}"):
+            return read_array(f"{url}/domain", slice(None)).astype(bool)
 
 
 def group_on(day: datetime.date | str, key: str) -> str:
@@ -162,13 +168,15 @@ def _reporting_damage(url: str) -> Iterator[None]:
         raise Damaged(url, str(error)) from error
 
 
-def _read(url: str, name: str, part: slice) -> np.ndarray:
-    import zarr
-
-    if part.stop is not None and part.start == part.stop:  # All cropped, perhaps leaving no array.
-        return np.empty(0, _TYPES_IF_EMPTY.get(name, np.float32))
+def _read_columns(url: str, table: str, names: Sequence[str], part: slice) -> dict[str, np.ndarray]:
+    if part.start == part.stop:  # All cropped, perhaps leaving no array.
+        return {name: np.empty(0, _TYPES_IF_EMPTY.get(name, np.float32)) for name in names}
     with _reporting_damage(url):
-        return np.asarray(zarr.open_array(f"{url}/{name}", mode="r", zarr_format=3)[part])
+        # A handle cannot know the format: its granule may have expired and been stored anew.
+        if (columns := read_table(f"{url}/{table}", part)) is not None:
+            return {name: columns[name] for name in names}
+        prefix = _PREFIXES_IN_FORMAT_1[table]
+        return {name: read_array(f"{url}/{prefix}{name}", part) for name in names}
 
 
 class ObservationStore:
@@ -319,18 +327,14 @@ class ObservationStore:
             kept = np.ones(order.size, bool) if crop is None else crop.pixels[order]
             index += _index_of(day, order, kept, granule.observations)
             order = order if crop is None else order[kept]
-            columns: dict[str, NewArray] = {}
-            for number, chunk in enumerate(split_day(day, order, granule.observations)):
-                for name, values in chunk.observations.columns.items():
-                    if not number:
-                        columns[name] = NewArray.for_pixels(values.dtype, order.size, CHUNK_PIXELS)
-                    stored = values.view(np.int64) if name == "time" else values
-                    objects = columns[name].fill(number * CHUNK_PIXELS, stored)
-                    self._put_all(f"{group_on(day, head)}/{name}", objects)
+            parts = (
+                chunk.observations.columns | {"time": chunk.observations.time.view(np.int64)}
+                for chunk in split_day(day, order, granule.observations)
+            )
+            files = table_files(parts, order.size, CHUNK_PIXELS, "pixel")
+            self._put_all(f"{group_on(day, head)}/{_PIXELS}", files)
         if granule.domain is not None:
-            domain = granule.domain.astype(np.uint8)
-            array = NewArray(domain.shape, domain.dtype, ("row", "column"), domain.shape, 0)
-            self._put_all(f"{head}/domain", array.fill(0, domain))
+            self._put_all(f"{head}/domain", map_files(granule.domain.astype(np.uint8)))
 
         common = {"format_version": FORMAT_VERSION, "head": head}
         for key in (group_on(day, head) for day in granule.days):
@@ -343,14 +347,15 @@ class ObservationStore:
             whole["ice_spacing"] = ice.spacing
             if crop is not None:
                 whole["cropped_ice"] = ice.x.size, ice.sha256
-            for name, values in ice.columns.items() if ice.x.size else ():
-                chunks = (min(CHUNK_PIXELS, values.size),)
-                array = NewArray(values.shape, values.dtype, ("sample",), chunks, 0)
-                self._put_all(f"{head}/ice_{name}", array.fill(0, values))
+            parts = (
+                {name: values[first : first + CHUNK_PIXELS] for name, values in ice.columns.items()}
+                for first in range(0, ice.x.size, CHUNK_PIXELS)
+            )
+            self._put_all(f"{head}/{_ICE}", table_files(parts, ice.x.size, CHUNK_PIXELS, "sample"))
         self._write_group(head, common | whole)
 
-    def _put_all(self, key: str, objects: dict[str, bytes]) -> None:
-        for path, content in objects.items():
+    def _put_all(self, key: str, files: Iterable[File]) -> None:
+        for path, content in files:
             self._put(f"{key}/{path}", content)
 
     def _write_group(self, key: str, attributes: dict[str, Any]) -> None:

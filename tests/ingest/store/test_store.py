@@ -18,6 +18,7 @@ from spatial_core.ingest.reading import read_granule, summarise
 from spatial_core.ingest.store import chunks
 from spatial_core.ingest.store import observations as store
 from spatial_core.ingest.store.observations import ObservationStore
+from spatial_core.location import Location
 from spatial_core.planning.plan import plan
 
 LON, LAT = [[-30.0, -29.9]], [[10.0], [10.1]]
@@ -63,9 +64,13 @@ def test_a_granule_is_found_again_from_the_store_alone(root, two_days, on_disk):
 
 def test_a_day_opens_in_plain_xarray(root, two_days):
     stored = ObservationStore(str(root)).write(two_days)
-    day = xr.open_zarr(stored.chunks[0].url, consolidated=False)
+    table = xr.open_zarr(stored.chunks[0].url, consolidated=False).pixels
+    words, day = iter(table.values), {}
+    for name, kind in table.attrs["columns"]:  # As in the manual.
+        own = [next(words) for _ in range(np.dtype(kind).itemsize // 4)]
+        day[name] = np.column_stack(own).view(kind).ravel()
     assert_allclose(day["value"], [273.16, 273.17])
-    assert (day["time"] == np.datetime64("2020-03-01T23:58")).all()
+    assert (day["time"].astype("datetime64[s]") == np.datetime64("2020-03-01T23:58")).all()
 
 
 def test_writing_again_changes_nothing(root, two_days):
@@ -117,7 +122,7 @@ def test_a_write_that_fails_at_any_point_shows_nothing(root, two_days, monkeypat
         except OSError:
             assert observations.granules() == []
     (found,) = observations.granules()
-    assert allowed > 10
+    assert allowed == 6
     assert sum(chunk.load().value.size for chunk in found.chunks) == 4
 
 
@@ -131,12 +136,39 @@ def test_a_newer_format_is_refused(root, two_days):
         ObservationStore(str(root)).write(two_days)
 
 
-@pytest.mark.parametrize("lost", ["value/c/0", "time/c/0", "x/zarr.json"])
+@pytest.mark.parametrize("lost", ["pixels/c/0/0", "pixels/zarr.json"])
 def test_a_lost_file_is_noticed(root, two_days, lost):
     stored = ObservationStore(str(root)).write(two_days)
     (root / stored.key / lost).unlink()
     with pytest.raises(InputError, match="damaged"):
         stored.chunks[0].load()
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize(("side", "files"), [(8, 3), (30, 3), (32, 3), (35, 4)])
+def test_sixteen_chunks_share_a_file(root, gridded, side, files):
+    values = np.linspace(280, 300, side**2).reshape(side, side)
+    granule = gridded(values, np.arange(side), np.arange(side), plane=True)
+    stored = ObservationStore(str(root)).write(granule)
+    assert sum(path.is_file() for path in root.rglob("*")) == files
+    found = np.concatenate([chunk.load().value for chunk in stored.chunks])
+    assert_array_equal(np.sort(found), np.sort(granule.observations.value))
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_chunk_is_read_alone_and_damage_to_its_shard_is_noticed(request, root, gridded, on_disk):
+    url = str(root) if on_disk else request.getfixturevalue("bucket")
+    granule = gridded(np.ones((16, 16)), np.arange(16), np.arange(16), plane=True)
+    stored = ObservationStore(url).write(granule)
+    shard = Location.parse(url) / stored.key / "pixels/c/0/0"
+    whole = shard.read()
+    shard.write(whole[:20] + bytes([whole[20] ^ 1]) + whole[21:])
+    assert stored.chunks[-1].load().value.size == 64
+    for content in (shard.read(), whole[:-3], whole[:10], b""):
+        shard.write(content)
+        with pytest.raises(InputError, match="damaged"):
+            stored.chunks[0].load()
 
 
 @pytest.mark.usefixtures("small_chunks")
