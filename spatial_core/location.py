@@ -54,6 +54,10 @@ class Location:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
+    def is_object_store(self) -> bool:
+        return bool(self._protocols & _OBJECT_STORES)
+
+    @property
     def parent(self) -> "Location":
         address, mark, query = self._split_url()
         return Location(
@@ -161,7 +165,7 @@ class Location:
         try:
             self.fs.pipe_file(self.path, content)
         except FileNotFoundError:
-            if self._protocols & _OBJECT_STORES:  # There, `makedirs` would create the bucket.
+            if self.is_object_store:  # There, `makedirs` would create the bucket.
                 raise FileNotFoundError(self._no_bucket()) from None
             self.fs.makedirs(self.parent.path, exist_ok=True)  # SFTP has real folders.
             self.fs.pipe_file(self.path, content)

@@ -64,6 +64,18 @@ class Pixels:
 PixelBatch = Callable[[], Pixels]
 
 
+class LabelledBatch(Protocol):
+    """A batch that knows its source and its overpass."""
+
+    @property
+    def source(self) -> str: ...
+
+    @property
+    def overpass(self) -> str: ...
+
+    def __call__(self) -> Pixels: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Covariate:
     """A raster on the output grid: floats with NaN in its holes, whole numbers if categorical."""
@@ -157,6 +169,15 @@ class Traits:
         return {need for need, given in asked.items() if given}
 
 
+class Whole(NamedTuple):
+    """What a panel takes from the grid that it is part of, so that all panels have one model."""
+
+    vertices: float  # The size of mesh for which its scales are spaced.
+    needs_sphere: bool
+    # The coarse field's SD over its range. Pixels settle that ratio far better than either of them.
+    steepness: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One day to fill. Pixels outside the grid or the mask are ignored."""
@@ -176,6 +197,8 @@ class Problem:
     offsets: Mapping[str, OffsetPrior] = field(default_factory=dict)  # By source but the reference.
     area_means: Sequence[AreaMeans] = ()  # In place of those sources' batches.
     background: Covariate | None = None  # A first guess in the pixels' units. No engine sees it.
+    whole: Whole | None = None
+    judged: np.ndarray | None = None  # The cells in which convergence matters, if not all.
 
     @property
     def has_pixels(self) -> bool:
@@ -267,6 +290,7 @@ class FitOptions:
     needs: frozenset[Need] = frozenset()  # Only the needs that the user has stated.
     bounds: Bounding = "physical"  # With "none", a map may leave its quantity's range.
     rounding: Rounding = "auto"  # With "ignore", values in coarse steps are taken as they are.
+    panel_size: int | None = None  # In cells. By default it is chosen from the grid alone.
 
 
 @dataclass(frozen=True, eq=False)

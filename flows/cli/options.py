@@ -162,6 +162,9 @@ def _fill_keywords(
     model: Annotated[
         list[str] | None, option("KEY=VALUE", "A setting of the engine. Repeatable.")
     ] = None,
+    panel_size: Annotated[
+        int | None, option("CELLS", "Fit in panels of this width. Default: chosen from the grid.")
+    ] = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
     worker_wait: WorkerWait = None,

@@ -129,11 +129,12 @@ class ProductDay:
         # What a recipe leaves unsaid is left out, so that the first release's days stay current.
         keys = {"time_of_day", "bad_overpasses", "implausible"}
         chosen = self.recipe.model_dump(include=keys, exclude_defaults=True)
-        chosen |= fit.model_dump(include={"rounding"}, exclude_defaults=True)
         chosen |= {
             label: s.footprint.model_dump() for label, s in self._stated.items() if s.footprint
         }
-        chosen |= fit.model_dump(include={"bounds"}, exclude_defaults=True)
+        chosen |= fit.model_dump(
+            include={"rounding", "bounds", "panel_size"}, exclude_defaults=True
+        )
         chosen |= {"ice": ice} if (ice := self._ice_contents()) else {}
         chosen |= self._rasters.slices(recorded)
         return digest(*settings, attributes, contents, stated, checks | chosen)
@@ -240,7 +241,7 @@ class ProductDay:
         continuity = Continuity(earlier.parameters, carried=earlier.carried())
         holdout = Holdout(asked.holdout, asked.share)
         try:
-            return validate(planned, [options], holdout, workers, progress, continuity)
+            return validate(planned, [options], holdout, workers, progress, continuity, self.folder)
         except NoObservations as lack:
             return {"skipped": str(lack)}
 
@@ -281,6 +282,7 @@ class ProductDay:
                 continuity=Continuity(earlier.parameters, self.checkpoints, earlier.carried()),
                 leaving=self._window_start,
                 thresholds=recipe.thresholds,
+                folder=self.folder,
             )
 
     def _unused(self, planned: Plan) -> list[dict[str, str]]:
@@ -325,6 +327,7 @@ class ProductDay:
                 beyond_input=True,
                 may_be_empty=self._warm_start.has_fields and not self.granules.access_failure,
                 bad_overpasses=recipe.bad_overpasses,
+                panels=recipe.panels,
                 earlier_maps=find_earlier_maps(
                     self._record, self._model_digest, self.date, self._units
                 ),
@@ -355,9 +358,17 @@ class ProductDay:
         return wanted if suits or not granules else leading_input(granules).units
 
     @cached_property
-    def checkpoints(self) -> StoredCheckpoints:
+    def _work_name(self) -> str:
         key = digest(self.fingerprint, self._warm_start.identity, software_versions())
-        file = work_folder(self.root, "checkpoints", self.recipe.name) / f"{self.date}-{key}.npz"
+        return f"{self.date}-{key}"
+
+    def folder(self) -> Location:
+        """Return where finished panels are kept, so that a killed run can resume."""
+        return work_folder(self.root, "panels", self.recipe.name) / self._work_name
+
+    @cached_property
+    def checkpoints(self) -> StoredCheckpoints:
+        file = work_folder(self.root, "checkpoints", self.recipe.name) / f"{self._work_name}.npz"
         return StoredCheckpoints(file, self.recipe.operation.checkpoint_seconds)
 
     @contextmanager

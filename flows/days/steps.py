@@ -67,6 +67,8 @@ def publish(day: ProductDay, product: Product) -> Location:
     with without_secrets():
         store = publish_day(product, day.root, day.recipe.name, day.date)
         day.checkpoints.discard()
+        if product.staged is not None:
+            day.folder().remove()
         return store
 
 

@@ -10,7 +10,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from spatial_core.api.validate import LARGEST_SHARE
-from spatial_core.engines.registry import default_engine, with_implied_engine
+from spatial_core.engines.registry import default_engine, has_panels, with_implied_engine
 from spatial_core.ingest.discovery.cmr import Collection
 from spatial_core.ingest.discovery.service import InService
 from spatial_core.ingest.granule.quantities import canonical_units
@@ -19,6 +19,7 @@ from spatial_core.ingest.granule.record import DayOrNight
 from spatial_core.ingest.granule.screens import Screen
 from spatial_core.ingest.tables.stations import read_breaks
 from spatial_core.planning.bad_overpasses.screening import BadOverpasses
+from spatial_core.planning.outline import PanelRequest
 from spatial_core.planning.plausibility.guard import Implausible
 from spatial_core.planning.sources.footprints import StatedFootprint
 from spatial_core.planning.sources.time_of_day import KeptTimes
@@ -216,6 +217,7 @@ class FitSection(_Section):
     effort: Effort = "standard"
     seed: int = DEFAULT_SEED
     draws: int = 0
+    panel_size: int | None = None
     model: dict[str, Any] = {}
 
 
@@ -273,6 +275,10 @@ class Recipe(_Section):
         needs = frozenset(need for source in self.sources for need in source.stated.needs)
         options = with_implied_engine(FitOptions(**dict(self.fit), needs=needs))
         return replace(options, engine=options.engine or default_engine(self.window is not None))
+
+    @property
+    def panels(self) -> PanelRequest | None:
+        return PanelRequest(self.fit.panel_size) if has_panels(self.options.engine) else None
 
     @property
     def reference_sensor(self) -> str | None:

@@ -1,25 +1,31 @@
 """`spatial_core.fill`: observations in, a gap-free dataset out, with no recipe and no server."""
 
+import atexit
 import datetime
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import pandas as pd
 import xarray as xr
 
 from spatial_core.api.fit import fit_product
 from spatial_core.api.request import FillRequest
-from spatial_core.engines.registry import joins_days
+from spatial_core.api.work_folder import WorkFolder
+from spatial_core.engines.registry import has_panels, joins_days
+from spatial_core.location import Location
 from spatial_core.products.archive.publishing import publish
+from spatial_core.products.archive.shards import open_whole
 from spatial_core.products.dataset.assembly import Product
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 FillInput: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
+
+_MOST_BYTES_LOADED = 2**27
 
 
 def fill(
@@ -62,6 +68,7 @@ def fill(
     seed: int | None = None,
     draws: int = 0,
     model: Mapping[str, Any] | None = None,
+    panel_size: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
@@ -134,6 +141,8 @@ def fill(
         seed: Fixed by default. A seed gives the same bits on any number of workers.
         draws: How many joint posterior draws to add, for error bars on such things as area means.
         model: The engine's own settings.
+        panel_size: Fit in panels of about this many cells a side. By default a grid of over three
+            million cells is fitted in panels of 384, and any other in one piece.
         workers: Local worker processes; 0 computes in the calling thread. By default every core
             is used, through threads where the engine can.
         scheduler: The address of a Dask scheduler to use instead.
@@ -144,7 +153,8 @@ def fill(
     Returns:
         `posterior_mean`, `posterior_sd`, `noise_sd`, `n_obs` and `mask`, on (time, lat, lon) or
         (time, y, x), in the input's units. With `draws`, also `posterior_draws`; with a transform,
-        robust errors, extremes or ice, the further maps that those make.
+        robust errors, extremes or ice, the further maps that those make. A large result is read
+        lazily: from `out`, or else from a temporary folder that lasts until Python ends.
 
     Raises:
         InputError: The input or a setting cannot be used. Nothing has been written.
@@ -159,11 +169,38 @@ def fill(
 def run_fill(request: FillRequest, record: Mapping[str, Any] | None = None) -> Product:
     """Read, fit and, if asked, write a product. `record` is added to its provenance."""
     options, store, started = request.options(), request.destination(), time.perf_counter()
-    plan, set_aside = request.plan(joins_days(options.engine))
-    timings = {"ingest": time.perf_counter() - started}
-    record = {"set_aside": set_aside, **(record or {})}
-    with request.open_workers() as workers, request.progress_display() as report:
-        product = fit_product(plan, options, workers, report, timings=timings, record=record)
-    if store is not None:
-        publish(product, store)
+    with WorkFolder(store) as folder:
+        panels = folder if has_panels(options.engine) else None
+        plan, set_aside = request.plan(joins_days(options.engine), panels)
+        timings = {"ingest": time.perf_counter() - started}
+        record = {"set_aside": set_aside, **(record or {})}
+        with request.open_workers() as workers, request.progress_display() as report:
+            product = fit_product(
+                plan,
+                options,
+                workers,
+                report,
+                timings=timings,
+                record=record,
+                folder=lambda: folder.place,
+            )
+        if store is not None:
+            publish(product, store)
+        return product if product.staged is None else _outlasting(product, store, folder)
+
+
+def _outlasting(staged: Product, store: Location | None, folder: WorkFolder) -> Product:
+    """Return a product of panels that can still be read once the work folder has gone."""
+    product = staged if store is None else open_whole(store, staged.draws is not None)
+    datasets = [each for each in (product.dataset, product.draws) if each is not None]
+    if sum(each.nbytes for each in datasets) <= _MOST_BYTES_LOADED:
+        for dataset in datasets:
+            dataset.load(scheduler="threads")
+            dataset.encoding = {}
+            for variable in dataset.variables.values():
+                variable.encoding = {}
+    elif store is None:
+        for entry in set(folder.place.children()) - {cast(Location, staged.staged).name}:
+            (folder.place / entry).remove()
+        atexit.register(folder.pop_all().close)
     return product

@@ -2,7 +2,8 @@
 
 import datetime
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +13,17 @@ from spatial_core.cluster.memory import Demand
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
+from spatial_core.engines.shared.pixels import cell_means
 from spatial_core.errors import prefixing, warn
+from spatial_core.geometry.grid import Grid
+from spatial_core.geometry.patches import Patch
+from spatial_core.location import Location
+from spatial_core.panels.fit import PanelledFit, fit_in_panels
+from spatial_core.panels.summary import STUB
+from spatial_core.panels.writing import write_product
 from spatial_core.planning.plan import Plan
-from spatial_core.problem import Continuity, Estimate, FitOptions, Problem, Progress
+from spatial_core.problem import Continuity, Estimate, FitOptions, Progress
+from spatial_core.products.archive.carried import PANELS
 from spatial_core.products.dataset.assembly import Product, assemble
 from spatial_core.products.dataset.provenance import describe_run
 from spatial_core.validation.thresholds import Thresholds
@@ -36,50 +45,95 @@ def fit_product(
     continuity: Continuity | None = None,
     leaving: datetime.date | None = None,
     thresholds: Thresholds | None = None,
+    folder: Callable[[], Location] | None = None,
 ) -> Product:
     """Fit the plan's days and assemble their product.
 
     `record` and the `timings` of earlier stages are added to the provenance. `leaving` is the last
-    day that the next fit drops, as in `Period`.
+    day that the next fit drops, as in `Period`. A plan of panels needs a `folder`, in which they
+    are kept and the product is staged.
     """
-    started = time.perf_counter()
-    options, estimates = fit_days(plan, options, workers, progress, continuity, leaving)
-    _warn_of_notes(estimates)
-    provenance = describe_run(
-        inputs=plan.inputs,
-        settings={"variable": plan.variable, **plan.settings},
-        options=options,
-        estimates=estimates,
-        timings={**(timings or {}), "fit": time.perf_counter() - started},
-        workers=workers.count,
-    )
-    provenance |= record or {}
-    if plan.set_aside:
-        provenance["set_aside"] = [*provenance.get("set_aside", []), *plan.set_aside]
-    if plan.doubts:
-        provenance["doubts"] = list(plan.doubts)
-    if thresholds is not None:
-        observed = np.mean([each.n_obs[plan.mask] > 0 for each in estimates.values()])
-        provenance["quality"] = thresholds.judge(
-            provenance["convergence"]["converged"],
-            float(observed),
-            provenance.get("validation", {}),
-        )
+    started, options = time.perf_counter(), settled(plan, options)
+    described = plan
     if options.likelihood == "probit":
-        plan = replace(
-            plan, quantity="other", variable=f"probability of {plan.variable}", units="1"
+        probability = f"probability of {plan.variable}"
+        described = replace(plan, quantity="other", variable=probability, units="1")
+
+    def product_of(
+        grid: Grid,
+        mask: np.ndarray,
+        observed: Mapping[datetime.date, np.ndarray],
+        counts: Mapping[datetime.date, tuple[int, float]],
+        estimates: Mapping[datetime.date, Estimate],
+        more: Mapping[str, Any],
+    ) -> Product:
+        """Assemble the estimates. `counts` are each day's pixels and its share of cells seen."""
+        provenance = describe_run(
+            inputs=plan.inputs,
+            settings={"variable": plan.variable, **plan.settings},
+            options=options,
+            estimates=estimates,
+            timings={**(timings or {}), "fit": time.perf_counter() - started},
+            workers=workers.count,
         )
-    return assemble(
-        plan.grid,
-        plan.mask,
-        estimates,
-        quantity=plan.quantity,
-        variable=plan.variable,
-        units=plan.units,
-        observed={day: _cell_means(plan.problem(day)) for day in estimates},
-        provenance=provenance,
-        attributes=attributes,
+        provenance |= {**(record or {}), **more}
+        for day, (pixels, _) in counts.items():
+            provenance["days"][str(day)]["n_obs"] = pixels
+        if plan.set_aside:
+            provenance["set_aside"] = [*provenance.get("set_aside", []), *plan.set_aside]
+        if plan.doubts:
+            provenance["doubts"] = list(plan.doubts)
+        if thresholds is not None:
+            provenance["quality"] = thresholds.judge(
+                provenance["convergence"]["converged"],
+                float(np.mean([share for _, share in counts.values()])),
+                provenance.get("validation", {}),
+            )
+        return assemble(
+            grid,
+            mask,
+            estimates,
+            quantity=described.quantity,
+            variable=described.variable,
+            units=described.units,
+            observed=observed,
+            provenance=provenance,
+            attributes=attributes,
+        )
+
+    if plan.panelling is None:
+        estimates = fit_days(plan, options, workers, progress, continuity, leaving)
+        _warn_of_notes(estimates)
+        observed = {day: cell_means(plan.problem(day)) for day in estimates}
+        counts = {
+            day: (int(each.n_obs.sum()), float(np.mean(each.n_obs[plan.mask] > 0)))
+            for day, each in estimates.items()
+        }
+        return product_of(plan.grid, plan.mask, observed, counts, estimates, {})
+
+    assert folder is not None
+    fit = fit_panels(plan, options, workers, progress, continuity, leaving, folder())
+    plan = replace(
+        plan, settings=plan.settings | {"mask": plan.settings["mask"] | {"cells": fit.cells}}
     )
+    corner = Patch(range(STUB[0]), range(STUB[1])).grid(fit.finisher.grid)
+    stubs = corner, np.ones(STUB, bool), dict.fromkeys(fit.summaries, np.zeros(STUB)), fit.counts
+    product, summaries = write_product(
+        fit,
+        lambda days: product_of(*stubs, days, {"task_seconds": fit.stages.seconds}),
+        folder() / "product.zarr",
+    )
+    _warn_of_notes(summaries)
+    return product
+
+
+def settled(plan: Plan, options: FitOptions) -> FitOptions:
+    """Return the options with their engine chosen, and refuse those that it cannot honour."""
+    options = replace(
+        options, engine=_engine_for(plan, options, len({*plan.days, *plan.wanted}) > 1)
+    )
+    registry.check_options(options)
+    return options
 
 
 @stage("layers")
@@ -90,16 +144,36 @@ def fit_days(
     progress: Progress,
     continuity: Continuity | None = None,
     leaving: datetime.date | None = None,
-) -> tuple[FitOptions, dict[datetime.date, Estimate]]:
-    """Fit the plan's days, and return the options with their engine settled and the estimates."""
+) -> dict[datetime.date, Estimate]:
+    """Fit the plan's days in one piece, with options that are `settled`."""
     period = replace(plan.period(), leaving=leaving, in_record=continuity is not None)
-    options = replace(options, engine=_engine_for(plan, options, len(period.problems) > 1))
-    registry.check_options(options)
+    if continuity and continuity.carried is not None and PANELS in continuity.carried.attrs:
+        warn("The earlier nights were fitted in panels, so nothing is carried from them.")
+        continuity = replace(continuity, carried=None)
     _require_room_for_draws(plan, options.draws, workers)
-    # An engine sees only pixels, so it cannot name the files.
+    with _naming_inputs(plan):
+        return registry.fit(period, options, workers, progress, continuity)
+
+
+@stage("fit")
+def fit_panels(
+    plan: Plan,
+    options: FitOptions,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity | None,
+    leaving: datetime.date | None,
+    folder: Location,
+) -> PanelledFit:
+    """Do the same in panels, which are kept in the `folder`."""
+    with _naming_inputs(plan):
+        return fit_in_panels(plan, options, workers, progress, continuity, leaving, folder)
+
+
+def _naming_inputs(plan: Plan) -> AbstractContextManager[None]:
+    """Put the files' names before errors, since an engine sees only pixels."""
     others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-    with prefixing(f"{plan.inputs[0]['name']}{others}, "):
-        return options, registry.fit(period, options, workers, progress, continuity)
+    return prefixing(f"{plan.inputs[0]['name']}{others}, ")
 
 
 def _engine_for(plan: Plan, options: FitOptions, several_days: bool) -> str:
@@ -135,14 +209,3 @@ def _warn_of_notes(estimates: Mapping[datetime.date, Estimate]) -> None:
     for remark, (first, *others) in days.items():
         which = f"{len(others) + 1} days from {first} to {others[-1]}" if others else first
         warn(f"{which}: {remark}")
-
-
-def _cell_means(problem: Problem) -> np.ndarray:
-    total, count = np.zeros((2, problem.mask.size))
-    for batch in problem.batches:
-        pixels = batch()
-        cells = problem.grid.cell(pixels.x, pixels.y)
-        inside = cells >= 0
-        np.add.at(total, cells[inside], pixels.value[inside])
-        np.add.at(count, cells[inside], 1.0)
-    return (total / np.where(count > 0, count, np.nan)).reshape(problem.mask.shape)

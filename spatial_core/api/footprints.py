@@ -1,5 +1,6 @@
 """The cells that a source's pixel covers, and a map's mean over them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy import ndimage
 from spatial_core.engines.layers.offsets.footprints import averaged_sources, width_in_cells
 from spatial_core.geometry.grid import EARTH_RADIUS_KM, Grid
 from spatial_core.planning.plan import Plan
-from spatial_core.problem import Footprint
+from spatial_core.problem import Footprint, Problem
 
 _HALF_POWER_WIDTH = np.sqrt(8 * np.log(2))  # Of a Gaussian beam, in SDs.
 
@@ -45,13 +46,17 @@ class CellFootprint:
 def wide_footprints(plan: Plan) -> dict[str, CellFootprint]:
     """Return the footprints of the sources whose pixels a fit takes as means over an area."""
     present = {batch.source for batches in plan.batches.values() for batch in batches}
-    problem, footprints = plan.problem(plan.wanted[0]), {}
-    sides = {name: width_in_cells(problem, name) for name in (*plan.references[:1], *present)}
-    for source in averaged_sources(sides):
+    return footprints_among(plan.problem(plan.wanted[0]), [*plan.references[:1], *present])
+
+
+def footprints_among(problem: Problem, sources: Sequence[str]) -> dict[str, CellFootprint]:
+    """Do the same for these sources, on a problem's grid."""
+    grid, mask, footprints = problem.grid, problem.mask, {}
+    for source in averaged_sources({name: width_in_cells(problem, name) for name in sources}):
         if given := problem.traits_of(source).footprint:
-            widths, height = _in_cells(given, plan.grid, plan.mask)
-            is_beam, wraps = given.shape == "beam", plan.grid.wraps
-            footprints[source] = CellFootprint(widths, height, is_beam, plan.mask, wraps)
+            widths, height = _in_cells(given, grid, mask)
+            is_beam = given.shape == "beam"
+            footprints[source] = CellFootprint(widths, height, is_beam, mask, grid.wraps)
     return footprints
 
 

@@ -1,12 +1,21 @@
 """The predictive distribution of a source's new pixel in each cell, given a day's estimate."""
 
+import datetime
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from spatial_core.api.footprints import CellFootprint
-from spatial_core.problem import Estimate, Measures
+from spatial_core.api.footprints import CellFootprint, footprints_among
+from spatial_core.cluster.workers import Workers
+from spatial_core.geometry.patches import Patch
+from spatial_core.panels.finishing import Finisher
+from spatial_core.panels.fit import FITTED_SHARE, PanelledFit
+from spatial_core.problem import Estimate, Measures, Problem
 from spatial_core.sources import SourceRecord
+
+_PATCH_SIDE, _MARGIN = 1024, 64  # The margin holds the footprints of the pixels at an edge.
 
 
 class Prediction(NamedTuple):
@@ -15,6 +24,59 @@ class Prediction(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     noise_variance: np.ndarray  # The part of the variance that its neighbours do not share.
+
+
+_COLUMNS = *Prediction._fields, "outlier_probability"
+
+
+def predict_pixels(
+    pixels: pd.DataFrame,
+    estimates: Mapping[datetime.date, Estimate],
+    footprints: Mapping[str, CellFootprint],
+) -> pd.DataFrame:
+    """Add to a table each pixel's `Prediction` and its cell's probability of an outlier."""
+    columns, cells = np.zeros((len(_COLUMNS), len(pixels))), pixels.product_cell.to_numpy()
+    groups = pixels.groupby(["day", "source", "measures"]).indices
+    for (day, source, measures), own in groups.items():
+        maps = [*as_measured(estimates[day], source, measures, footprints.get(source))]
+        if (chance := estimates[day].extras.get("outlier_probability")) is not None:
+            maps.append(chance)
+        columns[: len(maps), own] = [each.ravel()[cells[own]] for each in maps]
+    return pixels.assign(**dict(zip(_COLUMNS, columns, strict=True)))
+
+
+def predict_in_panels(
+    fit: PanelledFit, sources: Sequence[str], pixels: pd.DataFrame
+) -> pd.DataFrame:
+    """Do the same patch by patch. A pixel that only the outline's mask holds is left out."""
+    grid, pixels = fit.finisher.grid, pixels.reset_index(drop=True)
+    patches, across = (
+        Patch.whole(grid).cut(_PATCH_SIDE, _PATCH_SIDE),
+        -(-grid.x.size // _PATCH_SIDE),
+    )
+    row, column = np.divmod(pixels.product_cell.to_numpy(), grid.x.size)
+    needed = pixels[["day", "source", "measures", "product_cell"]]
+    parts = needed.groupby(["day", row // _PATCH_SIDE * across + column // _PATCH_SIDE])
+    tasks = [(fit.finisher, sources, patches[number], part) for (_, number), part in parts]
+    found = fit.stages.run("scoring", _predict_in_patch, tasks, (FITTED_SHARE, 1))
+    columns = pd.concat([pd.DataFrame(columns=list(_COLUMNS), dtype=float), *found])
+    return pixels.join(columns).dropna(subset="mean")
+
+
+def _predict_in_patch(
+    task: tuple[Finisher, Sequence[str], Patch, pd.DataFrame], workers: Workers
+) -> pd.DataFrame | None:
+    finisher, sources, patch, pixels = task
+    day = pixels.day.iloc[0]
+    if (found := finisher.finish(patch, day, margin=_MARGIN)) is None:
+        return None
+    row, column = np.divmod(pixels.product_cell.to_numpy(), finisher.grid.x.size)
+    row += found.inner[0].start - patch.rows.start
+    column += found.inner[1].start - patch.columns.start
+    problem = Problem(found.grid, found.maps.mask, [], traits=finisher.plan.traits)
+    pixels = pixels.assign(product_cell=row * found.grid.x.size + column)
+    predicted = predict_pixels(pixels, {day: found.estimate}, footprints_among(problem, sources))
+    return predicted[list(_COLUMNS)]
 
 
 def as_measured(

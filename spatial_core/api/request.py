@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spatial_core.api.work_folder import WorkFolder
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
@@ -29,6 +30,7 @@ from spatial_core.location import Location
 from spatial_core.planning.background import split_variable
 from spatial_core.planning.bad_overpasses.screening import BadOverpasses
 from spatial_core.planning.ice.cover import NO_ICE
+from spatial_core.planning.outline import PanelRequest
 from spatial_core.planning.plan import Plan, plan
 from spatial_core.planning.plausibility.guard import Implausible
 from spatial_core.planning.rasters.series import any_day
@@ -100,6 +102,7 @@ class FillRequest:
     implausible: Implausible = "set-aside"
     output_units: str | None = None
     grid: str | Path | None = None
+    panel_size: int | None = None
 
     def options(self) -> FitOptions:
         """Return the options of the fit, and refuse those that no fit could use."""
@@ -108,6 +111,8 @@ class FillRequest:
             raise InputError(f"The seed is {seed!r}. Give a whole number.")
         if not isinstance(self.draws, Integral) or isinstance(self.draws, bool):
             raise InputError(f"draws is {self.draws!r}. Give a whole number.")
+        if not isinstance(self.panel_size, Integral | None) or isinstance(self.panel_size, bool):
+            raise InputError(f"panel_size is {self.panel_size!r}. Give a whole number of cells.")
         if self.time_of_day not in (times := get_args(KeptTimes)):
             raise InputError(
                 f"The time of day is {self.time_of_day!r}. Choose from: {', '.join(times)}."
@@ -129,6 +134,7 @@ class FillRequest:
             self._sources.needs,
             bounds=self.bounds,
             rounding=self.rounding,
+            panel_size=None if self.panel_size is None else int(self.panel_size),
         )
         options = with_implied_engine(given)
         check_options(options)
@@ -165,10 +171,13 @@ class FillRequest:
 
     @stage("reading and planning")
     @folded_warnings()
-    def plan(self, joins_days: bool) -> tuple[Plan, list[dict[str, str]]]:
+    def plan(
+        self, joins_days: bool, folder: WorkFolder | None = None
+    ) -> tuple[Plan, list[dict[str, str]]]:
         """Read the inputs, and return their plan and the files that were set aside.
 
         With `joins_days`, the days around `date` are planned too, so that they can inform it.
+        Only with a `folder` may the plan be one of panels.
         """
         day, box, sources = parse_date(self.date), self._box(), self._sources
         reading = {
@@ -204,6 +213,9 @@ class FillRequest:
                 implausible=self.implausible,
                 output_units=None if self.output_units is None else str(self.output_units),
                 grid_like=self.grid,
+                panels=None
+                if folder is None
+                else PanelRequest(self.options().panel_size, folder.put_down),
             )
         return planned, set_aside
 

@@ -2,7 +2,7 @@
 
 import datetime
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, get_args
@@ -10,15 +10,17 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from spatial_core.api.fit import fit_days
+from spatial_core.api.fit import fit_days, fit_panels, settled
 from spatial_core.api.footprints import cell_sides, wide_footprints
-from spatial_core.api.predictive import Prediction, as_measured
+from spatial_core.api.predictive import predict_in_panels, predict_pixels
 from spatial_core.api.request import FillRequest
 from spatial_core.api.withholding import Split, split_plan
+from spatial_core.api.work_folder import WorkFolder
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.registry import joins_days
+from spatial_core.engines.registry import has_panels, joins_days
 from spatial_core.engines.shared.pixels import in_order_of_reference
 from spatial_core.errors import InputError
+from spatial_core.location import Location
 from spatial_core.planning.plan import Plan
 from spatial_core.problem import Continuity, Estimate, FitOptions, Progress, Traits
 from spatial_core.sources import SourceRecord
@@ -61,11 +63,13 @@ class Holdout:
 def compare_engines(requests: Sequence[FillRequest], holdout: Holdout) -> dict[str, Any]:
     """Read the inputs once, and validate requests that differ only in their engines."""
     first, engines = requests[0], [request.options() for request in requests]
-    first.destination()  # A bad `out` is refused before the work starts.
+    store = first.destination()  # A bad `out` is refused before the work starts.
     joined = holdout.pattern == "other-day" or any(joins_days(each.engine) for each in engines)
-    plan, _ = first.plan(joined)
-    with first.open_workers() as workers, first.progress_display() as report:
-        return validate(plan, engines, holdout, workers, report)
+    with WorkFolder(store) as folder:
+        panels = folder if all(has_panels(each.engine) for each in engines) else None
+        plan, _ = first.plan(joined, panels)
+        with first.open_workers() as workers, first.progress_display() as report:
+            return validate(plan, engines, holdout, workers, report, folder=lambda: folder.place)
 
 
 def validate(
@@ -75,10 +79,12 @@ def validate(
     workers: Workers,
     progress: Progress,
     continuity: Continuity | None = None,
+    folder: Callable[[], Location] | None = None,
 ) -> dict[str, Any]:
     """Score each engine on the same withheld pixels, and return the provenance's `validation`.
 
-    The `engines` differ only in their names and their own settings.
+    The `engines` differ only in their names and their own settings. A plan of panels needs a
+    `folder` to keep them in.
     """
     shared = engines[0]
     binary, reference = shared.likelihood == "probit", _sources(plan)[0]
@@ -87,29 +93,36 @@ def validate(
     followed = reference if is_followed else None
     split = split_plan(plan, holdout.pattern, holdout.share, shared.seed, followed)
     pixels = split.withheld
-    truth = pixels.value.to_numpy()
     family: Family = "binary" if binary else "lognormal" if shared.transform == "log" else "normal"
-    nearest = pixels.nearest_mean.to_numpy(), pixels.nearest_sd.to_numpy()
-    if binary:  # The variogram is then the chance that the neighbour differs.
-        seen, differs = nearest[0].clip(0, 1), np.minimum(nearest[1] ** 2, 0.5)
-        nearest = seen + differs * (1 - 2 * seen), nearest[1]
-    baseline = score_pixels(truth, *nearest, "binary" if binary else "normal")
 
     scores, fits, to_reference = {}, {}, {}
     for done, options in enumerate(engines):
         started = time.perf_counter()
         report = partial(_report_engine, progress, options.engine, done, len(engines))
-        used, estimates = fit_days(
-            split.plan, replace(options, draws=0), workers, report, continuity
-        )
-        predicted = _predict(plan, pixels, estimates)
+        used = settled(split.plan, replace(options, draws=0))
+        if plan.panelling is None:
+            estimates = fit_days(split.plan, used, workers, report, continuity)
+            predict = partial(predict_pixels, estimates=estimates, footprints=wide_footprints(plan))
+        else:
+            assert folder is not None
+            place = folder() / f"hold-out-{used.engine}"
+            fit = fit_panels(split.plan, used, workers, report, continuity, None, place)
+            estimates, predict = (
+                dict(fit.summaries),
+                partial(predict_in_panels, fit, _sources(plan)),
+            )
+        predicted = predict(pixels)
+        pixels, truth = predicted[pixels.columns], predicted.value.to_numpy()
         sd = np.sqrt(predicted.variance.to_numpy())
         scores[used.engine] = score_pixels(truth, predicted["mean"].to_numpy(), sd, family)
-        to_reference[used.engine] = _fit_to_reference(plan, split, predicted, estimates, family)
+        to_reference[used.engine] = _fit_to_reference(
+            plan, split, predicted, predict, estimates, family
+        )
         fits[used.engine] = {
             "seconds": round(time.perf_counter() - started, 1),
             "converged": all(each.convergence.converged for each in estimates.values()),
         }
+    baseline = _score_baseline(pixels, binary)
     units = "" if plan.grid.crs is None else "km"
     strata = list(
         by_distance(pixels.distance.to_numpy(), max(cell_sides(plan.grid, plan.mask)), units)
@@ -133,6 +146,14 @@ def validate(
     }
 
 
+def _score_baseline(pixels: pd.DataFrame, binary: bool) -> PixelScores:
+    mean, sd = pixels.nearest_mean.to_numpy(), pixels.nearest_sd.to_numpy()
+    if binary:  # The variogram is then the chance that the neighbour differs.
+        seen, differs = mean.clip(0, 1), np.minimum(sd**2, 0.5)
+        mean = seen + differs * (1 - 2 * seen)
+    return score_pixels(pixels.value.to_numpy(), mean, sd, "binary" if binary else "normal")
+
+
 def _sources(plan: Plan) -> list[str]:
     """List the sources that have pixels, after the reference, which may have none."""
     present = {batch.source for batches in plan.batches.values() for batch in batches}
@@ -154,6 +175,7 @@ def _fit_to_reference(
     plan: Plan,
     split: Split,
     withheld: pd.DataFrame,
+    predict: Callable[[pd.DataFrame], pd.DataFrame],
     estimates: Mapping[datetime.date, Estimate],
     family: Family,
 ) -> dict[str, Any] | None:
@@ -161,15 +183,14 @@ def _fit_to_reference(
     if split.reference is None:
         return None
     reference, *others = _sources(plan)
-    own = _predict(plan, split.reference.assign(source=reference, measures="value"), estimates)
+    own = predict(split.reference.assign(source=reference, measures="value"))
     pixels = pd.concat([own, withheld[withheld.source == reference].assign(set=GAPS)], join="inner")
-    counts = np.ones(len(pixels), bool)
+    counts = ~(pixels.outlier_probability.to_numpy() > _LIKELY_OUTLIER)
     for day, rows in pixels.groupby("day").indices.items():
-        estimate = estimates[day]
         # A record that began under another reference stays on that one's level.
-        counts[rows] = estimate.sources.get(reference, SourceRecord(reference=True)).reference
-        if (chance := estimate.extras.get("outlier_probability")) is not None:
-            counts[rows] &= ~(chance.ravel()[pixels.cell.to_numpy()[rows]] > _LIKELY_OUTLIER)
+        counts[rows] &= (
+            estimates[day].sources.get(reference, SourceRecord(reference=True)).reference
+        )
     if not counts.any():
         return None
     pixels = pixels.assign(patch=patch_of(pixels.cell.to_numpy(), plan.grid.x.size))
@@ -180,15 +201,3 @@ def _report_engine(
     progress: Progress, engine: str | None, done: int, count: int, stage: str, share: float
 ) -> None:
     progress(" ".join(filter(None, ["hold-out", engine, stage])), (done + share) / count)
-
-
-def _predict(
-    plan: Plan, pixels: pd.DataFrame, estimates: Mapping[datetime.date, Estimate]
-) -> pd.DataFrame:
-    """Add each pixel's `Prediction` to the table, as columns."""
-    columns, footprints = np.empty((3, len(pixels))), wide_footprints(plan)
-    groups = pixels.groupby(["day", "source", "measures"]).indices
-    for (day, source, measures), own in groups.items():
-        maps = as_measured(estimates[day], source, measures, footprints.get(source))
-        columns[:, own] = [each.ravel()[pixels.cell.to_numpy()[own]] for each in maps]
-    return pixels.assign(**dict(zip(Prediction._fields, columns, strict=True)))

@@ -28,11 +28,11 @@ class Split:
     """A plan's pixels, divided into those to fit and those to score."""
 
     plan: Plan  # Holds the pixels that are left, and maps only the days that had some withheld.
-    # Columns: day, source, measures, cell, value, distance, nearest_mean and nearest_sd.
+    # Columns: day, source, measures, cell, product_cell, value, distance, nearest_mean, nearest_sd.
     withheld: pd.DataFrame
     patterns: list[Pattern]  # Those that were used, the commonest first.
     share: float  # The share of those days' observed cells that was withheld.
-    # The reference's other pixels on those days, if it was named: day, set, cell and value.
+    # The reference's other pixels on those days, if it was named: day, set, cells and value.
     reference: pd.DataFrame | None
 
 
@@ -135,16 +135,24 @@ def _reference_pixels(
     stride: int,
 ) -> pd.DataFrame:
     """List the reference's pixels outside the `hidden` cells. It `alone` loses some of them."""
-    cells, values = [np.empty(0, int)], [np.empty(0)]
+    cells, places, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
     traits = plan.traits.get(reference, Traits())
     own = [batch for batch in plan.batches[day] if batch.source == reference]
     for _, pixels, cell in _pixels(plan, own):
         scored = np.flatnonzero(~hidden[cell] & ~_is_after_a_break(pixels, traits, day))[::stride]
         cells.append(cell[scored])
+        places.append(_product_cells(plan, pixels, scored))
         values.append(pixels.value[scored])
     cell = np.concatenate(cells)
     sets = pd.Categorical.from_codes(alone[cell].astype(int), [KEPT, OTHERS_REMAIN])
-    return pd.DataFrame({"set": sets, "cell": cell, "value": np.concatenate(values)})
+    columns = {"product_cell": np.concatenate(places), "value": np.concatenate(values)}
+    return pd.DataFrame({"set": sets, "cell": cell, **columns})
+
+
+def _product_cells(plan: Plan, pixels: Pixels, chosen: np.ndarray) -> np.ndarray:
+    """Return some pixels' cells on the product's grid, of which the plan's may be an outline."""
+    grid = plan.grid if plan.panelling is None else plan.panelling.grid
+    return grid.cell(pixels.x[chosen], pixels.y[chosen])
 
 
 def _split_day(
@@ -172,6 +180,7 @@ def _split_day(
             left.append(replace(batch, withheld=packed[batch.source]))
         scored = np.flatnonzero(hidden[cell] & ~_is_after_a_break(pixels, traits, day))[::stride]
         columns = {"cell": cell[scored], "value": pixels.value[scored]}
+        columns["product_cell"] = _product_cells(plan, pixels, scored)
         parts.append(pd.DataFrame(columns).assign(source=batch.source, measures=traits.measures))
     table = pd.concat(parts, ignore_index=True)
     filled = [

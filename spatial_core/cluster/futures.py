@@ -1,12 +1,13 @@
 """Work as Dask futures: rounds of resident calls, with one task for each worker, and chains."""
 
+import itertools
 import math
 import pickle
 import time
 import uuid
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -76,11 +77,12 @@ class DaskWorkers(Processes):
     ) -> None:
         running: dict[Future, Any] = {}
         ended: SimpleQueue[Future] = SimpleQueue()
+        priorities = itertools.count(step=-1)  # Dask would shuffle tasks that come together.
 
         def start(item: Any) -> None:
             if item is not None:
                 message = pickle.dumps((function, item), protocol=5)
-                future = self._submit(run_whole, message, self.count)
+                future = self._submit(run_whole, message, self.count, priority=next(priorities))
                 running[future] = item
                 future.add_done_callback(ended.put)
 
@@ -168,12 +170,21 @@ class DaskWorkers(Processes):
         self._roster.withdraw()
 
     def _submit(
-        self, function: Callable[..., Any], *arguments: Any, workers: list[str] | None = None
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        workers: list[str] | None = None,
+        priority: int = 0,
     ) -> Future:
         # A resident's first task carries its data, so large graphs are expected.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             return self._client.submit(
-                function, *arguments, pure=False, workers=workers, allow_other_workers=bool(workers)
+                function,
+                *arguments,
+                pure=False,
+                workers=workers,
+                allow_other_workers=bool(workers),
+                priority=priority,
             )
 
     def _gather(self, futures: list[Future]) -> list[Any] | None:
@@ -189,7 +200,13 @@ class DaskWorkers(Processes):
                         # hands a newcomer the tasks that were meant for workers that all left.
                         if present.isdisjoint(self._roster.refresh()):
                             self._client.cancel(futures)
-            results = self._client.gather(futures)
+            # A result that is lost with the last worker waits for a newcomer, so poll meanwhile.
+            fetching = (pool := ThreadPoolExecutor(1)).submit(self._client.gather, futures)
+            pool.shutdown(wait=False)
+            while not wait([fetching], _CHECK_SECONDS).done:
+                if present.isdisjoint(self._roster.refresh()):
+                    self._client.cancel(futures)
+            results = fetching.result()
         except CancelledError:
             self._cancellations += 1
             if self._client.status != "running" or self._cancellations > _MOST_CANCELLATIONS:

@@ -10,6 +10,7 @@ GIB = 2**30
 PROCESS_BYTES = 300e6  # What a process holds once its libraries are loaded.
 # Dask pauses a worker at 80% of its limit, and residents cannot be spilled to bring it back.
 USABLE_SHARE_OF_LIMIT = 0.6
+TASKS_SHARE_OF_LIMIT = 0.9  # A whole task frees its memory. A nanny kills its worker at 95%.
 
 
 class Demand(NamedTuple):
@@ -36,6 +37,14 @@ class Memory(NamedTuple):
         if self.grow is not None and (count := self._workers_needed(demand)):
             return self.grow(count)
         return self
+
+    def for_a_task(self) -> tuple[float, float]:
+        """Return the bytes that one whole task may use, and its worker's limit if it has one."""
+        count = max(self.processes, 1)
+        if math.isinf(self.workers):
+            return self.driver / (count if self.shared else 1), math.inf
+        limit = self.workers / count / USABLE_SHARE_OF_LIMIT
+        return TASKS_SHARE_OF_LIMIT * limit, limit
 
     def spare_on_workers(self, demand: Demand) -> float:
         """Return the bytes that the workers have left beside the job; negative if short."""

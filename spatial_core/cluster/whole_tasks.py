@@ -10,9 +10,9 @@ from distributed import get_worker
 
 from spatial_core.cluster.allocator import return_freed_memory
 from spatial_core.cluster.machine import memory_bytes
+from spatial_core.cluster.memory import TASKS_SHARE_OF_LIMIT
 from spatial_core.cluster.workers import InProcessWorkers
 
-_USABLE_SHARE_OF_LIMIT = 0.9  # A nanny kills its worker at 95%.
 # A task counts on all its process's memory, and catches all its warnings.
 _one_at_a_time = threading.Lock()
 
@@ -24,7 +24,7 @@ class _TaskWorkers(InProcessWorkers):
         self._worker = get_worker()
         self._key = self._worker.get_current_task()
         limit = self._worker.memory_manager.memory_limit or memory_bytes() / neighbours
-        super().__init__(self._worker.state.nthreads, _USABLE_SHARE_OF_LIMIT * limit)
+        super().__init__(self._worker.state.nthreads, TASKS_SHARE_OF_LIMIT * limit)
 
     def check(self) -> None:
         # Dask cannot stop a task that has begun.

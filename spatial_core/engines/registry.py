@@ -51,6 +51,7 @@ from spatial_core.problem import (
 )
 
 MOST_DRAWS = 1000
+LEAST_PANEL_SIZE = 32
 
 
 class _Engine(NamedTuple):
@@ -62,12 +63,12 @@ class _Engine(NamedTuple):
 
 
 _DRAWS, _PROBIT, _ROBUST = "the option draws", "the likelihood probit", "robust errors"
-_TRANSFORM = "a transform"
+_TRANSFORM, _PANELS = "a transform", "the option panel_size"
 _ENGINES = {
-    "multiscale": _Engine(MultiscaleSettings, frozenset({_DRAWS, _TRANSFORM, _ROBUST})),
+    "multiscale": _Engine(MultiscaleSettings, frozenset({_DRAWS, _TRANSFORM, _ROBUST, _PANELS})),
     "spacetime": _Engine(
         SpacetimeSettings,
-        frozenset({_DRAWS, _TRANSFORM, _ROBUST, "correlated errors", "station breaks"}),
+        frozenset({_DRAWS, _TRANSFORM, _ROBUST, _PANELS, "correlated errors", "station breaks"}),
         joins_days=True,
         follows=("covariate",),
     ),
@@ -104,12 +105,23 @@ def _requested(options: FitOptions) -> list[str]:
         _ROBUST: options.errors == "robust",
         _TRANSFORM: options.transform != "none",
         _DRAWS: options.draws > 0,
+        _PANELS: options.panel_size is not None,
     }
     return [*sorted(options.needs), *(option for option, given in asked.items() if given)]
 
 
 def _engines_honouring(option: str) -> list[str]:
     return [name for name, each in _ENGINES.items() if option in each.honours]
+
+
+def has_panels(engine: str | None) -> bool:
+    """Return whether the engine can fit a grid in panels. Both of the default ones can."""
+    return engine not in _ENGINES or _PANELS in _ENGINES[engine].honours
+
+
+def bytes_per_vertex(engine: str, days: int) -> float:
+    """Forecast the memory of a fit in one process, by an engine that `has_panels`."""
+    return import_module(f"spatial_core.engines.{engine}.memory").bytes_in_one_process(days)
 
 
 def joins_days(engine: str | None) -> bool:
@@ -134,6 +146,10 @@ def check_options(options: FitOptions) -> None:
         raise InputError(f"The seed is {options.seed}. Give a whole number from 0 to {2**32 - 1}.")
     if not 0 <= options.draws <= MOST_DRAWS:
         raise InputError(f"draws is {options.draws}. Give a whole number from 0 to {MOST_DRAWS}.")
+    if options.panel_size is not None and options.panel_size < LEAST_PANEL_SIZE:
+        raise InputError(
+            f"The panel size is {options.panel_size}. Give at least {LEAST_PANEL_SIZE} cells."
+        )
     if options.engine is not None:
         _require_honoured(options.engine, options)
 

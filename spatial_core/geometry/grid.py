@@ -1,5 +1,6 @@
 """A regular raster grid, and where its cells lie on the Earth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -68,6 +69,18 @@ class Grid:
         flat = np.full(inside.shape, -1, np.int64)
         flat[inside] = row * columns + column
         return flat
+
+    def may_hold(self, bounds: Sequence[float]) -> bool:
+        """Return False only if a box, from west and south to east and north, is off the grid."""
+        west, south, east, north = bounds
+        across = abs((west + east) - (self.x[0] + self.x[-1])) / 2
+        along = abs((south + north) - (self.y[0] + self.y[-1])) / 2
+        if self.is_geographic:
+            across = abs((across + 180) % 360 - 180)
+        return bool(
+            across <= (east - west + abs(self.dx) * (self.x.size + 1)) / 2
+            and along <= (north - south + abs(self.dy) * (self.y.size + 1)) / 2
+        )
 
     def to_lonlat(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Convert the grid's coordinates to longitude and latitude, or NaN off the globe."""

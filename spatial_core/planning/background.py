@@ -2,9 +2,10 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,19 @@ def plan_background(
         stamp = datetime.date.fromisoformat(settings["date"])
         if (away := max(abs(day - stamp).days for day in frame.wanted)) > 1:
             warn(f"The background {file} of {stamp} serves all days, up to {away} days away.")
+    return _converted(raster, scale, offset)
+
+
+def background_of_part(
+    given: str | Path, variable: str, settings: Mapping[str, Any], frame: Frame
+) -> DailyRaster:
+    """Read a part of the background whose outline has these `settings`."""
+    named, file = split_variable(given)
+    raster = daily_raster(file, named or variable, "numbers", frame, True)
+    return _converted(raster, settings["scale"], settings["offset"])
+
+
+def _converted(raster: DailyRaster, scale: float, offset: float) -> DailyRaster:
     distinct = {id(each.values): each.values for each in raster.by_day.values()}
     if (scale, offset) != (1, 0):
         distinct = {key: values * scale + offset for key, values in distinct.items()}
@@ -63,7 +77,7 @@ def plan_background(
         day: replace(each, values=distinct[id(each.values)], level_sd=each.level_sd * scale)
         for day, each in raster.by_day.items()
     }
-    return DailyRaster(by_day, settings | {"scale": scale, "offset": offset})
+    return DailyRaster(by_day, raster.settings | {"scale": scale, "offset": offset})
 
 
 def _conversion(

@@ -7,6 +7,7 @@ import numpy as np
 from pyproj import CRS
 
 from spatial_core.geometry.grid import Grid
+from spatial_core.geometry.patches import Patch
 from spatial_core.geometry.sun import sun_at
 from spatial_core.ingest.granule.positions import LONLAT, convert, same_crs
 from spatial_core.ingest.granule.record import Observations
@@ -14,6 +15,8 @@ from spatial_core.ingest.store.chunks import Chunk
 from spatial_core.problem import Pixels
 
 Light = Literal["night", "day", "polar day", "unknown"]
+
+_TILE_SIDE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,9 @@ class ChunkBatch:
     error: float | None = None  # An SD that replaces the pixels' own.
     withheld: np.ndarray | None = None  # Packed bits: the cells whose pixels are left out.
     lights: tuple[Light, ...] | None = None  # Only the pixels seen under these are kept.
+    # In a plan of panels: where its pixels lie, and the part of the grid to which they are cropped.
+    tiles: np.ndarray | None = None
+    part: Grid | None = None
 
     def __call__(self) -> Pixels:
         pixels = self.on_grid()
@@ -47,23 +53,28 @@ class ChunkBatch:
         inside = cell >= 0
         if self.withheld is not None:
             inside &= np.unpackbits(self.withheld)[cell] == 0
+        if self.part is not None:
+            inside &= self.part.cell(x, y) >= 0
         pixels = replace(pixels, x=x, y=y).select(inside)
-        return replace(pixels, x=grid.wrapped(pixels.x))
+        return replace(pixels, x=(self.part or grid).wrapped(pixels.x))
 
     def may_touch_grid(self) -> bool:
         """Return False only if the chunk's bounds show that it lies off the grid."""
-        grid = self.grid
-        if not same_crs(self.crs, grid.crs):
-            return True
-        west, south, east, north = self.chunk.bounds
-        across = abs((west + east) - (grid.x[0] + grid.x[-1])) / 2
-        along = abs((south + north) - (grid.y[0] + grid.y[-1])) / 2
-        if grid.is_geographic:
-            across = abs((across + 180) % 360 - 180)
-        return bool(
-            across <= (east - west + abs(grid.dx) * (grid.x.size + 1)) / 2
-            and along <= (north - south + abs(grid.dy) * (grid.y.size + 1)) / 2
-        )
+        return not same_crs(self.crs, self.grid.crs) or self.grid.may_hold(self.chunk.bounds)
+
+
+def tiles_at(cells: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return the distinct numbers of the small squares of the grid that hold these flat cells."""
+    row, column = np.divmod(cells, grid.x.size)
+    across = -(-grid.x.size // _TILE_SIDE)
+    return np.flatnonzero(np.bincount(row // _TILE_SIDE * across + column // _TILE_SIDE))
+
+
+def tiles_over(patch: Patch, grid: Grid) -> np.ndarray:
+    """Return the numbers of those squares that a patch touches."""
+    rows = np.unique(np.array(patch.rows) // _TILE_SIDE)
+    columns = np.unique(np.array(patch.columns) % grid.x.size // _TILE_SIDE)
+    return (rows[:, None] * -(-grid.x.size // _TILE_SIDE) + columns).ravel()
 
 
 def lights_of(pixels: Observations, grid: Grid) -> tuple[dict[Light, np.ndarray], np.ndarray]:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from spatial_core.errors import warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.planning.batches import ChunkBatch
-from spatial_core.planning.masks import TO_MAP_LAKES, MaskChoice, cells_touching, on_globe
+from spatial_core.planning.masks import TO_MAP_LAKES, MaskChoice, MaskRule, cells_touching, on_globe
 from spatial_core.planning.selection import PlanInput
 
 _SHORE_CELLS, _SHORE_KM = 2, 2.0  # Pixels this near the sea are the coastline's error, and no lake.
@@ -31,13 +31,19 @@ def settle_mask(
     elif choice.kind in ("qc", "sea+seen"):
         cells = choice.cells | (_days_seen(inputs, grid)[0] > 0)
         choice = replace(choice, cells=cells, kind=choice.kind.removesuffix("+seen"))
+        choice = replace(choice, widened_by=inputs)
     elif choice.is_default and choice.kind == "sea" and not choice.cells.all():
         choice = _with_inland_water(choice, inputs, grid, in_record)
     return replace(choice, cells=choice.cells & on_globe(grid))
 
 
+def cells_of(rule: MaskRule, grid: Grid) -> np.ndarray:
+    """Return the cells to estimate in a part of the grid whose mask was settled by this rule."""
+    return (rule.unwidened(grid) | (_days_seen(rule.seen, grid)[0] > 0)) & on_globe(grid)
+
+
 def _every_cell(choice: MaskChoice) -> MaskChoice:
-    return replace(choice, cells=np.ones_like(choice.cells), kind="none")
+    return replace(choice, cells=np.ones_like(choice.cells), kind="none", widened_by=())
 
 
 def _with_inland_water(
@@ -52,13 +58,14 @@ def _with_inland_water(
     inland = seen & ~_with_shore(sea, grid)
     if not in_record:
         if days >= _FEWEST_DAYS and (times[inland] == 1).sum() < _MOST_SEEN_ONCE * inland.sum():
-            return replace(choice, cells=sea | seen)
+            return replace(choice, cells=sea | seen, widened_by=inputs)
         # Clouds have no part in where an analysis or a station has values.
         fixed = [e for e in inputs if e.granule.reader == "ghrsst_l4"]
         if sea.any() and 2 * inland.sum() <= seen.sum():
             fixed += [entry for entry in inputs if entry.is_table and entry.grid is None]
         known = _days_seen(fixed, grid)[0] > 0
         sea, inland = sea | known, inland & ~known
+        choice = replace(choice, widened_by=fixed)
     count = int(inland.sum())
     or_seen = "" if in_record else " --mask sea+seen adds just the cells that have a pixel."
     if not sea.any() or (not in_record and 2 * count > seen.sum()):

@@ -4,7 +4,7 @@ import datetime
 import glob
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -29,12 +29,43 @@ LandOrSea = Literal["land", "sea"]
 
 
 @dataclass(frozen=True, eq=False)
+class MaskRule:
+    """How a mask is made on any part of its grid."""
+
+    kind: str
+    file: Path | None
+    day: datetime.date  # Which slice of the file serves.
+    domains: Sequence[PlanInput]  # The inputs whose QC gives the cells, if the kind is "qc".
+    seen: Sequence[PlanInput]  # Those whose pixels add their cells.
+
+    @property
+    def inputs(self) -> list[PlanInput]:
+        return list(dict.fromkeys((*self.domains, *self.seen)))
+
+    def among(self, inputs: Sequence[PlanInput]) -> "MaskRule":
+        """Return the rule of a part that only these inputs reach."""
+        domains, seen = ([e for e in own if e in inputs] for own in (self.domains, self.seen))
+        return replace(self, domains=domains, seen=seen)
+
+    def unwidened(self, grid: Grid) -> np.ndarray:
+        """Return the cells before any that are `seen` are added."""
+        if self.kind == "none":
+            return np.ones(grid.shape, bool)
+        if self.kind == "qc":
+            return _retrieved_or_cloudy(self.domains, grid)
+        if self.file is not None:
+            return resample(self.file, "mask", grid, "mask", self.day, hashed=False).values == 1
+        return cells_touching(grid, "land" if self.kind == "land" else "sea")
+
+
+@dataclass(frozen=True, eq=False)
 class MaskChoice:
     cells: np.ndarray
     kind: str  # "file", "land", "sea", "sea+seen", "none" or "qc".
     is_default: bool
     file: Path | None = None
     file_settings: dict[str, Any] = field(default_factory=dict)
+    widened_by: Sequence[PlanInput] = ()  # The inputs whose pixels have added their cells.
 
     @property
     def may_widen(self) -> bool:
@@ -44,10 +75,19 @@ class MaskChoice:
     def settings(self) -> dict[str, Any]:
         return {"kind": self.kind, "default": self.is_default, **self.file_settings}
 
+    def rule(self, inputs: Sequence[PlanInput], day: datetime.date) -> MaskRule:
+        domains = inputs if self.kind == "qc" else ()
+        return MaskRule(self.kind, self.file, day, domains, self.widened_by)
+
 
 def choose_mask(
-    inputs: Sequence[PlanInput], grid: Grid, requested: str | Path | None, day: datetime.date
+    inputs: Sequence[PlanInput],
+    grid: Grid,
+    requested: str | Path | None,
+    day: datetime.date,
+    is_outline: bool = False,
 ) -> MaskChoice:
+    """Choose the cells. An outline's large ones count if a file covers any part of them."""
     kind = _default_kind(inputs, grid) if requested is None else str(requested).lower()
     file, settings = None, {}
     if kind == "none":
@@ -65,7 +105,7 @@ def choose_mask(
         kind, file = "file", Path(requested).expanduser()
         if not (file.exists() or glob.has_magic(str(file))):
             raise InputError(f"--mask {file} does not exist. Give a raster, land, sea or none.")
-        resampled = resample(file, "mask", grid, "mask", day)
+        resampled = resample(file, "mask", grid, "outline" if is_outline else "mask", day)
         cells, settings = resampled.values == 1, resampled.settings
         if not cells.any():
             raise InputError(

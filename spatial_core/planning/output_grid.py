@@ -20,7 +20,7 @@ from spatial_core.ingest.granule.positions import (
 from spatial_core.ingest.granule.record import Bounds
 from spatial_core.planning.selection import PlanInput, names_of
 
-MAX_GRID_CELLS = 50_000_000
+MAX_GRID_CELLS = 3_000_000_000  # The globe at 0.005°.
 _LATTICE_TOLERANCE = 0.05  # In cells. Float32 coordinates are seldom better than a hundredth.
 
 

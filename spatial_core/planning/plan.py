@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from spatial_core.errors import folded_warnings, warn
 from spatial_core.geometry.grid import Grid
@@ -28,6 +29,13 @@ from spatial_core.planning.default_masks import settle_mask
 from spatial_core.planning.grid_choice import GridRequest, grid_settings, plan_grid
 from spatial_core.planning.ice.cover import plan_ice
 from spatial_core.planning.masks import choose_mask
+from spatial_core.planning.outline import (
+    Panelling,
+    PanelRequest,
+    as_handles,
+    outline_of,
+    panel_size,
+)
 from spatial_core.planning.output_units import choose_units
 from spatial_core.planning.physical_ranges import physical_range
 from spatial_core.planning.plausibility.guard import Implausible, Record, guard_inputs
@@ -85,6 +93,8 @@ class Plan:
     background: DailyRaster | None
     set_aside: Sequence[Mapping[str, str]] = ()  # The granules' days that hold garbage.
     doubts: Sequence[str] = ()  # On those that may, and are used.
+    # With this, the grid, mask, rasters and ice above are only an outline, on coarser cells.
+    panelling: Panelling | None = None
 
     @property
     def days(self) -> tuple[datetime.date, ...]:
@@ -155,6 +165,7 @@ def plan(
     output_units: str | None = None,
     grid_like: str | Path | None = None,
     published_grid: Mapping[str, Any] | None = None,
+    panels: PanelRequest | None = None,
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
@@ -164,7 +175,8 @@ def plan(
     the other granules and of `earlier_maps`.
 
     `output_units` and `grid_like` are the user's choice of units, and of a source or file whose
-    grid to keep. `units` and `published_grid` are those of a record's other days.
+    grid to keep. `units` and `published_grid` are those of a record's other days. With
+    `panels`, a large grid is planned only in outline.
 
     Three options serve engines that join days:
 
@@ -188,8 +200,11 @@ def plan(
     units = choose_units(inputs, first.units, output_units, units)
     in_record = standing is not None
     asked = GridRequest(bbox, resolution, output_crs, grid_like, in_record, published_grid)
-    grid = plan_grid(inputs, asked)
-    choice = choose_mask(inputs, grid, mask, date or min(min(entry.days) for entry in inputs))
+    grid = whole = plan_grid(inputs, asked)
+    if size := panel_size(whole, panels):
+        inputs, grid = as_handles(inputs, panels), outline_of(whole)
+    first_day = date or min(min(entry.days) for entry in inputs)
+    choice = choose_mask(inputs, grid, mask, first_day, grid is not whole)
     judged = np.ones(grid.shape, bool) if choice.may_widen else choice.cells
     record = Record(earlier_maps or {}, references) if in_record else None
     screened = guard_inputs(inputs, grid, judged, units, implausible, record, may_be_empty)
@@ -206,12 +221,12 @@ def plan(
         )
     inputs = list(screened.inputs)
     choice = settle_mask(choice, inputs, grid, in_record)
-    traits = with_footprints(traits_of(inputs, stated), inputs, footprints, grid)
+    traits = with_footprints(traits_of(inputs, stated), inputs, footprints, whole)
     timed = timed_inputs(inputs) if tells_day_from_night(inputs, traits, time_of_day) else set()
-    cells, (seen, on_grid) = (
-        choice.cells,
-        find_sightings(inputs, timed, grid, choice, units, stated),
-    )
+    cells = choice.cells
+    # An outline's samples can miss a thin part of the mask, whose pixels must not be lost.
+    near = cells if grid is whole else ndimage.maximum_filter(cells, 3)
+    seen, on_grid = find_sightings(inputs, timed, grid, near, units, stated)
     if not seen and not may_be_empty:
         limit = "--bbox" if bbox else "--grid" if grid_like else "--date"
         raise why_no_pixel(inputs, grid, choice, on_grid, screened.set_aside, limit)
@@ -228,6 +243,11 @@ def plan(
     barrier = first.quantity == "sst" or choice.kind == "sea"
     unseen = find_unseen_parts(grid, cells, batches, barrier, reach is not None)
     ice_by_day, ice_settings = plan_ice(inputs, ice, frame, units)
+    panelling = None
+    if size:
+        with_ice = [e for e in inputs if e.granule.ice_sha256 or e.granule.name == first.name]
+        given = covariates or {}, categories or {}, background, ice, with_ice or inputs[:1]
+        panelling = Panelling(whole, size, choice.rule(inputs, first_day), *given).anchored()
     return Plan(
         grid=grid,
         mask=cells,
@@ -241,7 +261,7 @@ def plan(
             "date": None if date is None else date.isoformat(),
             "bbox": None if bbox is None else [float(edge) for edge in bbox],
             "resolution": None if resolution is None else float(resolution),
-            "grid": grid_settings(grid),
+            "grid": grid_settings(whole),
             "mask": choice.settings()
             | {"cells": int(cells.sum()), "barrier": barrier}
             | ({"unseen": unseen} if unseen else {}),
@@ -266,6 +286,7 @@ def plan(
         traits=traits,
         set_aside=screened.set_aside,
         doubts=[*screened.doubts, *merged],
+        panelling=panelling,
     )
 
 

@@ -1,6 +1,7 @@
 """Finding the batches that reach the mask, and the true cause when there are none."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.granule.positions import LONLAT, centre_blocks, convert
 from spatial_core.ingest.granule.quantities import unit_offset
-from spatial_core.planning.batches import ChunkBatch
+from spatial_core.planning.batches import ChunkBatch, tiles_at
 from spatial_core.planning.masks import TO_MAP_LAKES, MaskChoice
 from spatial_core.planning.selection import PlanInput, names_of, screened_out
 from spatial_core.planning.sources.time_of_day import Sighting
@@ -19,12 +20,12 @@ def find_sightings(
     inputs: Sequence[PlanInput],
     timed: set[PlanInput],
     grid: Grid,
-    choice: MaskChoice,
+    cells: np.ndarray,
     units: str,
     stated: Mapping[str, StatedTraits],
 ) -> tuple[list[Sighting], int]:
     """Return the batches that reach the mask, and how many pixels lie on the grid."""
-    mask, sightings = choice.cells.ravel(), []
+    mask, sightings = cells.ravel(), []
     on_grid, overpasses = 0, overpasses_of(inputs)
     for entry in inputs:
         offset, source = unit_offset(entry.granule.units, units), entry.granule.source
@@ -34,9 +35,10 @@ def find_sightings(
             if not batch.may_touch_grid():
                 continue
             pixels = batch.on_grid()
-            cells = grid.cell(pixels.x, pixels.y)
-            on_grid += cells.size
-            if (inside := (cells >= 0) & mask[cells]).any():
+            cell = grid.cell(pixels.x, pixels.y)
+            on_grid += cell.size
+            if (inside := (cell >= 0) & mask[cell]).any():
+                batch = replace(batch, tiles=tiles_at(cell[inside], grid))
                 sightings.append(Sighting.of(entry, batch, pixels.select(inside), entry in timed))
     return sightings, on_grid
 

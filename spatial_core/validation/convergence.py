@@ -94,17 +94,21 @@ class MixingTarget:
 ADEQUATE = MixingTarget(ess=50, deep_ess=50, rhat=1.1)
 
 
-def monitored_cells(mask: np.ndarray, n_obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def monitored_cells(
+    mask: np.ndarray, n_obs: np.ndarray, judged: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Pick cells to trace, numbered among the mask's, and flag those picked as deep in a gap.
 
     Some are spread over the mask, and as many over the fifth of the gaps furthest from data.
+    All are among the `judged`, if those are given.
     """
     rng = np.random.default_rng(0)
     depth = ndimage.distance_transform_edt(n_obs == 0)[mask]
-    gaps = np.flatnonzero(depth > 0)
+    cells = np.arange(depth.size) if judged is None else np.flatnonzero(judged[mask])
+    gaps = cells[depth[cells] > 0]
     deepest = gaps[np.argsort(-depth[gaps], kind="stable")[: (gaps.size + 4) // 5]]
     spread, deep = (
         np.sort(rng.choice(pool, min(pool.size, _MONITORED_CELLS), replace=False))
-        for pool in (np.arange(depth.size), deepest)
+        for pool in (cells, deepest)
     )
     return np.concatenate([spread, deep]), np.repeat([False, True], [spread.size, deep.size])

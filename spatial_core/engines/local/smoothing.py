@@ -79,7 +79,7 @@ def build_mesh(
     mask &= np.isfinite(coarse.positions(*np.meshgrid(coarse.x, coarse.y))).all(axis=-1)
     if not mask.any():
         coarse, mask = grid, problem.mask
-    kind: MeshKind = "icosahedral" if needs_sphere(problem) else "lattice"
+    kind: MeshKind = "icosahedral" if needs_sphere(problem.grid, problem.mask) else "lattice"
     lattice = choose_lattice(replace(problem, grid=coarse, mask=mask), kind, lambda *_: 1).lattice
     at_centres = lattice.points(x, y)
     at_cells = lattice.points(*grid.coordinates(*np.nonzero(problem.mask)[::-1]))

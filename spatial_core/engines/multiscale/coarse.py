@@ -38,10 +38,13 @@ class CoarsePrior:
 
 
 class CoarseField:
-    """The coarse field's mesh, which makes its prior and factorises on its wide pattern."""
+    """The coarse field's mesh, which makes its prior and factorises on its wide pattern.
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._spde = Spde(mesh.elements)
+    With a `steepness`, its SD is always that multiple of its range.
+    """
+
+    def __init__(self, mesh: Mesh, steepness: float | None = None) -> None:
+        self._spde, self._steepness = Spde(mesh.elements), steepness
         self.stencil, coordinates = self._spde.stencil, mesh.across_cuts()
         self._fronts = dissect(*self.stencil.wide_pattern, coordinates)
         self._narrow = dissect(self.stencil.narrow_indptr, self.stencil.narrow_indices, coordinates)
@@ -51,6 +54,9 @@ class CoarseField:
         return SingleFactor(self._fronts, values)
 
     def prior(self, values: np.ndarray) -> CoarsePrior:
+        if self._steepness is not None:
+            values = values.copy()
+            values[LOG_SD] = values[LOG_RANGE] + np.log(self._steepness)
         if values.size > OSCILLATION:
             sd, field_range = np.exp(values[:OSCILLATION])
             entries = oscillating_precision(self._spde, sd, field_range, expit(values[OSCILLATION]))

@@ -53,7 +53,7 @@ def fit(
     sampler = _start(problem, options, settings, workers, tracker, previous, saved)
     model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
     observed = model.observed
-    monitored = monitored_cells(problem.mask, observed.n_obs)
+    monitored = monitored_cells(problem.mask, observed.n_obs, problem.judged)
     draws = sampler.run(*monitored)
     as_map = partial(on_grid, problem.mask)
 

@@ -113,6 +113,7 @@ class Hierarchy:
     covariates: list[Term]  # At the finest vertices.
     node_spacing: int
     notes: list[str]
+    steepness: float | None = None  # As in `Whole`.
     # If the fine meshes were cut back to the data: the model before that, and each scale's part.
     uncut: "Hierarchy | None" = None
     near: list[NearData] = field(default_factory=list)
@@ -248,4 +249,5 @@ def build_hierarchy(
         covariates.terms,
         layout.node_spacing,
         covariates.notes,
+        problem.whole and problem.whole.steepness,
     )

@@ -9,7 +9,13 @@ from spatial_core.geometry.grid import Grid
 _DRIVER_BYTES, _FACTOR_BYTES = 1800, 1300
 _BATCH_BYTES = 1700  # Worker processes keep their batches' data, where threads borrow it.
 _WORKING_BYTES = 1500  # For each vertex of the batches that are being worked on.
+_MAP_BYTES = 100
 _USABLE_MEMORY = 0.85
+
+
+def bytes_in_one_process(days: int) -> float:
+    """Return the least bytes for each vertex. Days are fitted in turn, and keep a few maps."""
+    return _DRIVER_BYTES + _WORKING_BYTES / 4 + _MAP_BYTES * days
 
 
 def share_of_factors_kept(vertices: float, at_once: float, grid: Grid, memory: Memory) -> float:

@@ -8,7 +8,7 @@ from spatial_core.engines.multiscale.hierarchy import Hierarchy
 from spatial_core.engines.multiscale.settings import MultiscaleSettings
 from spatial_core.errors import InputError
 from spatial_core.models.priors import Prior
-from spatial_core.models.spde import LOG_RANGE
+from spatial_core.models.spde import LOG_RANGE, LOG_SD
 from spatial_core.models.sums import SourceErrors
 from spatial_core.sources import SourceRecord, SourceRecords
 
@@ -101,7 +101,9 @@ def broad_priors(model: Hierarchy, settings: MultiscaleSettings) -> list[ScalePr
             stated += [None if settings.anisotropy else (1.0, 1.0)] * 2
             if settings.coarse_only:
                 stated = [(_NO_FIELD * sd,) * 2, (spacing,) * 2, (1.0, 1.0), (1.0, 1.0)]
-        elif theta := settings.oscillation:
+        elif model.steepness is not None:
+            stated[LOG_SD] = sd, sd  # It follows the range.
+        if not k and (theta := settings.oscillation):
             defaults.append(_OSCILLATION_ODDS)
             stated.append(None if theta is True else (theta / (1 - theta),) * 2)
         if k == model.finest:

@@ -45,7 +45,7 @@ class ChainState:
         self.errors = errors._replace(shift=model.offsets.shift(self.offsets))
         self.fields = [np.zeros(mesh.size) for mesh in model.meshes]
         self.coefficients = np.zeros(len(model.terms))
-        self._coarse_field = CoarseField(model.meshes[0])
+        self._coarse_field = CoarseField(model.meshes[0], model.steepness)
         self.set_coarse(coarse)
         self._polynomial, self._covariates = model.designs
         self.nodes_changed()

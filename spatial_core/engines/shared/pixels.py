@@ -6,7 +6,7 @@ import numpy as np
 
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
-from spatial_core.problem import PixelBatch, Pixels, Traits
+from spatial_core.problem import PixelBatch, Pixels, Problem, Traits
 
 # Every prior is scaled by the data's own spread, which a handful of pixels cannot show.
 _FEWEST_PIXELS, _FEW_CELLS = 10, 100
@@ -29,6 +29,18 @@ def usable_pixels(
 
 def is_usable(packed_mask: np.ndarray, cell: np.ndarray, value: np.ndarray) -> np.ndarray:
     return (cell >= 0) & np.unpackbits(packed_mask).view(bool)[cell] & np.isfinite(value)
+
+
+def cell_means(problem: Problem) -> np.ndarray:
+    """Return a map of the mean of each cell's pixels, with NaN where there is none."""
+    total, count = np.zeros((2, problem.mask.size))
+    for batch in problem.batches:
+        pixels = batch()
+        cells = problem.grid.cell(pixels.x, pixels.y)
+        inside = cells >= 0
+        np.add.at(total, cells[inside], pixels.value[inside])
+        np.add.at(count, cells[inside], 1.0)
+    return (total / np.where(count > 0, count, np.nan)).reshape(problem.mask.shape)
 
 
 def judge_pixels(n_obs: np.ndarray, mask: np.ndarray, centre: float, spread: float) -> list[str]:

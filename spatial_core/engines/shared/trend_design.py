@@ -125,7 +125,7 @@ def terms_at(
     problem: Problem, x: np.ndarray, y: np.ndarray, cells: np.ndarray, seen: np.ndarray
 ) -> tuple[list[Term], list[str]]:
     """Return the trend's terms at (x, y), with the covariates of these flat `cells`, and notes."""
-    on_globe = needs_sphere(problem)
+    on_globe = needs_sphere(problem.grid, problem.mask)
     covariates = covariate_terms(Sites(cells, on_globe), problem.mask, seen, problem.rasters)
     place = problem.grid.to_lonlat(x, y) if on_globe else (x, y)
     return polynomial(*place, on_globe) + covariates.terms, covariates.notes

@@ -6,24 +6,19 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from spatial_core.cluster.memory import PROCESS_BYTES, Demand, Memory
+from spatial_core.engines.spacetime.memory import MOST_ENTRIES, factor_entries
 from spatial_core.engines.spacetime.settings import SpacetimeSettings
 from spatial_core.problem import Period
 
 _FEWEST_DAYS, _MOST_DAYS = 5, 32
 _MOST_VERTEX_DAYS = 8e6
-_MOST_ENTRIES = 1e8  # In the coarse factor, which the driver holds.
 _WIDEST_GOOD_RATIO = 12
-
-# Measured peaks in bytes: for each fine vertex, and for each of its layers.
-_DRIVER_BYTES, _WORKER_BYTES = (1100, 430), (400, 280)
-_ENTRY_BYTES = 12  # Of the coarse factor. On a large grid, the bytes for each vertex cover it.
 
 
 def scale_ratio(vertices: float, days: int, settings: SpacetimeSettings) -> int:
     """Return the coarse spacing over the fine: the least that keeps the coarse factor small."""
     ratios = range(4 if vertices < 3000 else 6 if vertices < 50_000 else 8, 33, 2)
-    fitting = (ratio for ratio in ratios if _factor_entries(vertices, days, ratio) <= _MOST_ENTRIES)
+    fitting = (ratio for ratio in ratios if factor_entries(vertices, days, ratio) <= MOST_ENTRIES)
     return settings.scale_ratio or next(fitting, ratios[-1])
 
 
@@ -33,7 +28,7 @@ def block_days(vertices: float, settings: SpacetimeSettings) -> int:
         days
         for days in range(_FEWEST_DAYS, _MOST_DAYS + 1)
         if vertices * days <= _MOST_VERTEX_DAYS
-        and _factor_entries(vertices, days, _WIDEST_GOOD_RATIO) <= _MOST_ENTRIES
+        and factor_entries(vertices, days, _WIDEST_GOOD_RATIO) <= MOST_ENTRIES
     ]
     return settings.block_days or max(fitting, default=_FEWEST_DAYS)
 
@@ -44,7 +39,7 @@ def most_days(vertices: float, length: int, ratio: int) -> int:
         days
         for days in range(length, 2 * length + 1)
         if vertices * days <= _MOST_VERTEX_DAYS
-        and _factor_entries(vertices, days, ratio) <= _MOST_ENTRIES
+        and factor_entries(vertices, days, ratio) <= MOST_ENTRIES
     ]
     return max(fitting, default=length)
 
@@ -92,23 +87,3 @@ def portions_of(block: Period, days: int) -> list[Period]:
         wanted = [day for day in block.wanted if day in own or (last and day in seen)]
         portions.append(Period(problems, wanted, block.leaving if last else None))
     return portions
-
-
-def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> None:
-    """Raise InputError if so many days on so many vertices would not fit in memory."""
-    driver, workers = (
-        vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER_BYTES, _WORKER_BYTES)
-    )
-    factor = _ENTRY_BYTES * min(_factor_entries(vertices, days, ratio), _MOST_ENTRIES)
-    demand = Demand(driver, workers, PROCESS_BYTES + max(factor - _DRIVER_BYTES[0] * vertices, 0))
-    memory.grown_for(demand).require(
-        demand,
-        f"{days} days on about {vertices:,.0f} vertices",
-        "Use fewer days, larger cells, a smaller region, or the engine multiscale.",
-    )
-
-
-def _factor_entries(vertices: float, days: int, ratio: int) -> float:
-    """Forecast the coarse factor's size when dissected in space, or day by day if that is less."""
-    coarse = vertices / ratio**2
-    return min(65 * coarse * (2 * days + 2) ** 2, 10 * coarse**2 * days)

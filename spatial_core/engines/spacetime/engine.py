@@ -14,6 +14,7 @@ from spatial_core.engines.spacetime.effects import count_overpasses
 from spatial_core.engines.spacetime.estimation.search import ParameterSearch
 from spatial_core.engines.spacetime.fitting import WindowFit
 from spatial_core.engines.spacetime.forecast import Forecast
+from spatial_core.engines.spacetime.memory import require_memory
 from spatial_core.engines.spacetime.model import build_window
 from spatial_core.engines.spacetime.parameters import model_parameters, unbounded
 from spatial_core.engines.spacetime.results import chosen_settings, estimates_of, verdict
@@ -102,7 +103,7 @@ class _BlockFitter:
         tracker = Tracker(workers, self.forecast.say, continuity.checkpoints)
         workers.release()
         days = len(block.problems) + (stored is not None)
-        day_blocks.require_memory(self.vertices, days, self.ratio, workers.memory())
+        require_memory(self.vertices, days, self.ratio, workers.memory())
         tracker.report("meshing", 0.0)
         observed = {
             day: reduce_day(p, self.lattice, workers, by_group=True)

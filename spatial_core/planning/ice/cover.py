@@ -33,7 +33,7 @@ def plan_ice(
 ) -> tuple[dict[datetime.date, SeaIce], dict[str, Any]]:
     """Return the ice of the days to map, and a JSON-ready account of it.
 
-    Without a chart, a day on which the granules report no ice in the mask is left out.
+    Without a chart, a day on which the granules report no ice in a whole mask is left out.
     """
     grid, mask = frame.grid, frame.mask
     first = leading_input([entry.granule for entry in inputs])
@@ -52,7 +52,7 @@ def plan_ice(
     if given is None:
         reported, size = _reported(reporting, grid, mask), int(mask.sum())
         covers = {day: _nearest_in_time(reported, day, size) for day in frame.wanted}
-        covers = {day: cover for day, cover in covers.items() if (cover[0] > 0).any()}
+        covers = {day: own for day, own in covers.items() if frame.is_part or (own[0] > 0).any()}
         settings: dict[str, Any] = {"name": "granules"}
     else:
         covers, settings = _charted(given, frame)

@@ -36,6 +36,11 @@ class Frame(NamedTuple):
     mask: np.ndarray
     wanted: Sequence[datetime.date]  # The days to map.
     days: Sequence[datetime.date]  # Those and the ones that lend them pixels, in order.
+    is_part: bool = False  # Whether it is part of a grid that has been planned in outline.
+
+
+class Blank(InputError):
+    """A raster has no value in a frame, on some day that is to be mapped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,7 @@ def daily_raster(
 def _static(
     given: str | Path, name: str, kind: RasterKind, frame: Frame, day: datetime.date, smooth: bool
 ) -> DailyRaster:
-    resampled = resample(given, name, frame.grid, kind, day, smooth)
+    resampled = resample(given, name, frame.grid, kind, day, smooth, not frame.is_part)
     holes = np.isnan(resampled.values[frame.mask])
     if holes.all():
         raise _no_value(given, name)
@@ -244,7 +249,7 @@ def _listed(days: Sequence[datetime.date]) -> str:
 
 
 def _no_value(given: str | Path, name: str) -> InputError:
-    return InputError(
+    return Blank(
         f"{given} has no value for {name} in any cell to be estimated. Check its extent and CRS."
     )
 
@@ -256,7 +261,7 @@ def _beyond_reach(
     remedy = (
         f" To use one slice on all days, write {Path(given).name}@{nearest}." if nearest else ""
     )
-    return InputError(
+    return Blank(
         f"{given} has no slice of {name} within {REACH_DAYS} days of {_listed(days)}. Add those "
         f"days to it, or map others.{remedy}"
     )

@@ -27,7 +27,8 @@ from spatial_core.ingest.granule.read_request import Hints
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.planning.rasters.raster import Raster
 
-RasterKind = Literal["numbers", "classes", "mask"]
+RasterKind = Literal["numbers", "classes", "mask", "outline"]
+_LEAST_COVER = {"mask": 0.5 - 1e-6, "outline": 1e-6}  # Of a cell that is inside.
 Item = TypeVar("Item")
 
 _MAX_SAMPLES = 10  # Along each side of an output cell.
@@ -80,11 +81,12 @@ def resample(
     kind: RasterKind,
     day: datetime.date | None = None,
     smooth: bool = False,
+    hashed: bool = True,
 ) -> Resampled:
     """Resample a raster, or a folder or pattern of tiles, to `grid`; NaN in holes and outside.
 
     A finer raster gives each cell's mean or commonest class; any other is interpolated bilinearly
-    or gives its nearest class. A mask has the classes 0 and 1.
+    or gives its nearest class. A mask has the classes 0 and 1, and so has its outline.
     """
     mosaic, files = Mosaic(grid.shape, votes=kind == "classes"), {}
     paths = expand_inputs([given], label)
@@ -105,9 +107,9 @@ def resample(
             "a value."
         )
     values = mosaic.values
-    if kind == "mask":  # A hole is a vote for "outside".
-        values = 1.0 * (np.nan_to_num(values) * np.minimum(mosaic.weights, 1) >= 0.5 - 1e-6)
-    named = {"name": Path(given).name, "sha256": joint_sha256(paths)}
+    if kind in _LEAST_COVER:  # A hole is a vote for "outside".
+        values = 1.0 * (np.nan_to_num(values) * np.minimum(mosaic.weights, 1) >= _LEAST_COVER[kind])
+    named = {"name": Path(given).name, "sha256": joint_sha256(paths) if hashed else None}
     return Resampled(values, named | settings)
 
 
@@ -184,7 +186,7 @@ def _cell_values(
     if kind == "classes":
         values = _commonest(samples)
         return values, (samples == values[..., None]).mean(axis=-1)
-    if kind == "mask":
+    if kind in _LEAST_COVER:
         samples = np.abs(np.sign(samples))
     return _mean(samples, np.ones(samples.shape)), np.isfinite(samples).mean(axis=-1)
 

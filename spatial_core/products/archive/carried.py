@@ -29,10 +29,14 @@ def as_stored(carried: xr.Dataset) -> xr.Dataset:
     """Pack a carried dataset, unless it is of panels. Its attributes also stay in the open."""
     if PANELS in carried.attrs:
         return carried
-    # Even offsets alone get the version, by which the first release refuses them.
-    marks = {_VERSION: STORED_VERSION, _HAS_FIELDS: _VERSION in carried.attrs}
     blob = np.frombuffer(pack(carried), np.uint8)
-    return xr.Dataset({PACKED: ("byte", blob)}, attrs=carried.attrs | marks)
+    return xr.Dataset({PACKED: ("byte", blob)}, attrs=carried.attrs | marks_of(carried.attrs))
+
+
+def marks_of(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a stored group says of the dataset with these attributes that it holds."""
+    # Even offsets alone get the version, by which the first release refuses them.
+    return {_VERSION: STORED_VERSION, _HAS_FIELDS: _VERSION in attributes}
 
 
 def read_carried(store: Location) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -80,19 +81,25 @@ def has_quicklook(store: Location) -> bool:
 
 @stage("writing")
 def publish(product: Product, store: Location) -> None:
-    """Write a product to a temporary folder, check it, then put it and its quick look in place."""
+    """Write a product to a temporary folder, check it, then put it and its quick look in place.
+
+    One that is `staged` is moved from there.
+    """
     check_destination(store)
     picture = quicklook_beside(store)
     with scratch_folder(Path(store.path) if store.is_local else None) as scratch:
         staged, staged_picture = Path(scratch, "new"), Path(scratch, "quicklook.png")
-        write_store(product, staged)
-        check_store(product, staged)
-        checksums.write_checksums(staged)
+        if product.staged is None:
+            write_store(product, staged)
+            check_store(product, staged)
+            checksums.write_checksums(staged)
         draw_quicklook(product, staged_picture)
         if store.is_local:
+            if product.staged is not None:
+                shutil.move(product.staged.path, staged)
             swap_into_place(staged, Path(store.path), Path(scratch, "old"))
-        else:
-            _upload_into_place(staged, store)  # Object stores cannot rename.
+        else:  # Object stores cannot rename.
+            _upload_into_place(product.staged or Location.parse(staged), store)
         if picture.exists() and not has_quicklook(store):
             warn(f"{picture} is not one of our quick looks, so it was kept and none written.")
         elif store.is_local:
@@ -102,7 +109,7 @@ def publish(product: Product, store: Location) -> None:
         empty_folder(scratch)  # It holds any earlier product.
 
 
-def _upload_into_place(staged: Path, store: Location) -> None:
+def _upload_into_place(staged: Location, store: Location) -> None:
     """Upload a store, deleting an earlier one only once a whole copy of the new has arrived."""
     if not store.children():
         _upload(staged, store)
@@ -118,17 +125,21 @@ def _upload_into_place(staged: Path, store: Location) -> None:
     _remove(aside)
 
 
-def _upload(staged: Path, store: Location) -> None:
+def _upload(staged: Location, store: Location) -> None:
     """Upload and verify a store.
 
     Its checksums go first, to mark as ours what a killed upload leaves. Its metadata goes last, so
     that no reader opens a part of it.
     """
-    keys = [path.relative_to(staged).as_posix() for path in staged.rglob("*") if path.is_file()]
+    keys = sorted(staged.files(), key=lambda key: (key != checksums.FILE, key == METADATA_FILE))
+    is_within = staged.fs == store.fs and store.is_object_store
     try:
-        for key in sorted(keys, key=lambda key: (key != checksums.FILE, key == METADATA_FILE)):
-            (store / key).write((staged / key).read_bytes())
-        if faults := checksums.faults(store):
+        for key in keys:
+            if is_within:  # The server copies it, and checks its own copy.
+                store.fs.cp_file((staged / key).path, (store / key).path)
+            else:
+                (store / key).write(staged.fs.cat_file((staged / key).path))
+        if not is_within and (faults := checksums.faults(store)):
             raise OSError(f"{store} did not read back as it was written: {faults[0]}")
     except BaseException:
         with suppress(Exception):

@@ -20,7 +20,7 @@ _MINIMUM_AGE = timedelta(hours=1)
 def clear_old_files(root: Location, name: str, days: float) -> None:
     """Delete downloads, checkpoints, killed runs' leftovers and replaced revisions after `days`."""
     limit = datetime.now(UTC) - max(timedelta(days=days), _MINIMUM_AGE)
-    for kind in ("downloads", "checkpoints", "started", "spin-up"):
+    for kind in ("downloads", "checkpoints", "panels", "started", "spin-up"):
         folder = work_folder(root, kind, name)
         for entry in folder.children():
             _remove_if_older(folder / entry, limit)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.geometry.grid import Grid
+from spatial_core.location import Location
 from spatial_core.problem import Estimate
 from spatial_core.products.dataset import schema
 from spatial_core.products.dataset.georeference import coordinates, dimensions, extent_attributes
@@ -20,12 +21,13 @@ from spatial_core.version import __version__
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """A product in memory: its maps, and the datasets stored beside them as Zarr groups."""
+    """A product: its maps, and the datasets stored beside them as Zarr groups."""
 
     dataset: xr.Dataset
     diagnostics: xr.Dataset
     draws: xr.Dataset | None = None
     carried: xr.Dataset | None = None
+    staged: Location | None = None  # A whole store that is written already, and read lazily.
 
     @property
     def observed(self) -> np.ndarray:
@@ -48,17 +50,7 @@ def assemble(
     """Build a product with one time step a day; `attributes` override the descriptive ones."""
     days = sorted(estimates)
     daily = [estimates[day] for day in days]
-    n_obs = np.stack([np.where(mask, estimate.n_obs, 0) for estimate in daily]).astype(np.int32)
-    status = np.where(mask, np.where(n_obs > 0, schema.OBSERVED, schema.FILLED), schema.OUTSIDE)
-    values = {
-        "posterior_mean": _masked([estimate.mean for estimate in daily], mask),
-        "posterior_sd": _masked([estimate.sd for estimate in daily], mask),
-        "noise_sd": _masked([estimate.noise_sd for estimate in daily], mask),
-        "n_obs": n_obs,
-        "mask": status.astype(np.int8),
-    }
-    for name in sorted({name for e in daily for name in e.extras}, key=schema.EXTRAS.index):
-        values[name] = _masked([estimate.extras.get(name, np.nan) for estimate in daily], mask)
+    values = _stacked([maps_of(estimate, mask) for estimate in daily], mask)
     described = schema.variable_attributes(quantity, variable, units)
     # As an attribute, not an encoding: only then does a plain open keep the CRS as a coordinate.
     mapping = {} if grid.crs is None else {"grid_mapping": schema.GRID_MAPPING}
@@ -82,11 +74,26 @@ def assemble(
             "provenance": to_json(provenance),
         },
     )
-    _check_gap_free(dataset, mask)
     diagnostics = _stack_diagnostics([estimate.diagnostics for estimate in daily], time, grid)
     means = _masked([observed[day] for day in days], mask)
     diagnostics[schema.OBSERVATION_MEAN] = dims, means, described[schema.OBSERVATION_MEAN] | mapping
     return Product(dataset, diagnostics, _draws(daily, dataset), daily[-1].carried)
+
+
+def maps_of(estimate: Estimate, mask: np.ndarray) -> dict[str, np.ndarray]:
+    """Return one day's maps by name, as they are stored. Refuse any that has a gap."""
+    n_obs = np.where(mask, estimate.n_obs, 0).astype(np.int32)
+    status = np.where(mask, np.where(n_obs > 0, schema.OBSERVED, schema.FILLED), schema.OUTSIDE)
+    floats = dict(zip(schema.MAPS, (estimate.mean, estimate.sd, estimate.noise_sd), strict=True))
+    maps = {name: _masked([each], mask)[0] for name, each in {**floats, **estimate.extras}.items()}
+    _check_gap_free(maps, mask)
+    return maps | {"n_obs": n_obs, "mask": status.astype(np.int8)}
+
+
+def _stacked(days: Sequence[Mapping[str, np.ndarray]], mask: np.ndarray) -> dict[str, np.ndarray]:
+    names = [name for name in (*schema.VARIABLES, *schema.EXTRAS) if any(name in d for d in days)]
+    absent = np.broadcast_to(np.float32(np.nan), mask.shape)
+    return {name: np.stack([day.get(name, absent) for day in days]) for name in names}
 
 
 def _draws(daily: Sequence[Estimate], dataset: xr.Dataset) -> xr.Dataset | None:
@@ -153,9 +160,9 @@ def _description(
     }
 
 
-def _check_gap_free(dataset: xr.Dataset, mask: np.ndarray) -> None:
+def _check_gap_free(maps: Mapping[str, np.ndarray], mask: np.ndarray) -> None:
     for name in schema.MAPS:
-        values = dataset[name].to_numpy()[:, mask]
+        values = maps[name][mask]
         bad = ~np.isfinite(values)
         if name != "posterior_mean":
             bad |= values < 0

@@ -1,8 +1,9 @@
 """A day's problem less its sources' lasting offsets, and its estimate with them put back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,6 +31,14 @@ _MAPS = {
     "offset_sd": "posterior SD of the source's offset",
     "offset_lasting": "part of the source's offset that other days showed",
 }
+
+
+def offset_variables(sources: Sequence[str], tables: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Return the diagnostics of these sources' offsets: their means, SDs and lasting parts."""
+    return {
+        key: described(("offset_source", "y", "x"), table, meaning)
+        for (key, meaning), table in zip(_MAPS.items(), tables, strict=True)
+    } | {"offset_name": described("offset_source", np.array(sources), "source with an offset")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,14 +237,7 @@ class Correction:
         if not maps:
             return found
         tables = *zip(*maps.values(), strict=True), tuple(lasting.values())
-        return found.assign(
-            {
-                key: described(("offset_source", "y", "x"), np.array(table), meaning)
-                for (key, meaning), table in zip(_MAPS.items(), tables, strict=True)
-            }
-        ).assign(
-            offset_name=described("offset_source", np.array(list(maps)), "source with an offset")
-        )
+        return found.assign(offset_variables(list(maps), list(map(np.array, tables))))
 
     def _notes(self, day: date, records: Mapping[str, SourceRecord]) -> list[str]:
         survey, notes = self.survey, []

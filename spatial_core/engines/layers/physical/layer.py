@@ -1,6 +1,6 @@
 """The layer that adds the sea ice to any engine's maps, and keeps them in their physical range."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 
@@ -10,6 +10,7 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.engines.layers.physical.censoring import censored, near_bounds
 from spatial_core.engines.layers.physical.ice import held_by_ice
 from spatial_core.engines.layers.transforms.survey import survey_values
+from spatial_core.geometry.grid import Grid
 from spatial_core.problem import (
     ICE_FRACTION,
     Continuity,
@@ -19,6 +20,7 @@ from spatial_core.problem import (
     Period,
     PhysicalRange,
     Progress,
+    SeaIce,
 )
 
 _CONTRADICTED_KEY = "range_is_contradicted"  # Handed on, for a night with no pixel to judge by.
@@ -49,21 +51,58 @@ def _fit_limited(
         for day, each in estimates.items()
         if day in period.ice or (bounded and near_bounds(each, limits.lower, limits.upper).any())
     ]
-    values = _reference_values(period, options.seed, workers) if days else np.empty(0)
-    contradicted = bool(continuity.parameters.get(_CONTRADICTED_KEY))
-    if days and values.size:
-        contradicted = _contradict(values, limits, estimates[days[0]])
+    if not days:
+        return estimates
+    judged = PhysicalLimits.judge(options, workers, period, continuity, estimates[days[0]].noise_sd)
     for day in days:
-        estimate, problem, ice = estimates[day], period.problems[day], period.ice.get(day)
+        problem = period.problems[day]
+        estimates[day] = judged.kept(
+            estimates[day], period.ice.get(day), problem.grid, problem.mask
+        )
+    return estimates
+
+
+@dataclass(frozen=True, eq=False)
+class PhysicalLimits:
+    """A quantity's range, with a sample of the pixels and whether they contradict it."""
+
+    limits: PhysicalRange
+    bounded: bool
+    values: np.ndarray
+    contradicted: bool
+
+    @classmethod
+    def judge(
+        cls,
+        options: FitOptions,
+        workers: Workers,
+        period: Period,
+        continuity: Continuity,
+        noise_sd: np.ndarray,
+    ) -> "PhysicalLimits":
+        limits, values = period.physical_range, _reference_values(period, options.seed, workers)
+        assert limits is not None
+        contradicted = bool(continuity.parameters.get(_CONTRADICTED_KEY))
+        if values.size:
+            contradicted = _contradict(values, limits, noise_sd)
+        return cls(limits, options.bounds == "physical", values, contradicted)
+
+    def reach(self, estimate: Estimate) -> bool:
+        """Return whether the bounds matter to any of an estimate's cells."""
+        lower, upper = self.limits.lower, self.limits.upper
+        return self.bounded and bool(near_bounds(estimate, lower, upper).any())
+
+    def kept(
+        self, estimate: Estimate, ice: SeaIce | None, grid: Grid, mask: np.ndarray
+    ) -> Estimate:
+        """Return the estimate held at freezing under any ice, and within the range."""
         if ice is not None:
             estimate = replace(estimate, extras={**estimate.extras, ICE_FRACTION: ice.fraction})
-        if contradicted:
-            estimates[day] = _left_alone(estimate, limits, ice is not None)
-            continue
+        if self.contradicted:
+            return _left_alone(estimate, self.limits, ice is not None)
         if ice is not None:
-            estimate = held_by_ice(estimate, ice, problem.grid, problem.mask)
-        estimates[day] = _bounded(estimate, limits, values) if bounded else estimate
-    return estimates
+            estimate = held_by_ice(estimate, ice, grid, mask)
+        return _bounded(estimate, self.limits, self.values) if self.bounded else estimate
 
 
 def _reference_values(period: Period, seed: int, workers: Workers) -> np.ndarray:
@@ -77,8 +116,8 @@ def _reference_values(period: Period, seed: int, workers: Workers) -> np.ndarray
     return survey_values(replace(period, problems=problems), seed, workers).sample("any")[-1]
 
 
-def _contradict(values: np.ndarray, limits: PhysicalRange, estimate: Estimate) -> bool:
-    slack = limits.slack or _NOISE_SDS * float(np.nanmedian(estimate.noise_sd))
+def _contradict(values: np.ndarray, limits: PhysicalRange, noise_sd: np.ndarray) -> bool:
+    slack = limits.slack or _NOISE_SDS * float(np.nanmedian(noise_sd))
     beyond = (values < limits.lower - slack) | (values > limits.upper + slack)
     return bool(beyond.mean() > limits.stray_share)
 

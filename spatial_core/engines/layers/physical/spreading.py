@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from spatial_core.geometry.grid import Grid
 
 _LENGTH_KM = 100.0  # Where nothing is observed, a change falls to 1/e over this distance.
-_REACH_KM = 3 * _LENGTH_KM
+REACH_KM = 3 * _LENGTH_KM
 _PLANE_CELL_KM = 4.0  # A grid with no CRS is taken to have cells of a usual size.
 _MOST_UNKNOWNS = 200_000  # With more, the membrane is solved on blocks of cells.
 
@@ -71,7 +71,7 @@ def _within_reach(grid: Grid, sources: np.ndarray, blocks: np.ndarray, side: int
     edge, places = (_centres(grid, r, c, side) for r, c in map(np.nonzero, (sources, blocks)))
     tree, near = KDTree(edge), blocks.copy()
     # A rough distance will do, and an exact one to a long edge is slow to find.
-    near[blocks] = tree.query(places, eps=0.5, distance_upper_bound=1.5 * _REACH_KM)[0] < _REACH_KM
+    near[blocks] = tree.query(places, eps=0.5, distance_upper_bound=1.5 * REACH_KM)[0] < REACH_KM
     return near
 
 

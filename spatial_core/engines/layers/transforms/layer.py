@@ -1,7 +1,7 @@
 """The layer that runs any engine on transformed values, and transforms its estimates back."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from typing import Any
@@ -45,6 +45,69 @@ def with_transform(fit: Fit, options: FitOptions, workers: Workers) -> Fit:
     return fit if options.transform == "none" else partial(_fit_transformed, fit, options, workers)
 
 
+@dataclass(frozen=True, eq=False)
+class Transformation:
+    """The scale that is chosen for a period's values: the way onto it, and the way back."""
+
+    name: str
+    scale: TransformScale
+    slope: float  # A typical one, with which stated SDs are converted.
+    left_out: int  # The values that lie outside its domain.
+    notes: list[str]
+
+    def onto_scale(self, period: Period) -> Period:
+        problems = period.problems.items()
+        return replace(
+            period,
+            problems={day: _transformed(own, self.scale, day, self.slope) for day, own in problems},
+        )
+
+    def described(self, estimate: Estimate) -> Estimate:
+        """Record the scale in an estimate that was fitted on it."""
+        meaning = _MEANING.format(self.name)
+        record = {"name": self.name, "comment": meaning, "left_out": self.left_out}
+        # A later night may get the parameters or the carried state alone, so both describe it.
+        parameters: dict[str, Any] = {_SLOPE_KEY: self.slope}
+        attributes = dict(parameters)
+        if isinstance(self.scale, PoqScale):
+            parameters[POQ_KEY] = self.scale.record()
+            attributes[POQ_KEY] = json.dumps(parameters[POQ_KEY])
+        own = [note.replace("The value ", "The transformed value ") for note in estimate.notes]
+        return replace(
+            estimate,
+            diagnostics=estimate.diagnostics.assign_attrs(transform=meaning),
+            settings=estimate.settings | {"transform": record},
+            notes=(*self.notes, *own),
+            parameters=estimate.parameters | parameters,
+            carried=None if estimate.carried is None else estimate.carried.assign_attrs(attributes),
+        )
+
+    def restored(self, estimate: Estimate, grid: Grid, mask: np.ndarray, day: date) -> Estimate:
+        """Return an estimate's maps in the values' own units."""
+        rows, columns = np.nonzero(mask)
+        return restored(estimate, self.scale.at(grid, grid.x[columns], grid.y[rows], day), mask)
+
+
+def choose_transformation(
+    options: FitOptions, workers: Workers, period: Period, continuity: Continuity
+) -> tuple[Transformation, Continuity]:
+    """Choose the scale, and return it with what earlier nights hand on that is on it."""
+    name, first = options.transform, period.problems[period.wanted[0]]
+    survey = survey_values(period, options.seed, workers)
+    if continuity.carried is None or (name == "poq" and earlier_poq(continuity) is None):
+        # Refuse too few or constant values here, in their own units and before a POQ is fitted.
+        values = survey.rows[:, -1] if survey.count else np.zeros(1)
+        judge_pixels(survey.signs, first.mask, values[0], np.ptp(values))
+    scale: TransformScale = Log() if name == "log" else Sqrt()
+    notes: list[str] = []
+    if name == "poq":
+        with one_thread():
+            scale, continuity, notes = choose_poq(first.grid, survey, continuity)
+    notes += _check_domain(name, scale, survey)
+    slope = _typical_slope(scale, first.grid, survey) or _earlier_slope(continuity)
+    return Transformation(name, scale, slope, survey.outside(scale.domain), notes), continuity
+
+
 def _fit_transformed(
     fit: Fit,
     options: FitOptions,
@@ -53,46 +116,11 @@ def _fit_transformed(
     progress: Progress,
     continuity: Continuity,
 ) -> dict[date, Estimate]:
-    name, first = options.transform, period.problems[period.wanted[0]]
-    grid, mask = first.grid, first.mask
-    survey = survey_values(period, options.seed, workers)
-    if continuity.carried is None or (name == "poq" and earlier_poq(continuity) is None):
-        # Refuse too few or constant values here, in their own units and before a POQ is fitted.
-        values = survey.rows[:, -1] if survey.count else np.zeros(1)
-        judge_pixels(survey.signs, mask, values[0], np.ptp(values))
-    scale: TransformScale = Log() if name == "log" else Sqrt()
-    notes: list[str] = []
-    if name == "poq":
-        with one_thread():
-            scale, continuity, notes = choose_poq(grid, survey, continuity)
-    notes += _check_domain(name, scale, survey)
-
-    slope = _typical_slope(scale, grid, survey) or _earlier_slope(continuity)
-    problems = {day: _transformed(own, scale, day, slope) for day, own in period.problems.items()}
-    estimates = fit(replace(period, problems=problems), progress, continuity)
-
-    rows, columns = np.nonzero(mask)
-    meaning = _MEANING.format(name)
-    record = {"name": name, "comment": meaning, "left_out": survey.outside(scale.domain)}
-    # A later night may get the parameters or the carried state alone, so both describe the scale.
-    parameters: dict[str, Any] = {_SLOPE_KEY: slope}
-    attributes = dict(parameters)
-    if isinstance(scale, PoqScale):
-        parameters[POQ_KEY] = scale.record()
-        attributes[POQ_KEY] = json.dumps(parameters[POQ_KEY])
+    chosen, continuity = choose_transformation(options, workers, period, continuity)
+    first = period.problems[period.wanted[0]]
+    estimates = fit(chosen.onto_scale(period), progress, continuity)
     for day, estimate in estimates.items():
-        own = [note.replace("The value ", "The transformed value ") for note in estimate.notes]
-        estimate = replace(
-            estimate,
-            diagnostics=estimate.diagnostics.assign_attrs(transform=meaning),
-            settings=estimate.settings | {"transform": record},
-            notes=(*notes, *own),
-            parameters=estimate.parameters | parameters,
-            carried=None if estimate.carried is None else estimate.carried.assign_attrs(attributes),
-        )
-        estimates[day] = restored(
-            estimate, scale.at(grid, grid.x[columns], grid.y[rows], day), mask
-        )
+        estimates[day] = chosen.restored(chosen.described(estimate), first.grid, first.mask, day)
     return estimates
 
 

@@ -1,0 +1,35 @@
+"""Where `fill` keeps granules and finished panels while it fits a grid in panels."""
+
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from uuid import uuid4
+
+from spatial_core.ingest.granule.record import Granule
+from spatial_core.ingest.store.observations import ObservationStore, StoredGranule
+from spatial_core.location import PARTIAL, Location
+from spatial_core.scratch import scratch_folder
+
+
+class WorkFolder(ExitStack):
+    """A folder beside the product, or else in TMPDIR, that is made on first use and then deleted.
+
+    Workers that can write the product can thus reach it too.
+    """
+
+    def __init__(self, store: Location | None) -> None:
+        super().__init__()
+        self._store = store
+
+    @cached_property
+    def place(self) -> Location:
+        store = self._store
+        if store is None or store.is_local:
+            target = None if store is None else Path(store.path)
+            return Location.parse(self.enter_context(scratch_folder(target)))
+        folder = store.parent / f"{PARTIAL}{uuid4().hex}"
+        self.callback(folder.remove)
+        return folder
+
+    def put_down(self, granule: Granule) -> StoredGranule:
+        return ObservationStore((self.place / "observations").url).write(granule)

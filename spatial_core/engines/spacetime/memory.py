@@ -1,0 +1,37 @@
+"""The memory that a window's fit needs."""
+
+from spatial_core.cluster.memory import PROCESS_BYTES, Demand, Memory
+
+MOST_ENTRIES = 1e8  # In the coarse factor, which the driver holds.
+
+# Measured peaks in bytes: for each fine vertex, and for each of its layers.
+_DRIVER_BYTES, _WORKER_BYTES = (1100, 430), (400, 280)
+_ENTRY_BYTES = 12  # Of the coarse factor. On a large grid, the bytes for each vertex cover it.
+_MOST_DAYS_AT_ONCE = 32
+
+
+def bytes_in_one_process(days: int) -> float:
+    """Return the bytes for each vertex, with one more day for what is carried."""
+    layers = min(days, _MOST_DAYS_AT_ONCE) + 2
+    return sum(each + layer * layers for each, layer in (_DRIVER_BYTES, _WORKER_BYTES))
+
+
+def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> None:
+    """Raise InputError if so many days on so many vertices would not fit in memory."""
+    driver, workers = (
+        vertices * (each + layer * (days + 1)) for each, layer in (_DRIVER_BYTES, _WORKER_BYTES)
+    )
+    factor = _ENTRY_BYTES * min(factor_entries(vertices, days, ratio), MOST_ENTRIES)
+    demand = Demand(driver, workers, PROCESS_BYTES + max(factor - _DRIVER_BYTES[0] * vertices, 0))
+    memory.grown_for(demand).require(
+        demand,
+        f"{days} days on about {vertices:,.0f} vertices",
+        "Fit it in panels with --panel-size 256, or use fewer days, larger cells, a smaller "
+        "region, or the engine multiscale.",
+    )
+
+
+def factor_entries(vertices: float, days: int, ratio: int) -> float:
+    """Forecast the coarse factor's size when dissected in space, or day by day if that is less."""
+    coarse = vertices / ratio**2
+    return min(65 * coarse * (2 * days + 2) ** 2, 10 * coarse**2 * days)

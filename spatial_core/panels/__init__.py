@@ -1,0 +1,1 @@
+"""Grids too large for one fit, as overlapping panels and a coarser overview that ties them."""

@@ -1,0 +1,250 @@
+"""Fitting a plan in panels: survey each, fit them and their overviews, and sum them up."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spatial_core.cluster.workers import Workers
+from spatial_core.engines.layers.physical.layer import PhysicalLimits
+from spatial_core.engines.layers.systematic import with_systematic_errors
+from spatial_core.engines.layers.transforms.layer import Transformation, choose_transformation
+from spatial_core.engines.shared.lattice_choice import needs_sphere
+from spatial_core.location import Location
+from spatial_core.panels.carry import Inheritance, carried_attributes, layout_of
+from spatial_core.panels.finishing import Finisher
+from spatial_core.panels.fitting import FitTask, Record, fit_panel
+from spatial_core.panels.layout import Level, Panel, cut_levels
+from spatial_core.panels.memory import require_room
+from spatial_core.panels.pilot import MOST_PILOTS, pooled_steepness, takes_pilots
+from spatial_core.panels.pyramid import Pyramid
+from spatial_core.panels.scenes import Scene
+from spatial_core.panels.shelf import Shelf
+from spatial_core.panels.summary import STUB, summarise
+from spatial_core.panels.survey import SurveyTask, survey_panel
+from spatial_core.panels.tasks import Stages
+from spatial_core.planning.parts import PlanCutter
+from spatial_core.planning.plan import Plan
+from spatial_core.problem import (
+    ICE_FRACTION,
+    QUANTILES,
+    Continuity,
+    Estimate,
+    FitOptions,
+    Period,
+    Progress,
+    Whole,
+)
+from spatial_core.products.archive.carried import PANELS
+
+FITTED_SHARE = 0.95  # Of the progress. The rest is blending.
+
+_SURVEYED_SHARE = 0.05
+# Scales are spaced as in one fit of the whole, but never further apart than for this many vertices.
+_MOST_VERTICES_TO_SPACE_FOR = 500_000
+# Settings that speak of the product's own cells, or of single pixels.
+_NOT_FOR_OVERVIEWS = {
+    *("sd_priors", "range_priors", "noise_prior", "priors"),
+    *("fine_scales", "scale_ratio", "node_spacing", "coarse_only"),
+}
+# With these, the first overview's coarse mesh is about as fine as the panels' own.
+_AS_FINE_AS_PANELS = {"fine_scales": 1, "scale_ratio": 3}
+
+
+@dataclass(frozen=True, eq=False)
+class PanelledFit:
+    """A finished fit, whose maps are made patch by patch from its shelved panels."""
+
+    finisher: Finisher
+    stages: Stages
+    cells: int  # To estimate.
+    carried: Mapping[str, Any] | None  # The attributes of what it hands on, in a record.
+
+    @property
+    def summaries(self) -> Mapping[datetime.date, Estimate]:
+        return self.finisher.summaries
+
+    @property
+    def counts(self) -> dict[datetime.date, tuple[int, float]]:
+        """Each day's pixels, and the share of the cells that have any."""
+        panels = {day: each.settings["panels"] for day, each in self.summaries.items()}
+        return {day: (n["n_obs"], n["observed_cells"] / self.cells) for day, n in panels.items()}
+
+
+def fit_in_panels(
+    plan: Plan,
+    options: FitOptions,
+    workers: Workers,
+    progress: Progress,
+    continuity: Continuity | None,
+    leaving: datetime.date | None,
+    folder: Location,
+) -> PanelledFit:
+    """Fit a plan that has a `panelling`. What a killed fit left in the `folder` is not redone."""
+    assert plan.panelling is not None
+    on_sphere = needs_sphere(plan.grid, plan.mask)
+    levels, shelf = cut_levels(plan.panelling.grid, plan.panelling.size, on_sphere), Shelf(folder)
+    outline, cutter, threads = plan.period(), PlanCutter(plan), workers.in_threads()
+    stages = Stages.on(workers, progress, folder, cutter.places())
+    require_room(plan.panelling.size, options, len(outline.problems), stages.processes or workers)
+    earlier, notes = _suited_to(levels, continuity or Continuity())
+    transformation = None
+    if options.transform != "none":
+        transformation, earlier = choose_transformation(options, threads, outline, earlier)
+    job = _Job(cutter, levels, on_sphere, options, transformation, shelf, stages)
+    work, steepness = job.survey()
+    records = job.fit(work, steepness, continuity and earlier, leaving)
+
+    days, summaries = {}, {}
+    for day in plan.wanted:
+        days[day], summaries[day] = summarise(day, levels, records, plan.references[0], shelf)
+    carried = None
+    if continuity is not None:
+        carried = carried_attributes(levels, records, str(leaving or plan.wanted[-1]))
+    scaled = outline if transformation is None else transformation.onto_scale(outline)
+    levelled = with_systematic_errors(lambda *_: summaries, options, threads)
+    for day, each in levelled(scaled, progress, replace(earlier, carried=None)).items():
+        each = replace(
+            each,
+            notes=(*notes, *each.notes),
+            settings=each.settings | {"panels": each.settings["panels"] | job.described(steepness)},
+            extras=dict.fromkeys(_extras(options, day in plan.ice), np.zeros(STUB)),
+            carried=None if carried is None else xr.Dataset(attrs=carried),
+        )
+        summaries[day] = each if transformation is None else transformation.described(each)
+    if (handed_on := summaries[plan.wanted[-1]].carried) is not None:
+        carried = handed_on.attrs
+    pyramid = Pyramid(levels, shelf, days, options.seed, options.draws)
+    summaries = {day: replace(each, carried=None) for day, each in summaries.items()}
+    limits = _limits(options, threads, outline, earlier, pyramid)
+    finisher = Finisher(
+        pyramid, cutter.for_ice(), summaries, transformation, limits, frozenset(plan.ice)
+    )
+    cells = sum(record["cells"] for panel, record in records.items() if not panel.level)
+    return PanelledFit(finisher, stages, cells, carried)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """What the tasks of one fit are made from."""
+
+    cutter: PlanCutter
+    levels: Sequence[Level]
+    on_sphere: bool
+    options: FitOptions
+    transformation: Transformation | None
+    shelf: Shelf
+    stages: Stages
+
+    def survey(self) -> tuple[dict[Panel, float], float | None]:
+        """Return the work of each panel that has a cell to estimate, and the pooled steepness."""
+        work: dict[Panel, float] = {}
+        pilots = []
+        for number, (level, overview) in enumerate(zip(self.levels, self.levels[1:], strict=False)):
+            every = -(-len(level.panels) // MOST_PILOTS) * (
+                not number and takes_pilots(self.options)
+            )
+            tasks = [
+                SurveyTask(
+                    self._scene(panel, work, None),
+                    overview.grid,
+                    self._options(number),
+                    has_pilot=bool(every) and panel.number % every == 0,
+                )
+                for panel in level.panels
+            ]
+            stage = f"surveying {f'overview {number}' if number else 'panels'}"
+            span = _SURVEYED_SHARE * bool(number), _SURVEYED_SHARE
+            costs = [1.0 + 4 * task.has_pilot for task in tasks]
+            found = self.stages.run(stage, survey_panel, tasks, span, costs)
+            work |= {
+                p: own["work"] for p, own in zip(level.panels, found, strict=True) if own["cells"]
+            }
+            pilots += [own["pilot"] for own in found]
+        top = self.levels[-1]
+        return work | {top.panels[0]: top.grid.x.size * top.grid.y.size}, pooled_steepness(pilots)
+
+    def fit(
+        self,
+        work: Mapping[Panel, float],
+        steepness: float | None,
+        continuity: Continuity | None,
+        leaving: datetime.date | None,
+    ) -> dict[Panel, Record]:
+        """Fit the panels of all levels, none of which waits for another."""
+        tasks = [
+            FitTask(
+                self._scene(panel, work, steepness),
+                self.levels[panel.level + 1].grid if panel.level + 1 < len(self.levels) else None,
+                self._options(panel.level, steepness),
+                None if continuity is None else Inheritance.of(panel, continuity),
+                leaving,
+            )
+            for panel in work
+        ]
+        span, costs = (_SURVEYED_SHARE, FITTED_SHARE), list(work.values())
+        records = self.stages.run("fitting panels", fit_panel, tasks, span, costs)
+        return dict(zip(work, records, strict=True))
+
+    def described(self, steepness: float | None) -> dict[str, Any]:
+        assert self.cutter.plan.panelling is not None
+        return {"size": self.cutter.plan.panelling.size, "steepness": steepness}
+
+    def _scene(self, panel: Panel, work: Mapping[Panel, float], steepness: float | None) -> Scene:
+        grid, outline = self.levels[panel.level].grid, self.cutter.plan
+        widths = np.cos(np.radians(outline.grid.y)) if self.on_sphere and grid.is_geographic else 1
+        vertices = float(np.mean(outline.mask.mean(axis=1) * widths)) * grid.x.size * grid.y.size
+        whole = Whole(
+            min(vertices, _MOST_VERTICES_TO_SPACE_FOR),
+            self.on_sphere,
+            steepness if panel.level < 2 else None,
+        )
+        if not panel.level:
+            plan = self.cutter.for_pixels(panel.window)
+            return Scene(plan, grid, panel, whole, self.transformation, self.shelf)
+        finer = self.levels[panel.level - 1].grid
+        below = [
+            each
+            for each in work
+            if each.level == panel.level - 1
+            and each.core.on(grid, finer).touches(panel.window, grid)
+        ]
+        return Scene(self.cutter.bare, grid, panel, whole, self.transformation, self.shelf, below)
+
+    def _options(self, level: int, steepness: float | None = None) -> FitOptions:
+        options = replace(self.options, transform="none", panel_size=None)
+        if self.transformation is not None:  # Steps can be seen only on the values' own scale.
+            options = replace(options, rounding="ignore")
+        if not level:
+            return options
+        model = {key: own for key, own in options.model.items() if key not in _NOT_FOR_OVERVIEWS}
+        if level == 1 and steepness is not None:
+            model |= _AS_FINE_AS_PANELS
+        return replace(options, model=model, errors="gaussian", rounding="ignore")
+
+
+def _suited_to(levels: Sequence[Level], continuity: Continuity) -> tuple[Continuity, list[str]]:
+    """Drop what was carried on another grid, or in other panels, and say so."""
+    carried = continuity.carried
+    if carried is None or carried.attrs.get(PANELS) == layout_of(levels):
+        return continuity, []
+    note = "The grid or its panels have changed, so nothing is carried from earlier nights."
+    return replace(continuity, carried=None), [note]
+
+
+def _extras(options: FitOptions, has_ice: bool) -> list[str]:
+    names = [*QUANTILES] * (options.transform != "none") + [ICE_FRACTION] * has_ice
+    return names + ["outlier_probability"] * (options.errors == "robust")
+
+
+def _limits(
+    options: FitOptions, workers: Workers, outline: Period, earlier: Continuity, pyramid: Pyramid
+) -> PhysicalLimits | None:
+    if outline.physical_range is None:
+        return None
+    fitted = (own for day in pyramid.days.values() for own in day.fitted.values())
+    noise = np.sqrt([own.noise_variance for own in fitted])
+    return PhysicalLimits.judge(options, workers, outline, earlier, noise)
