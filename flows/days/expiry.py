@@ -30,7 +30,7 @@ from spatial_core.products.archive.root import (
 
 from ..recipes.schema import Recipe, WindowSection
 from .discovery import ONE_DAY
-from .intake import released_days_folder
+from .granule_job import released_days_folder
 from .schedule import days_between, days_to_check, is_incomplete
 
 # The ledger that marks granules which only products name: given with --input, or since overwritten.

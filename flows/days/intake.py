@@ -1,41 +1,37 @@
-"""Download and read listed granules into the observation store, and set aside those that fail."""
+"""Decide which listed granules to ingest, keep their ledgers, and set aside those that fail."""
 
 import datetime
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.errors import InputError, NoObservations, Unavailable, folded_warnings
 from spatial_core.ingest.discovery.candidates import Candidate, GranuleName
 from spatial_core.ingest.discovery.cmr import Shortfall
-from spatial_core.ingest.discovery.downloads import LoginRefused, download, download_place
 from spatial_core.ingest.discovery.earthdata import Credentials
 from spatial_core.ingest.discovery.ledger import Ledger, LedgerEntry
 from spatial_core.ingest.granule.positions import parse_crs
-from spatial_core.ingest.granule.record import Granule
-from spatial_core.ingest.reading import read_granule
 from spatial_core.ingest.store.cropping import Region
 from spatial_core.ingest.store.observations import LEDGERS, Damaged, ObservationStore, StoredGranule
 from spatial_core.location import Location
 from spatial_core.planning.grid_choice import grid_of_file
 from spatial_core.products.archive.reading import read_provenance
-from spatial_core.products.archive.root import observations_folder, published_store, work_folder
+from spatial_core.products.archive.root import observations_folder, published_store
 from spatial_core.redaction import redact
-from spatial_core.scratch import scratch_folder
 
 from ..recipes.schema import Recipe, SourceEntry
 from .discovery import ONE_DAY, SourceListing
+from .dispatch import Dispatcher
+from .granule_job import Accepted, GranuleJob, JobResult
 from .idle_screens import IdleScreens
 
-_THREADS = 3
-# After this many failures in a row a collection or a folder is taken to be out of reach.
-_FAILURES_TO_GIVE_UP = 6
+# A file, and the sources among which it goes to the first that accepts it.
+_Offer = tuple[Candidate, Sequence[SourceEntry]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +96,16 @@ class DayGranules:
 
 
 class Intake:
-    """Ingests granules for one run, and remembers which servers and files have failed."""
+    """Ingests granules for one run. With no `workers`, all is done in this process."""
 
-    def __init__(self, recipe: Recipe, root: Location, credentials: Credentials) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        root: Location,
+        credentials: Credentials,
+        workers: Callable[[], Workers] | None = None,
+        workers_are_chosen: bool = False,
+    ) -> None:
         self._recipe, self._root, self._credentials = recipe, root, credentials
         self.store = ObservationStore(observations_folder(root).url)
         # A local file may be listed for many days, and need be read only once.
@@ -111,8 +114,7 @@ class Intake:
         self._stated_region = self._region = _region_of(recipe)
         self._recalled: set[str] = set()  # Keys in the store.
         self._listed: set[str] = set()  # The names of the files that this run has been offered.
-        self._failures_in_a_row: Counter[str] = Counter()
-        self._refused_login: str | None = None
+        self._dispatcher = Dispatcher(workers, workers_are_chosen)
         self._idle_screens = IdleScreens()
 
     @folded_warnings()
@@ -173,27 +175,21 @@ class Intake:
         """Add one source's granules to `granules`: those `known` to its ledger, and those due."""
         source, stored = listing.source, dict(known)
         owner = source.name if source else None
-        self._failures_in_a_row.clear()
         self._listed.update(each.name for each in listing.candidates)
         # Late arrivals come before old failures.
         due = [c for c in reversed(listing.candidates) if self._is_due(c, known.get(c.identity))]
-        pool = ThreadPoolExecutor(_THREADS)
-        try:
-            results = pool.map(self._try_to_ingest, due, [source] * len(due))
-            for index, (candidate, result) in enumerate(zip(due, results, strict=True)):
-                report(index / len(due))
-                if isinstance(result, IngestedGranule):
-                    stored[candidate.identity] = result
-                    if source is None:
-                        granules.ingested += self._through_later_screens(candidate, result)
-                else:
-                    failure = SetAside(candidate.name, owner, result, candidate.revision)
-                    granules.set_aside.append(failure)
-        except Exception:
-            pool.shutdown(cancel_futures=True)
-            raise
-        finally:  # An interrupt does not wait for the downloads under way.
-            pool.shutdown(wait=False, cancel_futures=True)
+        sources = [source] if source else self._recipe.sources
+        results = self._ingest_all([(each, sources) for each in due], source, day, report)
+        later: list[_Offer] = []
+        for candidate, result in zip(due, results, strict=True):
+            if isinstance(result, IngestedGranule):
+                stored[candidate.identity] = result
+                later += [] if source else [(candidate, [s]) for s in self._later_screens(result)]
+            else:
+                failure = SetAside(candidate.name, owner, result, candidate.revision)
+                granules.set_aside.append(failure)
+        again = self._ingest_all(later, None, day, lambda _: None)
+        granules.ingested += [each for each in again if isinstance(each, IngestedGranule)]
         tried = {each.identity for each in due}
         for identity, each in stored.items():
             if not (lack := self._lack(each)):
@@ -233,18 +229,15 @@ class Intake:
             if self._region is not None and each.granule.grid is not None:
                 self._region = self._region.allowing_for(each.granule)
 
-    def _through_later_screens(
-        self, candidate: Candidate, first: IngestedGranule
-    ) -> list[IngestedGranule]:
-        """Read an --input file for the later sources too, if screens divide it among them."""
+    def _later_screens(self, first: IngestedGranule) -> list[SourceEntry]:
+        """List the later sources that read an --input file too, since screens divide it."""
         sources = self._recipe.sources
-        results = [
-            self._try_to_ingest(candidate, None, [other])
+        return [
+            other
             for other in sources[sources.index(first.source) + 1 :]
             if other.matches(first.granule.source)
             and (other.screen.has_conditions or first.source.screen.has_conditions)
         ]
-        return [each for each in results if isinstance(each, IngestedGranule)]
 
     def _is_anothers(self, file: SetAside, granules: DayGranules) -> bool:
         """Return whether a source refused a file only because it shares a folder with its owner.
@@ -282,8 +275,11 @@ class Intake:
                 granules.lost.append(name)
 
     def _published_inputs(self, day: datetime.date) -> list[Mapping[str, Any]]:
-        store = published_store(self._root, self._recipe.name, day)
-        return read_provenance(store).get("inputs", []) if store else []
+        return self._provenance(day).get("inputs", [])
+
+    def _provenance(self, day: datetime.date | None) -> Mapping[str, Any]:
+        store = published_store(self._root, self._recipe.name, day) if day else None
+        return read_provenance(store) if store else {}
 
     def _in_ledger(
         self, listing: SourceListing, day: datetime.date | None
@@ -300,69 +296,63 @@ class Intake:
                     )
         return stored
 
-    def _try_to_ingest(
-        self, candidate: Candidate, source: SourceEntry | None, among: Sequence[SourceEntry] = ()
+    def _ingest_all(
+        self,
+        offers: Sequence[_Offer],
+        owner: SourceEntry | None,
+        day: datetime.date | None,
+        report: Callable[[float], None],
+    ) -> list[IngestedGranule | Exception]:
+        """Ingest the files of their `owner`, or --input files, and return the results in order."""
+        results: dict[int, IngestedGranule | Exception] = {}
+        jobs: dict[GranuleJob, int] = {}
+        for number, (candidate, sources) in enumerate(offers):
+            earlier = self._results.get(_result_key(candidate, sources))
+            if isinstance(earlier, InputError):
+                results[number] = earlier
+            elif earlier is not None and self._suffices(earlier):
+                results[number] = replace(earlier, filed_under=candidate.day)
+            else:
+                jobs[self._job(candidate, sources)] = number
+
+        def take(job: GranuleJob, result: JobResult) -> None:
+            report(len(results) / len(offers))
+            results[jobs[job]] = self._record(job, result, owner)
+
+        self._dispatcher.run(list(jobs), take, partial(self._has_news, jobs, day))
+        return [results[number] for number in range(len(offers))]
+
+    def _job(self, candidate: Candidate, sources: Sequence[SourceEntry]) -> GranuleJob:
+        crop = self._region if self._recipe.operation.crop else None
+        # The login leaves this process only with a granule that needs it.
+        login = self._credentials if candidate.from_cmr else Credentials()
+        return GranuleJob(candidate, sources, self._recipe, self._root, crop, login)
+
+    def _has_news(self, jobs: Iterable[GranuleJob], day: datetime.date | None) -> bool:
+        """Tell whether any file is unknown to the day's product. Bad ones are due in each run."""
+        provenance, lists = self._provenance(day), ("inputs", "unused_inputs", "set_aside")
+        known = {each["name"] for key in lists for each in provenance.get(key, [])}
+        return any(job.candidate.name not in known for job in jobs)
+
+    def _record(
+        self, job: GranuleJob, result: JobResult, owner: SourceEntry | None
     ) -> IngestedGranule | Exception:
-        """Ingest a source's file, or an --input file for the first source `among` these or all."""
-        sources = [source] if source else among or self._recipe.sources
-        key = str([each.name for each in sources]), candidate.address, candidate.revision
-        result = self._results.get(key)
-        if result is None or (isinstance(result, IngestedGranule) and not self._suffices(result)):
-            try:
-                result = self._read_into_store(candidate, source, sources)
-            except InputError as refusal:
-                # A new error has no traceback, whose frames would keep the pixels in memory.
-                result = InputError(str(refusal))
-            except Unavailable as failure:
-                self._failures_in_a_row[candidate.shelf] += 1
-                if isinstance(failure, LoginRefused):
-                    self._refused_login = str(failure)
-                return Unavailable(str(failure))
-            self._failures_in_a_row[candidate.shelf] = 0
-            if source is None or (isinstance(result, InputError) and candidate.is_local):
+        """Put a stored granule in its owner's ledger, and remember what no ledger will."""
+        candidate, key = job.candidate, _result_key(job.candidate, job.sources)
+        if not isinstance(result, Accepted):
+            if isinstance(result, InputError) and (owner is None or candidate.is_local):
                 self._results[key] = result
-        if isinstance(result, InputError):
             return result
-        return replace(result, filed_under=candidate.day)
-
-    def _read_into_store(
-        self, candidate: Candidate, source: SourceEntry | None, sources: Sequence[SourceEntry]
-    ) -> IngestedGranule:
-        recipe = self._recipe
-        if candidate.is_local:
-            accepting, granule = _read_file(Path(candidate.address), sources)
-        else:
-            accepting, granule = self._fetch_and_read(candidate, sources)
-        marks = released_days_folder(self._root, recipe.name)
-        for day in {*marks.children()} & {*map(str, granule.days)}:
-            (marks / day).remove()
-        stored = self.store.write(granule, region=self._region if recipe.operation.crop else None)
+        source, stored = job.sources[result.source_index], result.granule
+        if stored.root != self.store.root:  # On a worker's machine the root is a link.
+            stored = replace(self.store.open(stored.key), name=stored.name)
         entry = LedgerEntry.of(candidate, stored.key)
-        if source is None:
-            return IngestedGranule(accepting, entry, stored, candidate.day, None)
-        ledger = source_ledger(recipe, self._root, source)
+        if owner is None:
+            self._results[key] = given = IngestedGranule(source, entry, stored, candidate.day, None)
+            return given
+        ledger = source_ledger(self._recipe, self._root, owner)
         ledger.record(candidate.day, entry)
-        return IngestedGranule(accepting, entry, stored, candidate.day, ledger.name)
-
-    def _fetch_and_read(
-        self, candidate: Candidate, sources: Sequence[SourceEntry]
-    ) -> tuple[SourceEntry, Granule]:
-        if candidate.from_cmr and self._refused_login:
-            raise Unavailable(self._refused_login)
-        if self._failures_in_a_row[candidate.shelf] >= _FAILURES_TO_GIVE_UP:
-            raise Unavailable(f"{candidate.name} was not tried, since those before it failed.")
-        with scratch_folder() as folder:
-            today = datetime.datetime.now(datetime.UTC).date()
-            # Only recent granules are kept: a backfill would fill the disk before any expired.
-            age = (today - (candidate.day or today)).days
-            if self._root.is_local and age < self._recipe.operation.retention_days:
-                folder = Path(work_folder(self._root, "downloads", self._recipe.name).path)
-            fetch = partial(download, candidate, folder, self._credentials)
-            # With no checksum listed, only reading shows that an earlier copy is damaged.
-            if download_place(candidate, folder).exists():
-                with suppress(InputError):
-                    return _read_download(fetch(), sources)
-            return _read_download(fetch(), sources)
+        return IngestedGranule(source, entry, stored, candidate.day, ledger.name)
 
 
 def source_ledger(recipe: Recipe, root: Location, source: SourceEntry) -> Ledger:
@@ -376,9 +366,8 @@ def source_ledger(recipe: Recipe, root: Location, source: SourceEntry) -> Ledger
     return Ledger(folder / digest(keys, region, sorted(places)))
 
 
-def released_days_folder(root: Location, name: str) -> Location:
-    """Return the folder that marks the old days whose observations only other recipes keep."""
-    return work_folder(root, "released", name)
+def _result_key(candidate: Candidate, sources: Sequence[SourceEntry]) -> tuple[str, str, str]:
+    return str([each.name for each in sources]), candidate.address, candidate.revision
 
 
 def _region_of(recipe: Recipe) -> Region | None:
@@ -394,33 +383,3 @@ def _region_of(recipe: Recipe) -> Region | None:
 
 def _report_part(report: Callable[[float], None], number: int, parts: int, done: float) -> None:
     report((number + done) / parts)
-
-
-def _read_file(path: Path, sources: Sequence[SourceEntry]) -> tuple[SourceEntry, Granule]:
-    """Read a file as the first of the sources that can read it and accepts its sensor."""
-    refusals = []
-    for source in sources:
-        try:
-            granule = read_granule(path, source.variable, screen=source.screen, hints=source.hints)
-        except InputError as error:
-            refusals.append(error)
-            continue
-        if source.matches(granule.source):
-            return source, granule
-        accepted = ", ".join(name for other in sources for name in other.accepts)
-        refusals.append(
-            InputError(
-                f"{path} is {granule.source} data, and the recipe accepts {accepted}. Choose "
-                "another recipe, or add it to a source's `accepts`."
-            )
-        )
-    raise refusals[0]
-
-
-def _read_download(path: Path, sources: Sequence[SourceEntry]) -> tuple[SourceEntry, Granule]:
-    """Read a downloaded file, and delete it if it is refused."""
-    try:
-        return _read_file(path, sources)
-    except InputError as refusal:
-        path.unlink(missing_ok=True)
-        raise InputError(str(refusal).replace(str(path), path.name)) from None

@@ -34,7 +34,12 @@ from .window import gather_neighbours, most_days_gathered
 
 
 class DayMaker:
-    """Makes a recipe's days in one process. `workers` is called only when there is a fit to do."""
+    """Makes a recipe's days in one process. `workers` is called only when there is work for them.
+
+    With `workers_are_chosen`, the user asked for a cluster, which then ingests even a few granules.
+    In a run that `is_long_run`, large products are not downloaded to be checked. One that
+    `needs_access` makes no day with a failed search or download.
+    """
 
     def __init__(
         self,
@@ -44,14 +49,17 @@ class DayMaker:
         login: Credentials,
         workers: Callable[[], Workers],
         steps: Steps,
+        *,
+        workers_are_chosen: bool = False,
+        is_long_run: bool = False,
+        needs_access: bool = False,
     ) -> None:
         self.recipe, self.record, self.discovery = recipe, Record(root, recipe.name), discovery
         self.login, self.workers, self._steps = login, workers, steps
-        self._intake = Intake(recipe, root, login)
+        self._intake = Intake(recipe, root, login, workers, workers_are_chosen)
         self.read_holdings = partial(Holdings, recipe, root, self._intake.header)
         self.exclusions = Exclusions(recipe, root, self.read_holdings)
-        self.is_long_run = False  # If so, it does not download large products to check them.
-        self.needs_access = False  # If so, it makes no day with a failed search or download.
+        self.is_long_run, self._needs_access = is_long_run, needs_access
         # Windows overlap, and a day's granules are looked for once.
         self.granules_of = lru_cache(most_days_gathered(recipe.window))(self.gather)
 
@@ -124,7 +132,7 @@ class DayMaker:
         store = day.up_to_date_held_store()
         fitted = store is None
         if store is None:
-            if self.needs_access and (failure := day.access_failure):
+            if self._needs_access and (failure := day.access_failure):
                 raise Unavailable(str(failure))
             check_destination(product_store(root, name, date))
             store = self._steps.publish(day, self._fit(day, started))

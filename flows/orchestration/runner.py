@@ -38,11 +38,16 @@ _MOST_DAYS_READ_IN_FULL = 10  # A longer run does not download large products to
 
 
 class Placement(NamedTuple):
-    """The options that say where a run's fits are worked on."""
+    """The options that say where a run's granules and fits are worked on."""
 
     workers: int | None
     scheduler: str | None
     worker_wait: float | None
+
+    @property
+    def is_cluster(self) -> bool:
+        """Whether the user asked for Dask workers."""
+        return bool(self.workers) or self.scheduler is not None
 
 
 class RecipeRunner(ExitStack):
@@ -66,7 +71,8 @@ class RecipeRunner(ExitStack):
         uses_cmr = self.discovery.uses_cmr
         login = tasks.earthdata_credentials(recipe.search.secret) if uses_cmr else Credentials()
         steps = tasks.discover, tasks.ingest, tasks.validate, tasks.fit, tasks.publish, _log_failure
-        self._maker = DayMaker(recipe, root, self.discovery, login, self._workers, Steps(*steps))
+        tools = self.discovery, login, self._workers, Steps(*steps)
+        self._maker = DayMaker(recipe, root, *tools, workers_are_chosen=placement.is_cluster)
         self._placement = placement
         self._pool: Workers | None = None
 

@@ -72,8 +72,9 @@ def local_candidate(path: Path, day: datetime.date | None = None) -> Candidate:
     parts = [
         file.stat() for file in (path, *path.rglob("*"), *quality_layers_beside(path).values())
     ]
-    revision = f"{sum(part.st_size for part in parts)} {max(part.st_mtime_ns for part in parts)}"
-    return Candidate(path.name, str(path), str(path.parent), revision, _day_of(path.name, day))
+    size = sum(part.st_size for part in parts)
+    revision, day = f"{size} {max(part.st_mtime_ns for part in parts)}", _day_of(path.name, day)
+    return Candidate(path.name, str(path), str(path.parent), revision, day, size=size)
 
 
 def _require_fixed_part(pattern: str) -> None:

@@ -10,7 +10,7 @@ import rasterio
 from pyproj import CRS
 from rasterio import Affine
 from spatial_core.flows.days import day as day_module
-from spatial_core.flows.days import intake
+from spatial_core.flows.days import granule_job
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.cf.projections import MODIS_RADIUS_METRES
@@ -72,7 +72,7 @@ def test_a_window_never_mixes_an_earlier_release_s_misreading_with_today_s(
     archive.path.write_text(f"version: 1\nname: sst\nsources: {FOLDER}\n{WINDOW}")
     write_tile(archive, 1)
     with monkeypatch.context() as earlier:
-        earlier.setattr(intake, "read_granule", misread)
+        earlier.setattr(granule_job, "read_granule", misread)
         archive.run(1)
     (entry,) = archive.root.glob("observations/_ledger/sst/*/*/*.json")
     stored = json.loads(entry.read_text())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from pyproj import CRS
-from spatial_core.flows.days import intake as intake_module
+from spatial_core.flows.days import granule_job
 from spatial_core.flows.days.discovery import Discovery
 from spatial_core.flows.days.expiry import expire_observations
 from spatial_core.flows.days.intake import Intake
@@ -88,13 +88,13 @@ class Site:
 
 @pytest.fixture
 def site(tmp_path, monkeypatch):
-    site, read = Site(tmp_path), intake_module.read_granule
+    site, read = Site(tmp_path), granule_job.read_granule
 
     def noting(path, *arguments, **options):
         site.read.append(path.parent.name)
         return read(path, *arguments, **options)
 
-    monkeypatch.setattr(intake_module, "read_granule", noting)
+    monkeypatch.setattr(granule_job, "read_granule", noting)
     return site
 
 
