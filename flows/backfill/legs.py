@@ -43,7 +43,8 @@ class Leg:
     def list_granules(self, discovery: Discovery) -> frozenset[str]:
         """Name the granules of its days, of any spin-up before them, and of all their windows."""
         stretch, window = self.record.stretch, self.recipe.window or WindowSection(before=0)
-        spun = stretch.spin_up if stretch and self.days[0] == stretch.first else []
+        # Any leg may spin up, until a day of the stretch has a product.
+        spun = stretch.spin_up if stretch and not _has_begun(self.record, self.days[0]) else []
         first = min([*spun, *self.days]) - timedelta(window.before)
         last = min(self.days[-1] + timedelta(window.after), self.newest)
         return frozenset(
@@ -61,6 +62,12 @@ class LegReport:
     stands_alone: bool = True
 
 
+def _has_begun(record: Record, day: date) -> bool:
+    """Tell whether the record's stretch has a product before `day`."""
+    stretch = record.stretch
+    return stretch is not None and any(each >= stretch.first for each in record.before(day))
+
+
 def spin_up(maker: DayMaker, record: Record, day: date, newest: date) -> Iterator[DayOutcome]:
     """Fit the days before a stretch, if `day` is due and has none of the stretch to start from.
 
@@ -69,8 +76,7 @@ def spin_up(maker: DayMaker, record: Record, day: date, newest: date) -> Iterato
     """
     if (stretch := record.stretch) is None or not stretch.spin_up:
         return
-    before = record.before(day)
-    has_begun = any(each >= stretch.first for each in before)
+    before, has_begun = record.before(day), _has_begun(record, day)
     # Its first days judge overpasses by maps from before it, which only a spin-up can give.
     lacks_maps = day - OLDEST_MAP < stretch.first and before.keys().isdisjoint(stretch.spin_up)
     if (has_begun and not lacks_maps) or maker.is_current(day, newest, record):
@@ -114,8 +120,8 @@ def _make_days(leg: Leg, workers: Workers, outcomes: list[DayOutcome]) -> str | 
         return f"They do not see the products in {record.root}."
     if unseen := leg.listed - leg.list_granules(discovery):
         return f"They do not find {min(unseen)}."
-    maker = DayMaker(leg.recipe, record.root, discovery, leg.login, lambda: workers, Steps())
-    maker.is_long_run = maker.needs_access = True
+    tools = discovery, leg.login, lambda: workers, Steps()
+    maker = DayMaker(leg.recipe, record.root, *tools, is_long_run=True, needs_access=True)
     for day in leg.days:
         for earlier in spin_up(maker, record, day, leg.newest):
             workers.check()

@@ -73,6 +73,8 @@ class Backfill:
         report = report or LegReport(obstacle="They die, perhaps for lack of memory.")
         for warning in report.warnings:
             warnings.warn(warning, stacklevel=1)
+        for outcome in report.outcomes:  # The driver's maker knows only of the days that it made.
+            self._maker.exclusions.forget(outcome.day)
         self._note(report.outcomes)
         if not report.stands_alone or not self._left(leg.record):
             self._close(leg.record)
@@ -108,9 +110,7 @@ class Backfill:
         return outcome
 
     def _note(self, outcomes: Sequence[DayOutcome]) -> None:
-        for outcome in outcomes:
-            self._outcomes[outcome.day] = outcome
-            self._maker.exclusions.forget(outcome.day)
+        self._outcomes |= {outcome.day: outcome for outcome in outcomes}
         pending = [day for day in self._days if day not in self._outcomes]
         unbegun = [own.stretch for own in self._open if own.stretch and self._is_unbegun(own)]
         self._report(outcomes, [*pending, *(day for each in unbegun for day in each.spin_up)])

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from spatial_core.flows.backfill import legs
 from spatial_core.flows.backfill.stretches import cut
 from spatial_core.flows.days import day as day_module
+from spatial_core.flows.days.discovery import Discovery
 from spatial_core.flows.days.record.view import Record, Stretch
 from spatial_core.flows.recipes.schema import Recipe
 
@@ -165,6 +166,16 @@ def test_a_worker_that_lacks_the_root_or_a_granule_makes_nothing(archive):
     assert "do not see the products" in obstacle(frozenset())
     archive.run(1)
     assert "do not find elsewhere.nc" in obstacle(frozenset({max(names), "elsewhere.nc"}))
+
+
+def test_a_leg_lists_the_spin_up_until_its_stretch_has_a_product(archive):
+    recipe, root = archive.write_recipe(ONE), Location.parse(archive.root)
+    spun, _, own = (archive.observe("A/", day) for day in (8, 11, 12))
+    record = Record(root, "sst", Stretch(june(10), june(19), 3, june(1), june(30)))
+    leg = legs.Leg(recipe, record, [june(12)], june(30), Credentials())
+    assert {spun, own} < leg.list_granules(Discovery(recipe))
+    archive.run(11)
+    assert leg.list_granules(Discovery(recipe)) == {own}
 
 
 def test_the_driver_makes_the_days_that_workers_cannot(archive, monkeypatch):
