@@ -1,8 +1,11 @@
 """Reading one revision of a product: each chunk is the one that was published, or an error."""
 
+import asyncio
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 
+from numcodecs import CRC32C, Zstd
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
@@ -12,6 +15,8 @@ from spatial_core.location import Location
 from spatial_core.products.archive import checksums
 from spatial_core.products.archive.root import METADATA_FILE
 from spatial_core.products.dataset.schema import DIAGNOSTICS
+
+_ZSTD_MAGIC, _ZSTD_HAS_CHECKSUM = b"\x28\xb5\x2f\xfd", 0b100
 
 
 class DamagedProduct(InputError):
@@ -76,16 +81,38 @@ class _CheckedStore(WrapperStore[Store]):
     ) -> Buffer | None:
         if self._sums is None:
             self._sums = checksums.parse(await self._listing(prototype)) or {}
-        found, listed = await self._read(key, prototype, byte_range), self._sums.get(key)
+        if byte_range is not None:
+            return await self._get_part(key, prototype, byte_range)
+        found, listed = await self._read(key, prototype), self._sums.get(key)
         if found is not None and hashlib.sha256(found.to_bytes()).hexdigest() == listed:
             return found
         await self._listing(prototype)
         is_chunk = "c" in key.split("/")[1:]
         if found is None and (listed or (is_chunk and await self._has_lost_its_checksums())):
             raise DamagedProduct.of(self._revision.store, f"{key} is missing")
-        if listed and is_chunk and byte_range is None:  # Attributes may be edited by hand.
+        if listed and is_chunk:  # Attributes may be edited by hand.
             raise DamagedProduct.of(self._revision.store, f"{key} is altered")
         return found
+
+    async def _get_part(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest
+    ) -> Buffer | None:
+        """Read a shard's index or one of its chunks, which the file's SHA-256 cannot vouch for.
+
+        Only if the part fails its own checksum, or has none, is the whole shard read and judged.
+        """
+        try:
+            part = await self._read(key, prototype, byte_range)
+        except OSError:  # S3 refuses a range beyond the end of a file.
+            await self.get(key, prototype)
+            raise
+        if part is None or not await asyncio.to_thread(_passes_own_checksum, part.to_bytes()):
+            await self.get(key, prototype)
+            if await self._has_lost_its_checksums():
+                raise DamagedProduct.of(self._revision.store, f"{key} is altered")
+            part = await self._read(key, prototype, byte_range)  # The first may have been garbled.
+        await self._listing(prototype)
+        return part
 
     async def _read(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -109,3 +136,14 @@ class _CheckedStore(WrapperStore[Store]):
     async def _has_lost_its_checksums(self) -> bool:
         """Tell our product from a copy that xarray saved, which leaves out chunks of fill."""
         return not self._sums and await self._store.exists(f"{DIAGNOSTICS}/{METADATA_FILE}")
+
+
+def _passes_own_checksum(part: bytes) -> bool:
+    """Return whether these bytes are a whole Zstandard frame with a checksum, or a whole index."""
+    if len(part) <= len(_ZSTD_MAGIC):
+        return False
+    is_frame = part.startswith(_ZSTD_MAGIC) and part[len(_ZSTD_MAGIC)] & _ZSTD_HAS_CHECKSUM
+    with suppress(RuntimeError, ValueError, MemoryError):  # A damaged frame may claim any size.
+        (Zstd() if is_frame else CRC32C(location="end")).decode(part)
+        return True
+    return False
