@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import dask
+import numpy as np
 import xarray as xr
 
 from spatial_core.location import Location
@@ -32,13 +34,13 @@ class DayOutcome:
 
 def describe_product(store: Location, dataset: xr.Dataset) -> str:
     days, rows, columns = dataset["mask"].shape
-    status = dataset["mask"].to_numpy()
-    observed = (status == OBSERVED).sum() / (status != OUTSIDE).sum()
+    seen, inside = _cells_by_day(dataset["mask"].variable)
+    observed = seen.sum() / inside.sum()
     span = "1 day" if days == 1 else f"{days} days"
     share = "under 1%" if 0 < observed < 0.01 else f"{observed:.0%}"
     lines = [f"Wrote {store}", f"  {span}, {rows} by {columns} cells, {share} observed."]
     provenance = json.loads(dataset.attrs["provenance"])
-    shares = (status == OBSERVED).sum(axis=(1, 2)) / (status != OUTSIDE).sum(axis=(1, 2)).clip(1)
+    shares = seen / inside.clip(1)
     by_day = dict(zip(dataset.indexes["time"].date, shares.tolist(), strict=True))
     lines += [f"  {line}" for line in describe_trust(provenance, by_day)]
     if words := stands_for(provenance["settings"]):
@@ -60,6 +62,12 @@ def describe_product(store: Location, dataset: xr.Dataset) -> str:
     if has_quicklook(store):
         lines.append(f"  Quick look: {quicklook_beside(store)}")
     return "\n".join(lines)
+
+
+def _cells_by_day(mask: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Count each day's observed cells and its cells in the domain, by chunk if the mask is lazy."""
+    counts = [cells.sum(axis=(1, 2)) for cells in (mask.data == OBSERVED, mask.data != OUTSIDE)]
+    return dask.compute(*counts, scheduler="threads")
 
 
 def _covariate_effects(provenance: Mapping[str, Any]) -> list[str]:

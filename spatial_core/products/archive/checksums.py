@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from spatial_core.location import Location
 # A Zarr group that holds nothing but attributes, which readers ignore.
 GROUP = "checksums"
 FILE = f"{GROUP}/zarr.json"
-_FILES_AT_ONCE = 16
+_FILES_AT_ONCE, _BYTES_AT_ONCE = 16, 2**26
 
 
 def write_checksums(folder: Path) -> None:
@@ -62,12 +62,26 @@ def faults(
     if (sums := parse((store / FILE).read())) is None:
         return [f"{FILE} is missing or damaged"]
     found, keys = [], [key for key in sums if group is None or key.startswith(f"{group}/")]
-    for start in range(0, len(keys), _FILES_AT_ONCE):
-        batch = keys[start : start + _FILES_AT_ONCE]
+    for batch in _batches(store, keys):
         contents = store.read_all(batch)
         for key in batch:
-            if (content := contents.get(key)) is None:
+            if (content := contents.pop(key, None)) is None:
                 found.append(f"{key} is missing")
             elif hashlib.sha256(content).hexdigest() != sums[key] and not excused(key, content):
                 found.append(f"{key} is altered")
     return found
+
+
+def _batches(store: Location, keys: list[str]) -> Iterator[list[str]]:
+    """Group files so that few bytes are in memory at once. A larger file is read alone."""
+    sizes = store.file_sizes() if keys else {}
+    batch: list[str] = []
+    held = 0
+    for key in keys:
+        size = sizes.get(key) or 0  # A web server may list no sizes.
+        if batch and (len(batch) == _FILES_AT_ONCE or held + size > _BYTES_AT_ONCE):
+            yield batch
+            batch, held = [], 0
+        batch.append(key)
+        held += size
+    yield batch

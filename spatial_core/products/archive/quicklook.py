@@ -18,7 +18,7 @@ from PIL import Image
 
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.products.dataset.assembly import Product
-from spatial_core.products.dataset.schema import OUTSIDE
+from spatial_core.products.dataset.schema import OBSERVATION_MEAN, OUTSIDE
 
 MEAN_COLOURS, SD_COLOURS, OUTSIDE_COLOUR = "plasma", "viridis", "0.8"
 
@@ -40,11 +40,18 @@ def is_quicklook(content: bytes) -> bool:
 def thumbnail(day: xr.Dataset) -> bytes:
     """Draw one day's mean as a small PNG, north up and transparent outside the mask."""
     dims, stride = day.posterior_mean.dims, -(-max(day.posterior_mean.shape) // _THUMBNAIL_SIDE)
-    day = day.sortby(list(dims)).isel(dict.fromkeys(dims, slice(None, None, stride)))
+    steps = {dim: -stride if day[dim][0] > day[dim][-1] else stride for dim in dims}
+    day = _loaded(day.isel({dim: slice(None, None, step) for dim, step in steps.items()}))
     colours = colormaps[MEAN_COLOURS](colour_scale(day)(np.ma.masked_invalid(day.posterior_mean)))
     picture = io.BytesIO()
     imsave(picture, colours, format="png", origin="lower")
     return picture.getvalue()
+
+
+def _loaded(day: xr.Dataset, *others: str) -> xr.Dataset:
+    """Load what `colour_scale` reads and the `others`, on threads and not on a caller's client."""
+    for_scale = ["posterior_mean", *["n_obs"] * ("posterior_median" in day)]
+    return day.assign(day[[*for_scale, *others]].compute(scheduler="threads").data_vars)
 
 
 def robust_limits(values: np.ndarray) -> tuple[float, float]:
@@ -94,7 +101,8 @@ def draw_quicklook(product: Product, path: Path) -> None:
     """Draw the last day's observations, posterior mean and SD side by side, as a PNG."""
     day = product.dataset.isel(time=-1)
     y, x = day.posterior_mean.dims
-    day = thinned(day.assign(observed=((y, x), product.observed)), (y, x), _MAX_SIDE)
+    day = day.assign(observed=product.diagnostics[OBSERVATION_MEAN].variable[-1])
+    day = _loaded(thinned(day, (y, x), _MAX_SIDE), "observed", "posterior_sd", "mask")
     extent, labels, aspect = map_frame(day[x], day[y])
     shape = np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
     size = np.array([_LEFT + 3 * (_PANEL + _GAP), _BELOW + _PANEL * shape + _ABOVE])

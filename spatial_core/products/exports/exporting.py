@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+import dask
 import xarray as xr
 
 from spatial_core.errors import InputError
@@ -112,7 +113,8 @@ def _select_days(whole: xr.Dataset, days: list[date]) -> xr.Dataset:
 
 
 def _write(file_format: _Format, dataset: xr.Dataset, path: Path) -> None:
-    with scratch_folder(path) as scratch:
+    # Use threads, so that the work is not sent to a caller's Dask client.
+    with scratch_folder(path) as scratch, dask.config.set(scheduler="threads"):
         staged = Path(scratch, f"new{file_format.suffixes[0]}")
         file_format.write(dataset, staged)
         swap_into_place(staged, path, Path(scratch, "old"))

@@ -1,7 +1,9 @@
 """Reading what a page shows of one day from its store, thinned to the size at which it is drawn."""
 
 import datetime
+import itertools
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +36,7 @@ READ_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
 _LONGEST_SIDE = 640
 # Within these limits observed cells are drawn as dots, since as cells they could vanish.
 _MOST_DOTS, _DENSEST_DOTS, _FEWEST_CELLS_FOR_DOTS = 5000, 0.05, 100
-_CELLS_AT_ONCE = 2**24
+_CELLS_AT_ONCE, _BLOCK_COLUMNS = 2**24, 4 * CHUNK_SIDE
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,14 +141,22 @@ def _read(store: Location, date: datetime.date | None) -> ReportedDay:
     )
 
 
+def _blocks(rows: int, columns: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a map into blocks of a few whole chunks."""
+    for top, left in itertools.product(
+        range(0, rows, CHUNK_SIDE), range(0, columns, _BLOCK_COLUMNS)
+    ):
+        yield slice(top, top + CHUNK_SIDE), slice(left, left + _BLOCK_COLUMNS)
+
+
 def _dots(mask: xr.DataArray, values: xr.DataArray | None, grid: Grid) -> np.ndarray:
-    bands = [np.empty((3, 0))]
-    for first in range(0, grid.y.size, CHUNK_SIDE):
-        band = slice(first, first + CHUNK_SIDE)
-        rows, columns = np.nonzero(mask[band].to_numpy() == OBSERVED)
-        shown = np.ones(rows.size) if values is None else values[band].to_numpy()[rows, columns]
-        bands.append(np.stack([grid.x[columns], grid.y[band][rows], shown]))
-    return np.hstack(bands)
+    dots = [np.empty((3, 0))]
+    for block in _blocks(*grid.shape):
+        rows, columns = cells = np.nonzero(mask[block].to_numpy() == OBSERVED)
+        if rows.size:
+            shown = np.ones(rows.size) if values is None else values[block].to_numpy()[cells]
+            dots.append(np.stack([grid.x[block[1]][columns], grid.y[block[0]][rows], shown]))
+    return np.hstack(dots)
 
 
 def count_cells(revision: Revision) -> tuple[np.ndarray, np.ndarray]:
@@ -154,11 +164,11 @@ def count_cells(revision: Revision) -> tuple[np.ndarray, np.ndarray]:
     mask = zarr.open_array(revision.zarr_store(), path="mask", mode="r", zarr_format=3)
     days, rows, columns = mask.shape
     observed, inside = np.zeros((2, days), int)
-    days_at_once, band = max(_CELLS_AT_ONCE // (rows * columns), 1), mask.chunks[1]
+    days_at_once = max(_CELLS_AT_ONCE // (rows * columns), 1)
     for day in range(0, days, days_at_once):
         batch = slice(day, day + days_at_once)
-        for row in range(0, rows, band):
-            flags = np.asarray(mask[batch, row : row + band])
+        for block in _blocks(rows, columns):
+            flags = np.asarray(mask[batch, *block])
             observed[batch] += [np.count_nonzero(each == OBSERVED) for each in flags]
             inside[batch] += [np.count_nonzero(each != OUTSIDE) for each in flags]
     return observed, inside
