@@ -50,7 +50,7 @@ def read_carried(store: Location) -> xr.Dataset:
     if PACKED not in group:
         return group
     try:
-        return unpack(io.BytesIO(group[PACKED].to_numpy()))
+        return unpack(io.BytesIO(group[PACKED].to_numpy().data))
     except zipfile.BadZipFile as error:
         raise DamagedProduct.of(store, f"{CARRIED}/{PACKED} is unreadable ({error})") from error
 

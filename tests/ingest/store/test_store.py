@@ -10,9 +10,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spatial_core.errors import InputError
+from spatial_core.ingest.granule.record import IceSamples
 from spatial_core.ingest.granule.screens import Screen
 from spatial_core.ingest.reading import read_granule, summarise
 from spatial_core.ingest.store import chunks
@@ -124,6 +126,17 @@ def test_a_write_that_fails_at_any_point_shows_nothing(root, two_days, monkeypat
     (found,) = observations.granules()
     assert allowed == 6
     assert sum(chunk.load().value.size for chunk in found.chunks) == 4
+
+
+def test_ice_is_read_from_a_table_or_from_the_arrays_of_format_1(root, two_days):
+    kinds = "f8", "f4", "i4", "i1", "?"
+    ice = IceSamples(*(np.array([-1, 0, 100]).astype(kind) for kind in kinds), spacing=0.1)
+    stored = ObservationStore(str(root)).write(replace(two_days, ice=ice, ice_sha256=ice.sha256))
+    assert stored.ice.sha256 == ice.sha256
+    Location.parse(root / stored.key / "ice").remove()
+    for name, values in ice.columns.items():
+        zarr.create_array(root / stored.key / f"ice_{name}", data=values)
+    assert stored.ice.sha256 == ice.sha256
 
 
 def test_a_newer_format_is_refused(root, two_days):
