@@ -13,14 +13,13 @@ import xarray as xr
 
 import spatial_core
 from spatial_core.ingest.store.observations import ObservationStore
-from spatial_core.products.dataset.schema import FORMAT_VERSION
 from spatial_core.simulation import Overpass, Sea, write_granule
-from tests.flows.compatibility.write_root import GRANULES, replace_granule
+from tests.flows.compatibility.write_root import GRANULES, ROOT_VERSION, replace_granule
 
 pytestmark = pytest.mark.usefixtures("one_quicklook")
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=range(1, ROOT_VERSION + 1))
 def root(request, tmp_path):
     archive = Path(__file__).with_name(f"simulated-root-{request.param}.tar.xz")
     with tarfile.open(archive) as packed:

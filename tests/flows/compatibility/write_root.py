@@ -12,9 +12,13 @@ import numpy as np
 from spatial_core.flows.orchestration.launch import run_recipe
 
 import spatial_core
-from spatial_core.products.dataset.schema import FORMAT_VERSION
+from spatial_core.ingest.store import observations
+from spatial_core.products.archive import carried
+from spatial_core.products.dataset import schema
 from spatial_core.simulation import Overpass, Sea, write_granule
 
+# A root is numbered by the newest of its formats.
+ROOT_VERSION = max(schema.FORMAT_VERSION, observations.FORMAT_VERSION, carried.STORED_VERSION)
 # In memory, so that the root holds no path of the machine that wrote it.
 GRANULES = "memory://simulated-granules"
 RECIPE = f"""\
@@ -43,7 +47,7 @@ def replace_granule(day: int) -> None:
 
 
 def main() -> None:
-    archive = Path(__file__).with_name(f"simulated-root-{FORMAT_VERSION}.tar.xz")
+    archive = Path(__file__).with_name(f"simulated-root-{ROOT_VERSION}.tar.xz")
     if archive.exists():
         sys.exit(f"{archive} exists, and users may hold roots like it. Leave it as it is.")
     with tempfile.TemporaryDirectory() as scratch:
