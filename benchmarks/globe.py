@@ -99,6 +99,7 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=1, help="in a window ending on the scored day")
     parser.add_argument("--effort", default="standard")
     parser.add_argument("--sweeps", type=int, help="a fixed number, to time sweeps briefly")
+    parser.add_argument("--panel-size", type=int)
     parser.add_argument("--cap", type=float, default=7200, help="seconds allowed")
     add_comparison_options(parser)
     given = parser.parse_args()
@@ -107,6 +108,7 @@ def main() -> None:
     rng = np.random.default_rng(0)
     globe = Globe.simulate(rng)
     recipe = make_recipe(given.resolution, given.days, given.effort, given.sweeps)
+    recipe["fit"] |= {"panel_size": given.panel_size} if given.panel_size else {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         globe.write_granules(folder, given.observations, rng)
@@ -114,6 +116,7 @@ def main() -> None:
             Globe.simulate(rng).write_granules(folder, given.observations, rng, earlier)
         (folder / "globe.yaml").write_text(yaml.safe_dump(recipe))
         name = f"simulated-globe-{given.observations}-{given.resolution}"
+        name += f"-panels-{given.panel_size}" if given.panel_size else ""
         trial = partial(run_flow, folder, globe, name, given.cap)
         label = {"case": "simulated-globe", "arguments": vars(given)}
         if revision:

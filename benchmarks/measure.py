@@ -36,7 +36,7 @@ def measure(
     host gave to others meanwhile.
     """
     OUT.mkdir(exist_ok=True)
-    log, peak_bytes, cpu_by_pid = OUT / "last.log", 0, {}
+    log, peak_bytes, driver_bytes, cpu_by_pid = OUT / "last.log", 0, 0, {}
     began, cpu_before = time.perf_counter(), _cpu_seconds_of_ended_children()
     stolen_before = _stolen_seconds()
     with log.open("w") as output:
@@ -51,7 +51,8 @@ def measure(
             tree, resident_bytes = process_tree(process.pid), 0
             for member in tree:
                 with suppress(psutil.NoSuchProcess):
-                    resident_bytes += member.memory_info().rss
+                    resident_bytes += (own_bytes := member.memory_info().rss)
+                    driver_bytes = max(driver_bytes, own_bytes * (member.pid == process.pid))
                     times = member.cpu_times()
                     cpu_by_pid[member.pid] = times.user + times.system
             peak_bytes = max(peak_bytes, resident_bytes)
@@ -72,6 +73,7 @@ def measure(
         "cpu_seconds": round(cpu_seconds, 1),
         "stolen_seconds": round(_stolen_seconds() - stolen_before, 1),
         "peak_gib": round(peak_bytes / 2**30, 2),
+        "driver_peak_gib": round(driver_bytes / 2**30, 2),
     } | _stages(log.read_text(errors="replace"), seconds)
 
 

@@ -11,6 +11,8 @@ from prefect.artifacts import create_markdown_artifact
 
 from spatial_core.cluster.allocator import keep_freed_memory
 from spatial_core.cluster.connect import open_workers
+from spatial_core.cluster.machine import default_worker_count, memory_bytes
+from spatial_core.cluster.memory import Memory
 from spatial_core.cluster.workers import Workers
 from spatial_core.errors import warn
 from spatial_core.ingest.discovery.earthdata import Credentials
@@ -23,6 +25,7 @@ from spatial_core.redaction import redact
 from ..backfill.schedule import Backfill
 from ..days.discovery import Discovery
 from ..days.expiry import expire_observations
+from ..days.forecast import refuse_if_too_large
 from ..days.guards import time_limit
 from ..days.input_report import describe_absences, describe_changes
 from ..days.late_revisit import revisit
@@ -143,9 +146,13 @@ class RecipeRunner(ExitStack):
         return outcomes
 
     def _check_cluster(self) -> None:
-        """Check a user's cluster before hours go into downloads."""
+        """Check a user's cluster, and that the grid fits, before hours go into downloads."""
+        count = self._placement.workers
+        memory = Memory(memory_bytes(), default_worker_count() if count is None else count)
         if self._placement.scheduler is not None:
             self._workers().check()
+            memory = self._workers().memory()
+        refuse_if_too_large(self.recipe, memory, self.discovery.uses_cmr)
 
     def _workers(self) -> Workers:
         if self._pool is None:

@@ -119,9 +119,9 @@ def has_panels(engine: str | None) -> bool:
     return engine not in _ENGINES or _PANELS in _ENGINES[engine].honours
 
 
-def bytes_per_vertex(engine: str, days: int) -> float:
-    """Forecast the memory of a fit in one process, by an engine that `has_panels`."""
-    return import_module(f"spatial_core.engines.{engine}.memory").bytes_in_one_process(days)
+def bytes_per_vertex(engine: str, days: int) -> tuple[float, float]:
+    """Forecast the least memory on the driver and on the workers, if the engine `has_panels`."""
+    return import_module(f"spatial_core.engines.{engine}.memory").bytes_per_vertex(days)
 
 
 def joins_days(engine: str | None) -> bool:

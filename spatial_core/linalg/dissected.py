@@ -201,7 +201,7 @@ def _in_turn(function: Callable[[Any], Any], pieces: Iterable[Any]) -> list[Any]
 
 def _row_starts(height: int) -> np.ndarray:
     if height <= _BAND:
-        return np.arange(0, height * height + 1, height)
+        return height * np.arange(height + 1)  # The front that joins separate parts is empty.
     lengths = np.minimum((np.arange(height) // _BAND + 1) * _BAND, height)
     return np.append(0, np.cumsum(lengths))
 

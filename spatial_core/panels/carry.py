@@ -93,5 +93,7 @@ def carried_bytes(shelf: Shelf, attributes: Mapping[str, Any], start: int, stop:
     for name, (first, end) in attributes[_SPANS].items():
         if first < stop and start < end:
             file = shelf.folder / f"carry-{name}"
-            parts.append(file.fs.cat_file(file.path, max(start - first, 0), min(stop, end) - first))
+            parts.append(
+                file.fs.cat_file(file.path, start=max(start - first, 0), end=min(stop, end) - first)
+            )
     return np.frombuffer(b"".join(parts), np.uint8)

@@ -19,7 +19,7 @@ from spatial_core.panels.finishing import Finisher
 from spatial_core.panels.fitting import FitTask, Record, fit_panel
 from spatial_core.panels.layout import Level, Panel, cut_levels
 from spatial_core.panels.memory import require_room
-from spatial_core.panels.pilot import MOST_PILOTS, pooled_steepness, takes_pilots
+from spatial_core.panels.pilot import pooled_steepness, with_pilots
 from spatial_core.panels.pyramid import Pyramid
 from spatial_core.panels.scenes import Scene
 from spatial_core.panels.shelf import Shelf
@@ -89,7 +89,9 @@ def fit_in_panels(
     levels, shelf = cut_levels(plan.panelling.grid, plan.panelling.size, on_sphere), Shelf(folder)
     outline, cutter, threads = plan.period(), PlanCutter(plan), workers.in_threads()
     stages = Stages.on(workers, progress, folder, cutter.places())
-    require_room(plan.panelling.size, options, len(outline.problems), stages.processes or workers)
+    require_room(
+        plan.panelling.size, options, len(outline.problems), (stages.processes or threads).memory()
+    )
     earlier, notes = _suited_to(levels, continuity or Continuity())
     transformation = None
     if options.transform != "none":
@@ -142,17 +144,14 @@ class _Job:
     def survey(self) -> tuple[dict[Panel, float], float | None]:
         """Return the work of each panel that has a cell to estimate, and the pooled steepness."""
         work: dict[Panel, float] = {}
-        pilots = []
+        pilots, chosen = [], with_pilots(self.levels[0], self.options)
         for number, (level, overview) in enumerate(zip(self.levels, self.levels[1:], strict=False)):
-            every = -(-len(level.panels) // MOST_PILOTS) * (
-                not number and takes_pilots(self.options)
-            )
             tasks = [
                 SurveyTask(
                     self._scene(panel, work, None),
                     overview.grid,
                     self._options(number),
-                    has_pilot=bool(every) and panel.number % every == 0,
+                    has_pilot=panel in chosen,
                 )
                 for panel in level.panels
             ]

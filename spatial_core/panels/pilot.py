@@ -16,17 +16,22 @@ from spatial_core.engines import registry
 from spatial_core.engines.shared.pixels import usable_pixels
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
+from spatial_core.panels.layout import Level, Panel
 from spatial_core.problem import Covariate, FitOptions, Period, Problem
 
-MOST_PILOTS = 24
+_FEWEST_PILOTS, _MOST_PILOTS, _CELLS_PER_PILOT = 2, 24, 120_000
 _SIDE, _FEWEST_CELLS = 160, 1000
 _BRIEF = {"sweeps": 12}
 
 
-def takes_pilots(options: FitOptions) -> bool:
-    """Return whether the engine has one coarse field, of which the user has said nothing."""
+def with_pilots(level: Level, options: FitOptions) -> list[Panel]:
+    """Return evenly spread panels, if the engine has one coarse field and no prior on it."""
     stated = (options.model.get(key, {}) for key in ("sd_priors", "range_priors"))
-    return options.engine == "multiscale" and not any("0" in map(str, own) for own in stated)
+    if options.engine != "multiscale" or any("0" in map(str, own) for own in stated):
+        return []
+    count = level.grid.x.size * level.grid.y.size // _CELLS_PER_PILOT
+    count = min(max(count, _FEWEST_PILOTS), _MOST_PILOTS, len(level.panels))
+    return [level.panels[(2 * k + 1) * len(level.panels) // (2 * count)] for k in range(count)]
 
 
 def pilot_steepness(period: Period, options: FitOptions, workers: Workers) -> list[float] | None:

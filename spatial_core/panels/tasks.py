@@ -24,7 +24,8 @@ class Stages:
     workers: Workers
     processes: Processes | None
     progress: Progress
-    seconds: dict[str, list[float]] = field(default_factory=dict)  # By stage, in the tasks' order.
+    # By stage, its own and its tasks', in the order in which they were handed out.
+    seconds: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def on(
@@ -69,13 +70,17 @@ class Stages:
             share = sum(costs[k] for k in done) / (sum(costs) or 1)
             self.progress(stage, span[0] + share * (span[1] - span[0]))
 
+        began = time.perf_counter()
         self.progress(stage, span[0])
         if self.processes is None:
             for number in order:
                 take((number, None), timed((number, tasks[number]), self.workers))
         else:
             self.processes.follow(timed, ((number, tasks[number]) for number in order), take)
-        self.seconds[stage] = [round(done[number][1], 2) for number in order]
+        self.seconds[stage] = {
+            "in_all": round(time.perf_counter() - began, 2),
+            "tasks": [round(done[number][1], 2) for number in order],
+        }
         return [done[number][0] for number in range(len(tasks))]
 
 

@@ -67,6 +67,17 @@ def choose_grid(
     return _covering_grid(area, dx, dy, target)
 
 
+def grid_of_box(bbox: Bounds, resolution: float, crs: CRS) -> Grid | None:
+    """Return the grid that these settings give any inputs, or None if the CRS cannot show it."""
+    if (area := _box_extent(_checked_box(bbox, False), crs)) is None:
+        return None
+    step = resolution * units_per_degree(crs)
+    _require_workable_size((area[3] - area[1]) / step, (area[2] - area[0]) / step)
+    return _covering_grid(
+        area if crs.is_geographic else _snapped(area, step, step), step, step, crs
+    )
+
+
 def _checked_box(bbox: Bounds, on_plane: bool) -> Bounds:
     """Validate a box, and put its east beyond its west: past 180 across the antimeridian."""
     if len(bbox) == 4 and np.isfinite(bbox).all():

@@ -85,6 +85,15 @@ def test_a_dissected_factor_solves_and_draws_with_the_same_bits_on_threads(shape
     np.testing.assert_allclose(found[1] @ found[1].T, covariance, atol=1e-5)
 
 
+def test_a_factor_of_separate_waters_solves_each():
+    rng = np.random.default_rng(0)
+    (first, places), (second, _) = (on_a_grid(rng, 9, 10) for _ in range(2))
+    matrix, right = sp.block_diag([first, second], "csr"), rng.normal(size=(180, LANES))
+    factor = DissectedFactor(matrix, np.vstack([places, places + 50]), InProcessWorkers().spread)
+    factor.solve(x := padded(right).astype(float))
+    np.testing.assert_allclose(x[:180], np.linalg.solve(matrix.toarray(), right), atol=1e-4)
+
+
 @pytest.mark.parametrize("diagonal", [-1.0, np.nan])
 def test_a_matrix_that_is_not_positive_definite_is_refused(diagonal):
     matrix, places = on_a_grid(np.random.default_rng(0), 6, 7)

@@ -13,9 +13,9 @@ _MAP_BYTES = 100
 _USABLE_MEMORY = 0.85
 
 
-def bytes_in_one_process(days: int) -> float:
-    """Return the least bytes for each vertex. Days are fitted in turn, and keep a few maps."""
-    return _DRIVER_BYTES + _WORKING_BYTES / 4 + _MAP_BYTES * days
+def bytes_per_vertex(days: int) -> tuple[float, float]:
+    """Return the least on the driver and the workers. Days are fitted in turn, and keep maps."""
+    return _DRIVER_BYTES + _MAP_BYTES * (days - 1), _WORKING_BYTES / 4
 
 
 def share_of_factors_kept(vertices: float, at_once: float, grid: Grid, memory: Memory) -> float:

@@ -6,11 +6,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from spatial_core.engines.spacetime.memory import MOST_ENTRIES, factor_entries
+from spatial_core.engines.spacetime.memory import MOST_DAYS, MOST_ENTRIES, factor_entries
 from spatial_core.engines.spacetime.settings import SpacetimeSettings
 from spatial_core.problem import Period
 
-_FEWEST_DAYS, _MOST_DAYS = 5, 32
+_FEWEST_DAYS = 5
 _MOST_VERTEX_DAYS = 8e6
 _WIDEST_GOOD_RATIO = 12
 
@@ -26,7 +26,7 @@ def block_days(vertices: float, settings: SpacetimeSettings) -> int:
     """Return the most days in a block. It never depends on the machine, so that runs repeat."""
     fitting = [
         days
-        for days in range(_FEWEST_DAYS, _MOST_DAYS + 1)
+        for days in range(_FEWEST_DAYS, MOST_DAYS + 1)
         if vertices * days <= _MOST_VERTEX_DAYS
         and factor_entries(vertices, days, _WIDEST_GOOD_RATIO) <= MOST_ENTRIES
     ]

@@ -2,18 +2,19 @@
 
 from spatial_core.cluster.memory import PROCESS_BYTES, Demand, Memory
 
+MOST_DAYS = 32  # In a block.
 MOST_ENTRIES = 1e8  # In the coarse factor, which the driver holds.
 
 # Measured peaks in bytes: for each fine vertex, and for each of its layers.
 _DRIVER_BYTES, _WORKER_BYTES = (1100, 430), (400, 280)
 _ENTRY_BYTES = 12  # Of the coarse factor. On a large grid, the bytes for each vertex cover it.
-_MOST_DAYS_AT_ONCE = 32
 
 
-def bytes_in_one_process(days: int) -> float:
-    """Return the bytes for each vertex, with one more day for what is carried."""
-    layers = min(days, _MOST_DAYS_AT_ONCE) + 2
-    return sum(each + layer * layers for each, layer in (_DRIVER_BYTES, _WORKER_BYTES))
+def bytes_per_vertex(days: int) -> tuple[float, float]:
+    """Return those on the driver and on the workers. A longer period is fitted in blocks."""
+    layers = min(days, MOST_DAYS) + 1
+    driver, workers = (each + layer * layers for each, layer in (_DRIVER_BYTES, _WORKER_BYTES))
+    return driver, workers
 
 
 def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> None:

@@ -29,11 +29,6 @@ class Product:
     carried: xr.Dataset | None = None
     staged: Location | None = None  # A whole store that is written already, and read lazily.
 
-    @property
-    def observed(self) -> np.ndarray:
-        """The last day's mean observation in each cell."""
-        return self.diagnostics[schema.OBSERVATION_MEAN].to_numpy()[-1]
-
 
 def assemble(
     grid: Grid,
