@@ -5,9 +5,6 @@ its first day, the head, describes the whole granule. The head's `zarr.json` is 
 one step, and nothing counts as stored without it. That needs no renaming of folders, so it holds
 on object stores too; and as the id is a digest of the content, racing writers write the same.
 
-A group's pixels are the table `pixels`, and the head's ice is the table `ice`. Format 1 has an
-array for each of their columns instead.
-
 A cropped granule has the header and the chunks of the whole one, with fewer pixels in them. So it
 gives the same plan and the same fingerprint. Its id also depends on the crop.
 """
@@ -17,6 +14,7 @@ import glob
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -36,19 +34,17 @@ from spatial_core.ingest.granule.record import (
     IceSamples,
     Observations,
 )
-from spatial_core.ingest.store.arrays import File, map_files, read_array, read_table, table_files
-from spatial_core.ingest.store.chunks import CHUNK_PIXELS, sorted_days, split_day
+from spatial_core.ingest.store.arrays import File, map_files, pixel_files, read_array, sample_files
+from spatial_core.ingest.store.chunks import CHUNK_PIXELS, sorted_days
 from spatial_core.ingest.store.cropping import Area, Crop, Region, areas_from_json, crop_to
 from spatial_core.location import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 1
 LEDGERS = "_ledger"  # The one folder of the store that is not a source's.
 _GROUP = re.compile(r"[0-9a-f]{16}(-[0-9a-f]{16}){1,2}\.zarr")
 # These are left out of a header where they say nothing, so that its granule keeps its id.
 _LATER_KEYS = ("composite", "beam_km", "ice_sha256")
 _TYPES_IF_EMPTY = {"time": np.int64, "station": np.int64, "day": np.int32}
-_PIXELS, _ICE = "pixels", "ice"
-_PREFIXES_IN_FORMAT_1 = {_PIXELS: "", _ICE: "ice_"}
 
 
 class Damaged(InputError):
@@ -70,8 +66,8 @@ class StoredChunk:
     def load(self) -> Observations:
         part = slice(self.start, self.stop)
         names = [c.name for c in fields(Observations) if c.name != "station" or self.has_stations]
-        columns = _read_columns(self.url, _PIXELS, names, part)
-        # Zarr reads a lost chunk as fill, which no stored pixel holds.
+        columns = _read(self.url, names, part)
+        # In the first release's arrays a lost chunk reads as fill, which no stored pixel holds.
         lost = (columns["time"] == np.iinfo(np.int64).min) | (columns.get("station", 0) < 0)
         if lost.any() or any(np.isnan(columns[key]).any() for key in ("x", "y", "value")):
             raise Damaged(self.url, "a chunk is missing")
@@ -101,7 +97,7 @@ class StoredGranule(GranuleHeader):
             return None
         url, names = f"{self.root}/{self.key}", [each.name for each in fields(IceSamples)]
         count, sha256 = self.cropped_ice or (None, self.ice_sha256)
-        columns = _read_columns(url, _ICE, [n for n in names if n != "spacing"], slice(0, count))
+        columns = _read(url, [n for n in names if n != "spacing"], slice(0, count), "ice_")
         ice = IceSamples(**columns, spacing=self.ice_spacing)
         if ice.sha256 != sha256:
             raise Damaged(url, "a chunk of its ice is missing")
@@ -112,8 +108,7 @@ class StoredGranule(GranuleHeader):
         """The cells of `grid` that QC marks as retrieved or cloudy, read anew on each use."""
         if not self.has_domain:
             return None
-        with _reporting_damage(url := f"{self.root}/{self.key}"):
-            return read_array(f"{url}/domain", slice(None)).astype(bool)
+        return _read(f"{self.root}/{self.key}", ["domain"], slice(None))["domain"].astype(bool)
 
 
 def group_on(day: datetime.date | str, key: str) -> str:
@@ -168,15 +163,14 @@ def _reporting_damage(url: str) -> Iterator[None]:
         raise Damaged(url, str(error)) from error
 
 
-def _read_columns(url: str, table: str, names: Sequence[str], part: slice) -> dict[str, np.ndarray]:
-    if part.start == part.stop:  # All cropped, perhaps leaving no array.
+def _read(url: str, names: Sequence[str], part: slice, prefix: str = "") -> dict[str, np.ndarray]:
+    """Read the same rows of a group's arrays side by side, as each waits for several requests."""
+    if part.stop is not None and part.start == part.stop:  # All cropped, perhaps leaving no array.
         return {name: np.empty(0, _TYPES_IF_EMPTY.get(name, np.float32)) for name in names}
-    with _reporting_damage(url):
-        # A handle cannot know the format: its granule may have expired and been stored anew.
-        if (columns := read_table(f"{url}/{table}", part)) is not None:
-            return {name: columns[name] for name in names}
-        prefix = _PREFIXES_IN_FORMAT_1[table]
-        return {name: read_array(f"{url}/{prefix}{name}", part) for name in names}
+    group = Location.parse(url)
+    with _reporting_damage(url), ThreadPoolExecutor(len(names)) as pool:
+        arrays = pool.map(lambda name: read_array(group / f"{prefix}{name}", part), names)
+        return dict(zip(names, arrays, strict=True))
 
 
 class ObservationStore:
@@ -327,12 +321,9 @@ class ObservationStore:
             kept = np.ones(order.size, bool) if crop is None else crop.pixels[order]
             index += _index_of(day, order, kept, granule.observations)
             order = order if crop is None else order[kept]
-            parts = (
-                chunk.observations.columns | {"time": chunk.observations.time.view(np.int64)}
-                for chunk in split_day(day, order, granule.observations)
-            )
-            files = table_files(parts, order.size, CHUNK_PIXELS, "pixel")
-            self._put_all(f"{group_on(day, head)}/{_PIXELS}", files)
+            for name, values in granule.observations.columns.items():
+                files = pixel_files(values, order, CHUNK_PIXELS)
+                self._put_all(f"{group_on(day, head)}/{name}", files)
         if granule.domain is not None:
             self._put_all(f"{head}/domain", map_files(granule.domain.astype(np.uint8)))
 
@@ -347,11 +338,8 @@ class ObservationStore:
             whole["ice_spacing"] = ice.spacing
             if crop is not None:
                 whole["cropped_ice"] = ice.x.size, ice.sha256
-            parts = (
-                {name: values[first : first + CHUNK_PIXELS] for name, values in ice.columns.items()}
-                for first in range(0, ice.x.size, CHUNK_PIXELS)
-            )
-            self._put_all(f"{head}/{_ICE}", table_files(parts, ice.x.size, CHUNK_PIXELS, "sample"))
+            for name, values in ice.columns.items():
+                self._put_all(f"{head}/ice_{name}", sample_files(values, CHUNK_PIXELS))
         self._write_group(head, common | whole)
 
     def _put_all(self, key: str, files: Iterable[File]) -> None:

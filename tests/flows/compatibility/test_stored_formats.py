@@ -13,6 +13,8 @@ import xarray as xr
 
 import spatial_core
 from spatial_core.ingest.store.observations import ObservationStore
+from spatial_core.location import Location
+from spatial_core.products.archive.carried import PANELS, read_carried
 from spatial_core.simulation import Overpass, Sea, write_granule
 from tests.flows.compatibility.write_root import GRANULES, ROOT_VERSION, replace_granule
 
@@ -62,6 +64,28 @@ def test_the_record_goes_on_from_what_is_stored(run, root, product):
     used = provenance["days"]["2024-06-03"]["settings"]
     assert (provenance["started_from"], used["carried_through"]) == ("2024-06-02", "2024-06-01")
     assert used["days_used"] == ["2024-06-02", "2024-06-03"]
+
+
+@pytest.mark.parametrize("root", range(2, ROOT_VERSION + 1), indirect=True)
+def test_a_record_in_panels_opens_and_goes_on(server, command, root, product, tmp_path):
+    root = root.with_name("panels")
+    cube = spatial_core.open_product(root, "panels")
+    for name, values in json.loads((tmp_path / "panels.json").read_text()).items():
+        np.testing.assert_array_equal(cube[name], values)
+    replace_granule(3, is_fine=True)
+    night = "run", tmp_path / "panels.yaml", "--root", root, "--workers", 0, "--date"
+    assert "Nothing to do" in command(*night, "2024-06-02").out
+    result = command(*night, "2024-06-03")
+    assert result.status == 0, result.err
+    assert "nothing is carried" not in result.err
+    _, provenance = product(root, 3, "panels")
+    used = provenance["days"]["2024-06-03"]["settings"]
+    assert (provenance["started_from"], used["carried_through"]) == ("2024-06-02", "2024-06-01")
+    assert used["days_used"] == ["2024-06-02", "2024-06-03"]
+    for day in (2, 3):
+        carried = read_carried(Location.parse(root) / f"products/panels/2024-06-0{day}.zarr")
+        assert PANELS in carried.attrs
+    assert command("verify", root).out == "3 products are whole.\n"
 
 
 def test_the_stored_reference_stays_when_it_splits_by_time_of_day_and_another_joins(

@@ -190,7 +190,7 @@ def test_damaged_observations_are_ingested_afresh_and_lost_ones_thin_no_product(
     run(1)
     next(root.glob("observations/*/*/*.zarr/zarr.json")).write_bytes(b"")
     assert "Nothing to do" in run(1).out
-    next(root.glob("observations/*/*/*.zarr/pixels/c/0/0")).unlink()
+    next(root.glob("observations/*/*/*.zarr/value/c/0")).unlink()
     observe("FIRST", 1, hour=9)
     assert "is damaged" in run(1, status=2).err
     assert "Wrote" in run(1).out

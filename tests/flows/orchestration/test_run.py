@@ -6,12 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pandas as pd
 import pytest
 import xarray as xr
 
 from spatial_core import open_product
-from spatial_core.ingest.store.observations import ObservationStore
 from spatial_core.products.archive import stac
 
 BRIEF_RECIPE = """\
@@ -150,9 +148,10 @@ def test_a_real_granule_becomes_a_product(
     result = command("run", recipe, "--root", tmp_path, "--input", granule, "--workers", 0)
     assert result.status == 0, result.err
     ds = xr.open_zarr(tmp_path / f"products/crop/{day}.zarr").squeeze("time").load()
-    (stored,) = ObservationStore(str(tmp_path / "observations")).granules()
-    pixels = pd.concat(pd.DataFrame(chunk.load().columns) for chunk in stored.chunks)
-    pixels = pixels[["x", "y", "value"]].round({"x": 0, "y": 0})
+    (pixels,) = (
+        xr.open_zarr(path, consolidated=False) for path in tmp_path.glob("observations/*/*/*.zarr")
+    )
+    pixels = pixels[["x", "y", "value"]].to_dataframe().round({"x": 0, "y": 0})
     cells = ds.drop_vars("spatial_ref").to_dataframe().reset_index().round({"x": 0, "y": 0})
     both = cells.merge(pixels, on=["x", "y"])
     assert len(both) == ds.n_obs.sum() > 100

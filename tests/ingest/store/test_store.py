@@ -10,16 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spatial_core.errors import InputError
-from spatial_core.ingest.granule.record import IceSamples
 from spatial_core.ingest.granule.screens import Screen
 from spatial_core.ingest.reading import read_granule, summarise
 from spatial_core.ingest.store import chunks
 from spatial_core.ingest.store import observations as store
-from spatial_core.ingest.store.observations import ObservationStore
+from spatial_core.ingest.store.observations import Damaged, ObservationStore
 from spatial_core.location import Location
 from spatial_core.planning.plan import plan
 
@@ -66,13 +64,9 @@ def test_a_granule_is_found_again_from_the_store_alone(root, two_days, on_disk):
 
 def test_a_day_opens_in_plain_xarray(root, two_days):
     stored = ObservationStore(str(root)).write(two_days)
-    table = xr.open_zarr(stored.chunks[0].url, consolidated=False).pixels
-    words, day = iter(table.values), {}
-    for name, kind in table.attrs["columns"]:  # As in the manual.
-        own = [next(words) for _ in range(np.dtype(kind).itemsize // 4)]
-        day[name] = np.column_stack(own).view(kind).ravel()
+    day = xr.open_zarr(stored.chunks[0].url, consolidated=False)
     assert_allclose(day["value"], [273.16, 273.17])
-    assert (day["time"].astype("datetime64[s]") == np.datetime64("2020-03-01T23:58")).all()
+    assert (day["time"] == np.datetime64("2020-03-01T23:58")).all()
 
 
 def test_writing_again_changes_nothing(root, two_days):
@@ -124,19 +118,8 @@ def test_a_write_that_fails_at_any_point_shows_nothing(root, two_days, monkeypat
         except OSError:
             assert observations.granules() == []
     (found,) = observations.granules()
-    assert allowed == 6
+    assert allowed > 10
     assert sum(chunk.load().value.size for chunk in found.chunks) == 4
-
-
-def test_ice_is_read_from_a_table_or_from_the_arrays_of_format_1(root, two_days):
-    kinds = "f8", "f4", "i4", "i1", "?"
-    ice = IceSamples(*(np.array([-1, 0, 100]).astype(kind) for kind in kinds), spacing=0.1)
-    stored = ObservationStore(str(root)).write(replace(two_days, ice=ice, ice_sha256=ice.sha256))
-    assert stored.ice.sha256 == ice.sha256
-    Location.parse(root / stored.key / "ice").remove()
-    for name, values in ice.columns.items():
-        zarr.create_array(root / stored.key / f"ice_{name}", data=values)
-    assert stored.ice.sha256 == ice.sha256
 
 
 def test_a_newer_format_is_refused(root, two_days):
@@ -149,7 +132,7 @@ def test_a_newer_format_is_refused(root, two_days):
         ObservationStore(str(root)).write(two_days)
 
 
-@pytest.mark.parametrize("lost", ["pixels/c/0/0", "pixels/zarr.json"])
+@pytest.mark.parametrize("lost", ["value/c/0", "time/c/0", "x/zarr.json"])
 def test_a_lost_file_is_noticed(root, two_days, lost):
     stored = ObservationStore(str(root)).write(two_days)
     (root / stored.key / lost).unlink()
@@ -157,31 +140,59 @@ def test_a_lost_file_is_noticed(root, two_days, lost):
         stored.chunks[0].load()
 
 
-@pytest.mark.usefixtures("small_chunks")
-@pytest.mark.parametrize(("side", "files"), [(8, 3), (30, 3), (32, 3), (35, 4)])
-def test_sixteen_chunks_share_a_file(root, gridded, side, files):
-    values = np.linspace(280, 300, side**2).reshape(side, side)
-    granule = gridded(values, np.arange(side), np.arange(side), plane=True)
+@pytest.fixture
+def square(gridded, small_chunks):
+    """Make a granule in chunks of 64 pixels, which states the errors of its first `stated`."""
+
+    def square(side, stated=None):
+        values = np.linspace(280, 300, side**2).reshape(side, side)
+        granule = gridded(values, np.arange(side), np.arange(side), plane=True)
+        error = np.full(side**2, np.nan, np.float32)
+        error[:stated] = 0.5
+        return replace(granule, observations=replace(granule.observations, error=error))
+
+    return square
+
+
+@pytest.mark.parametrize(
+    ("side", "stated", "files"),
+    [(8, None, 11), (30, None, 11), (30, 0, 10), (30, 1, 11), (64, None, 11), (70, None, 16)],
+)
+def test_shards_save_files_and_xarray_sees_the_same_chunks(root, square, side, stated, files):
+    granule = square(side, stated)
     stored = ObservationStore(str(root)).write(granule)
     assert sum(path.is_file() for path in root.rglob("*")) == files
-    found = np.concatenate([chunk.load().value for chunk in stored.chunks])
-    assert_array_equal(np.sort(found), np.sort(granule.observations.value))
+    day = xr.open_zarr(root / stored.key, consolidated=False)
+    assert day.attrs["format_version"] == 1
+    assert day.chunks["pixel"] == tuple(chunk.stop - chunk.start for chunk in stored.chunks)
+    ((_, order),) = chunks.sorted_days(granule.observations)
+    loaded = [chunk.load().columns for chunk in stored.chunks]
+    for name, values in granule.observations.select(order).columns.items():
+        assert_array_equal(day[name], values)
+        assert_array_equal(np.concatenate([columns[name] for columns in loaded]), values)
 
 
-@pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize("on_disk", [True, False])
-def test_a_chunk_is_read_alone_and_damage_to_its_shard_is_noticed(request, root, gridded, on_disk):
+@pytest.mark.parametrize("name", ["value", "error"])
+@pytest.mark.parametrize("side", [8, 16])
+def test_a_chunk_is_read_alone_and_damage_is_noticed(request, root, square, on_disk, name, side):
     url = str(root) if on_disk else request.getfixturevalue("bucket")
-    granule = gridded(np.ones((16, 16)), np.arange(16), np.arange(16), plane=True)
-    stored = ObservationStore(url).write(granule)
-    shard = Location.parse(url) / stored.key / "pixels/c/0/0"
-    whole = shard.read()
-    shard.write(whole[:20] + bytes([whole[20] ^ 1]) + whole[21:])
-    assert stored.chunks[-1].load().value.size == 64
-    for content in (shard.read(), whole[:-3], whole[:10], b""):
-        shard.write(content)
-        with pytest.raises(InputError, match="damaged"):
+    stored = ObservationStore(url).write(square(side))
+    file = Location.parse(url) / stored.key / name / "c/0"
+    whole = file.read()
+    altered = whole[:20] + bytes([whole[20] ^ 1]) + whole[21:]
+    file.write(altered)
+    assert all(chunk.load().value.size == 64 for chunk in stored.chunks[1:])
+    for content in (altered, whole[:-3], whole[:10], whole[10:], bytes(4), bytes(len(whole)), b""):
+        file.write(content)
+        with pytest.raises(Damaged):
             stored.chunks[0].load()
+    file.write(whole[-68:] if side > 8 else whole[-4:])  # Only its index, or its checksum.
+    with pytest.raises(Damaged):
+        stored.chunks[-1].load()
+    file.remove()
+    with pytest.raises(Damaged):
+        stored.chunks[-1].load()
 
 
 @pytest.mark.usefixtures("small_chunks")

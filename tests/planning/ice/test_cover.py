@@ -69,7 +69,7 @@ def test_a_granules_ice_is_read_where_it_has_no_sst_and_is_stored(swath, tmp_pat
         expected / 2
     )
     assert not plan([granule], ice="none", **BOX).ice
-    next((tmp_path / "store").rglob("ice/c/0/0")).unlink()
+    next((tmp_path / "store").rglob("ice_percent/c/0")).unlink()
     with pytest.raises(Damaged):
         plan([stored], **BOX)
 
