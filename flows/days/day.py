@@ -22,6 +22,7 @@ from spatial_core.planning.ice.charts import IceChart
 from spatial_core.planning.ice.cover import NO_ICE
 from spatial_core.planning.plan import Plan, plan
 from spatial_core.planning.rasters.resampling import rasters_sha256
+from spatial_core.planning.selection import Each
 from spatial_core.planning.sources.traits import StatedTraits
 from spatial_core.problem import Continuity, FitOptions, Progress
 from spatial_core.products.archive.checkpoints import StoredCheckpoints
@@ -291,7 +292,7 @@ class ProductDay:
         given = {each.granule.sha256: each.entry.name for _, each in self.inputs}
         return [{"name": name, "sha256": sha} for sha, name in given.items() if sha not in used]
 
-    def plan(self) -> Plan:
+    def plan(self, each: Each = map) -> Plan:
         recipe, grid, window = self.recipe, self.recipe.grid, self.recipe.window
         if not self._own and (not self._neighbours.bridge_gap or self.granules.access_failure):
             raise self.granules.why_empty(
@@ -327,7 +328,7 @@ class ProductDay:
                 beyond_input=True,
                 may_be_empty=self._warm_start.has_fields and not self.granules.access_failure,
                 bad_overpasses=recipe.bad_overpasses,
-                panels=recipe.panels,
+                panels=recipe.panels and recipe.panels._replace(each=each),
                 earlier_maps=find_earlier_maps(
                     self._record, self._model_digest, self.date, self._units
                 ),

@@ -153,7 +153,7 @@ class DayMaker:
     @stage("reading and planning")
     def _plan(self, day: ProductDay) -> Plan:
         try:
-            return day.plan()
+            return day.plan(lambda function, items: self.workers().map(function, items))
         except Damaged as damage:
             self._intake.store.disown(damage)
             self.granules_of.cache_clear()

@@ -21,6 +21,7 @@ from spatial_core.panels.layout import Level, Panel, cut_levels
 from spatial_core.panels.memory import require_room
 from spatial_core.panels.pilot import pooled_steepness, with_pilots
 from spatial_core.panels.pyramid import Pyramid
+from spatial_core.panels.reference import ComparisonTask, compare_sources
 from spatial_core.panels.scenes import Scene
 from spatial_core.panels.shelf import Shelf
 from spatial_core.panels.summary import STUB, summarise
@@ -39,6 +40,7 @@ from spatial_core.problem import (
     Whole,
 )
 from spatial_core.products.archive.carried import PANELS
+from spatial_core.sources import SourceRecords
 
 FITTED_SHARE = 0.95  # Of the progress. The rest is blending.
 
@@ -87,15 +89,14 @@ def fit_in_panels(
     assert plan.panelling is not None
     on_sphere = needs_sphere(plan.grid, plan.mask)
     levels, shelf = cut_levels(plan.panelling.grid, plan.panelling.size, on_sphere), Shelf(folder)
-    outline, cutter, threads = plan.period(), PlanCutter(plan), workers.in_threads()
+    outline, cutter = plan.period(), PlanCutter(plan)
     stages = Stages.on(workers, progress, folder, cutter.places())
-    require_room(
-        plan.panelling.size, options, len(outline.problems), (stages.processes or threads).memory()
-    )
+    readers = stages.processes or workers.in_threads()
+    require_room(plan.panelling.size, options, len(outline.problems), readers.memory())
     earlier, notes = _suited_to(levels, continuity or Continuity())
     transformation = None
     if options.transform != "none":
-        transformation, earlier = choose_transformation(options, threads, outline, earlier)
+        transformation, earlier = choose_transformation(options, readers, outline, earlier)
     job = _Job(cutter, levels, on_sphere, options, transformation, shelf, stages)
     work, steepness = job.survey()
     records = job.fit(work, steepness, continuity and earlier, leaving)
@@ -107,7 +108,7 @@ def fit_in_panels(
     if continuity is not None:
         carried = carried_attributes(levels, records, str(leaving or plan.wanted[-1]))
     scaled = outline if transformation is None else transformation.onto_scale(outline)
-    levelled = with_systematic_errors(lambda *_: summaries, options, threads)
+    levelled = with_systematic_errors(lambda *_: summaries, options, readers)
     for day, each in levelled(scaled, progress, replace(earlier, carried=None)).items():
         each = replace(
             each,
@@ -121,7 +122,7 @@ def fit_in_panels(
         carried = handed_on.attrs
     pyramid = Pyramid(levels, shelf, days, options.seed, options.draws)
     summaries = {day: replace(each, carried=None) for day, each in summaries.items()}
-    limits = _limits(options, threads, outline, earlier, pyramid)
+    limits = _limits(options, readers, outline, earlier, pyramid)
     finisher = Finisher(
         pyramid, cutter.for_ice(), summaries, transformation, limits, frozenset(plan.ice)
     )
@@ -174,13 +175,25 @@ class _Job:
         leaving: datetime.date | None,
     ) -> dict[Panel, Record]:
         """Fit the panels of all levels, none of which waits for another."""
+
+        def inheritance(panel: Panel) -> Inheritance | None:
+            return None if continuity is None else Inheritance.of(panel, continuity)
+
+        compared: SourceRecords = {}
+        top, plan = self.levels[-1].panels[0], self.cutter.plan
+        if {b.source for own in plan.batches.values() for b in own} - {plan.references[0]}:
+            options = self._options(top.level, steepness)
+            task = ComparisonTask(self._scene(top, work, steepness), options, inheritance(top))
+            span = _SURVEYED_SHARE, _SURVEYED_SHARE
+            (compared,) = self.stages.run("comparing sources", compare_sources, [task], span)
         tasks = [
             FitTask(
                 self._scene(panel, work, steepness),
                 self.levels[panel.level + 1].grid if panel.level + 1 < len(self.levels) else None,
                 self._options(panel.level, steepness),
-                None if continuity is None else Inheritance.of(panel, continuity),
+                inheritance(panel),
                 leaving,
+                compared,
             )
             for panel in work
         ]

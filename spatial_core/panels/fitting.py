@@ -2,7 +2,6 @@
 
 import datetime
 import zlib
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -21,18 +20,19 @@ from spatial_core.panels.carry import Inheritance, hand_on
 from spatial_core.panels.correction import HANDOVER, gap_depth
 from spatial_core.panels.detail import coefficients_of, explained, rasters_of
 from spatial_core.panels.layout import BLOCK, Panel
+from spatial_core.panels.reference import on_own_level
 from spatial_core.panels.scenes import Scene
 from spatial_core.planning.parts import quietly
 from spatial_core.problem import Continuity, Estimate, FitOptions, Period, Problem
 from spatial_core.products.archive.packing import pack
 from spatial_core.products.dataset.schema import OFFSET_SOURCE
+from spatial_core.sources import SourceRecords
 
 DRAWS_AT_ONCE = 8
 OFFSET_MAPS = "offset_mean", "offset_sd", "offset_lasting"
 
 _LEAST_DRAWS = 7  # Enough to show the detail's variance. In `spacetime` they come with the mean.
 _FEWEST_CELLS = 100  # With fewer observed, a panel's own parameters would be a guess.
-_LEAST_SHARE_OF_REFERENCE = 0.02  # Of the fullest source's pixels, to set a panel's level.
 
 Record = dict[str, Any]
 
@@ -44,6 +44,7 @@ class FitTask:
     options: FitOptions
     inheritance: Inheritance | None  # None outside a record.
     leaving: datetime.date | None
+    compared: SourceRecords  # The sources' offsets over the whole grid.
 
 
 def fit_name(panel: Panel) -> str:
@@ -63,7 +64,7 @@ def fit_panel(task: FitTask, workers: Workers) -> Record:
     counts = {day: _counts(problem) for day, problem in period.problems.items()}
     continuity = Continuity() if task.inheritance is None else task.inheritance.continuity()
     if task.overview is not None and period.problems:
-        period, continuity = _on_own_level(period, continuity)
+        period, continuity = on_own_level(period, continuity, task.compared)
         problems = {d: _judged_near(p, counts[d], scene.panel) for d, p in period.problems.items()}
         period = replace(period, problems=problems)
     with quietly():
@@ -111,25 +112,6 @@ def _judged_near(problem: Problem, n_obs: np.ndarray, panel: Panel) -> Problem:
     near = problem.mask & (gap_depth(n_obs, panel.stretch) <= np.mean(HANDOVER))
     in_core = near & (panel.weights() >= 0.25)
     return replace(problem, judged=in_core if in_core.any() else near)
-
-
-def _on_own_level(period: Period, continuity: Continuity) -> tuple[Period, Continuity]:
-    """Let another source be the reference of a panel that the real one has never seen.
-
-    The overview then supplies that source's offset, which it has measured elsewhere.
-    """
-    first, pixels = period.problems[period.wanted[0]], Counter[str]()
-    for problem in period.problems.values():
-        for source, batch in zip(problem.sources_by_batch, problem.batches, strict=True):
-            pixels[source] += batch().value.size
-    own = reference = first.references[0]
-    before = next((name for name, each in continuity.sources.items() if each.reference), None)
-    if pixels[reference] < _LEAST_SHARE_OF_REFERENCE * max(pixels.values(), default=1):
-        sharp = {name: first.traits_of(name).footprint is None for name in pixels}
-        own = before or max(sorted(pixels), key=lambda n: (sharp[n], pixels[n]), default=reference)
-    references = list(dict.fromkeys([own, *first.references]))
-    problems = {day: replace(each, references=references) for day, each in period.problems.items()}
-    return replace(period, problems=problems), continuity if before in (None, own) else Continuity()
 
 
 def _fit_days(

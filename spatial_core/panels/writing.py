@@ -1,6 +1,7 @@
 """Blending a panelled fit into a product's store, shard by shard on the workers."""
 
 import datetime
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -149,8 +150,7 @@ def _arrays(found: Finished, offsets: Sequence[str]) -> Iterator[tuple[str, np.n
 def _with_findings(summary: Estimate, chunks: Sequence[Estimate]) -> Estimate:
     """Add to a day's summary what was found as its chunks were finished."""
     found = {kind_of(note): note for chunk in reversed(chunks) for note in chunk.notes}
-    prefix = "In one part of the map: " * (len(chunks) > 1)
-    notes = [prefix * (kind != note) + note for kind, note in found.items()]
+    notes = [re.sub(r"^In \d+ cells", "In some cells", note) for note in found.values()]
     settings, parameters = summary.settings, summary.parameters
     for chunk in chunks:
         parameters = chunk.parameters | parameters

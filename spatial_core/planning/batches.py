@@ -1,7 +1,7 @@
 """Chunks of observations as the engines take them: on the output grid, in one unit."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pyproj import CRS
@@ -32,9 +32,8 @@ class ChunkBatch:
     error: float | None = None  # An SD that replaces the pixels' own.
     withheld: np.ndarray | None = None  # Packed bits: the cells whose pixels are left out.
     lights: tuple[Light, ...] | None = None  # Only the pixels seen under these are kept.
-    # In a plan of panels: where its pixels lie, and the part of the grid to which they are cropped.
-    tiles: np.ndarray | None = None
-    part: Grid | None = None
+    tiles: np.ndarray | None = None  # Where its pixels inside the mask lie, as `tile_of` has it.
+    part: Grid | None = None  # A panel's window, to which its pixels are cropped.
 
     def __call__(self) -> Pixels:
         pixels = self.on_grid()
@@ -63,11 +62,10 @@ class ChunkBatch:
         return not same_crs(self.crs, self.grid.crs) or self.grid.may_hold(self.chunk.bounds)
 
 
-def tiles_at(cells: np.ndarray, grid: Grid) -> np.ndarray:
-    """Return the distinct numbers of the small squares of the grid that hold these flat cells."""
+def tile_of(cells: Any, grid: Grid) -> Any:
+    """Return the number of the small square of the grid that holds each of these flat cells."""
     row, column = np.divmod(cells, grid.x.size)
-    across = -(-grid.x.size // _TILE_SIDE)
-    return np.flatnonzero(np.bincount(row // _TILE_SIDE * across + column // _TILE_SIDE))
+    return row // _TILE_SIDE * -(-grid.x.size // _TILE_SIDE) + column // _TILE_SIDE
 
 
 def tiles_over(patch: Patch, grid: Grid) -> np.ndarray:

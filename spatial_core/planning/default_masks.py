@@ -1,9 +1,9 @@
 """Settling a default mask, so that clouds never shape it."""
 
 import datetime
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +12,7 @@ from spatial_core.errors import warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.planning.batches import ChunkBatch
 from spatial_core.planning.masks import TO_MAP_LAKES, MaskChoice, MaskRule, cells_touching, on_globe
-from spatial_core.planning.selection import PlanInput
+from spatial_core.planning.selection import Each, PlanInput
 
 _SHORE_CELLS, _SHORE_KM = 2, 2.0  # Pixels this near the sea are the coastline's error, and no lake.
 _FEWEST_INLAND, _LEAST_INLAND_SHARE = 20, 0.01  # Of the cells seen, for a warning.
@@ -21,7 +21,7 @@ _FEWEST_DAYS, _MOST_SEEN_ONCE = 10, 0.01
 
 
 def settle_mask(
-    choice: MaskChoice, inputs: Sequence[PlanInput], grid: Grid, in_record: bool
+    choice: MaskChoice, inputs: Sequence[PlanInput], grid: Grid, in_record: bool, each: Each
 ) -> MaskChoice:
     """Return the cells to estimate. A record's depend on its grid alone."""
     if choice.kind == "qc" and in_record and grid.crs is not None:
@@ -29,11 +29,11 @@ def settle_mask(
         land = cells_touching(grid, "land")
         choice = replace(choice, cells=land, kind="land") if land.any() else _every_cell(choice)
     elif choice.kind in ("qc", "sea+seen"):
-        cells = choice.cells | (_days_seen(inputs, grid)[0] > 0)
+        cells = choice.cells | (_days_seen(inputs, grid, each)[0] > 0)
         choice = replace(choice, cells=cells, kind=choice.kind.removesuffix("+seen"))
         choice = replace(choice, widened_by=inputs)
     elif choice.is_default and choice.kind == "sea" and not choice.cells.all():
-        choice = _with_inland_water(choice, inputs, grid, in_record)
+        choice = _with_inland_water(choice, inputs, grid, in_record, each)
     return replace(choice, cells=choice.cells & on_globe(grid))
 
 
@@ -47,11 +47,11 @@ def _every_cell(choice: MaskChoice) -> MaskChoice:
 
 
 def _with_inland_water(
-    choice: MaskChoice, inputs: Sequence[PlanInput], grid: Grid, in_record: bool
+    choice: MaskChoice, inputs: Sequence[PlanInput], grid: Grid, in_record: bool, each: Each
 ) -> MaskChoice:
     """Decide what becomes of pixels off the coastline's sea, in which lakes are land."""
     sea = choice.cells
-    times, days = _days_seen(inputs, grid)
+    times, days = _days_seen(inputs, grid, each)
     seen = times > 0
     if not (seen & ~sea).any() and (sea.any() or not in_record):
         return choice
@@ -92,22 +92,27 @@ def _with_shore(sea: np.ndarray, grid: Grid) -> np.ndarray:
     return ndimage.maximum_filter(sea, 2 * cells + 1)
 
 
-def _days_seen(inputs: Sequence[PlanInput], grid: Grid) -> tuple[np.ndarray, int]:
+def _days_seen(inputs: Sequence[PlanInput], grid: Grid, each: Each = map) -> tuple[np.ndarray, int]:
     """Count the days on which each cell has a pixel, and those on which any has.
 
     A granule's other days count too, so that `--date` does not move the shore.
     """
-    batches: dict[datetime.date, list[ChunkBatch]] = defaultdict(list)
-    for entry in inputs:
-        for chunk in entry.chunks:
-            if (batch := ChunkBatch(chunk, entry.crs, grid, 0.0, "")).may_touch_grid():
-                batches[entry.day_of(chunk.day)].append(batch)
-    times, days = np.zeros(grid.shape, np.uint16), 0
-    for own in batches.values():
-        seen = np.zeros(grid.shape, bool)
-        for pixels in (batch.on_grid() for batch in own):
-            cells = grid.cell(pixels.x, pixels.y)
-            seen.ravel()[cells[cells >= 0]] = True
-        times += seen
-        days += bool(seen.any())
-    return times, days
+    packed: dict[datetime.date, np.ndarray] = {}
+    for found in each(partial(_cells_seen, grid), inputs):
+        packed |= {day: own | packed.get(day, 0) for day, own in found.items()}
+    times = np.zeros(grid.shape, np.uint16)
+    for own in packed.values():
+        times += np.unpackbits(own, count=times.size).reshape(grid.shape)
+    return times, len(packed)
+
+
+def _cells_seen(grid: Grid, entry: PlanInput) -> dict[datetime.date, np.ndarray]:
+    """Return, as packed bits, the cells in which an input has a pixel on each day with any."""
+    packed: dict[datetime.date, np.ndarray] = {}
+    for chunk in entry.chunks:
+        batch, day = ChunkBatch(chunk, entry.crs, grid, 0.0, ""), entry.day_of(chunk.day)
+        if batch.may_touch_grid() and (pixels := batch.on_grid()).value.size:
+            seen = np.zeros(grid.x.size * grid.y.size, bool)
+            seen[(cells := grid.cell(pixels.x, pixels.y))[cells >= 0]] = True
+            packed[day] = np.packbits(seen) | packed.get(day, 0)
+    return packed

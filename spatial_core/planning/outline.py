@@ -14,7 +14,7 @@ from spatial_core.ingest.store.observations import StoredGranule
 from spatial_core.planning.background import split_variable
 from spatial_core.planning.ice.cover import NO_ICE
 from spatial_core.planning.masks import MaskRule
-from spatial_core.planning.selection import PlanInput
+from spatial_core.planning.selection import Each, PlanInput
 
 PANEL_SIZE = 384
 MOST_CELLS_UNCUT = 3_000_000  # Two MODIS tiles.
@@ -23,11 +23,12 @@ _MOST_OUTLINE_CELLS = 2**21
 
 
 class PanelRequest(NamedTuple):
-    """The width of panel that the user asks for, if any, and where granules can be put down."""
+    """The width of panel that the user asks for, if any, and help with planning so large a grid."""
 
     size: int | None = None
     # Stores a granule that is in memory, so that each panel's task holds only handles.
     store: Callable[[Granule], StoredGranule] | None = None
+    each: Each = map  # For the passes over every input's pixels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +87,12 @@ def outline_of(grid: Grid) -> Grid:
     return coarser(grid, math.ceil(math.sqrt(cells / _MOST_OUTLINE_CELLS)))
 
 
-def as_handles(inputs: Sequence[PlanInput], asked: PanelRequest | None) -> list[PlanInput]:
+def as_handles(inputs: Sequence[PlanInput], asked: PanelRequest) -> list[PlanInput]:
     """Return the inputs with their pixels in the store, if there is one to put them in."""
 
     def stored(entry: PlanInput) -> PlanInput:
         granule = entry.granule
-        if asked is None or asked.store is None or isinstance(granule, StoredGranule):
+        if asked.store is None or isinstance(granule, StoredGranule):
             return entry
         handle = replace(asked.store(granule), name=granule.name, source=granule.source)
         return replace(entry, granule=handle, chunks=handle.chunks)

@@ -41,6 +41,7 @@ from spatial_core.planning.physical_ranges import physical_range
 from spatial_core.planning.plausibility.guard import Implausible, Record, guard_inputs
 from spatial_core.planning.rasters.daily import DailyRaster, Frame
 from spatial_core.planning.selection import (
+    Each,
     PlanInput,
     inputs_beyond_reach,
     require_kept_pixels,
@@ -201,13 +202,14 @@ def plan(
     in_record = standing is not None
     asked = GridRequest(bbox, resolution, output_crs, grid_like, in_record, published_grid)
     grid = whole = plan_grid(inputs, asked)
-    if size := panel_size(whole, panels):
-        inputs, grid = as_handles(inputs, panels), outline_of(whole)
+    each: Each = map
+    if (size := panel_size(whole, panels)) and panels is not None:
+        inputs, grid, each = as_handles(inputs, panels), outline_of(whole), panels.each
     first_day = date or min(min(entry.days) for entry in inputs)
     choice = choose_mask(inputs, grid, mask, first_day, grid is not whole)
     judged = np.ones(grid.shape, bool) if choice.may_widen else choice.cells
     record = Record(earlier_maps or {}, references) if in_record else None
-    screened = guard_inputs(inputs, grid, judged, units, implausible, record, may_be_empty)
+    screened = guard_inputs(inputs, grid, judged, units, implausible, record, may_be_empty, each)
     merged = check_undated(screened.used, grid)
     merged += doubt_mixed_sensors([entry.granule for entry in screened.used])
     footprints = {source: each.footprint for source, each in stated.items()}
@@ -216,17 +218,17 @@ def plan(
         evidence = Evidence(beyond, earlier_maps or {})
         screened = screened.then(
             screen_overpasses(
-                screened.inputs, evidence, footprints, grid, judged, units, may_be_empty
+                screened.inputs, evidence, footprints, grid, judged, units, may_be_empty, each
             )
         )
     inputs = list(screened.inputs)
-    choice = settle_mask(choice, inputs, grid, in_record)
+    choice = settle_mask(choice, inputs, grid, in_record, each)
     traits = with_footprints(traits_of(inputs, stated), inputs, footprints, whole)
     timed = timed_inputs(inputs) if tells_day_from_night(inputs, traits, time_of_day) else set()
     cells = choice.cells
     # An outline's samples can miss a thin part of the mask, whose pixels must not be lost.
     near = cells if grid is whole else ndimage.maximum_filter(cells, 3)
-    seen, on_grid = find_sightings(inputs, timed, grid, near, units, stated)
+    seen, on_grid = find_sightings(inputs, timed, grid, near, units, stated, each)
     if not seen and not may_be_empty:
         limit = "--bbox" if bbox else "--grid" if grid_like else "--date"
         raise why_no_pixel(inputs, grid, choice, on_grid, screened.set_aside, limit)
@@ -239,7 +241,7 @@ def plan(
     headers = [entry.granule for entry in inputs]
     guess = None if background is None else plan_background(background, headers, units, frame)
     for raster in filter(None, (*rasters.values(), guess)):
-        batches = {each: own for each, own in batches.items() if each in raster.by_day}
+        batches = {day: own for day, own in batches.items() if day in raster.by_day}
     barrier = first.quantity == "sst" or choice.kind == "sea"
     unseen = find_unseen_parts(grid, cells, batches, barrier, reach is not None)
     ice_by_day, ice_settings = plan_ice(inputs, ice, frame, units)

@@ -3,8 +3,9 @@
 import datetime
 import json
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -63,6 +64,10 @@ class PlanInput:
     @property
     def chunks_wanted(self) -> list[Chunk]:
         return [chunk for chunk in self.chunks if self.wants(chunk)]
+
+
+# Works like `map`, perhaps on workers, so the function must be one that can be pickled.
+Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 def select_inputs(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.granule.positions import LONLAT, centre_blocks, convert
 from spatial_core.ingest.granule.quantities import unit_offset
-from spatial_core.planning.batches import ChunkBatch, tiles_at
+from spatial_core.planning.batches import ChunkBatch, tile_of
 from spatial_core.planning.masks import TO_MAP_LAKES, MaskChoice
-from spatial_core.planning.selection import PlanInput, names_of, screened_out
+from spatial_core.planning.selection import Each, PlanInput, names_of, screened_out
 from spatial_core.planning.sources.time_of_day import Sighting
 from spatial_core.planning.sources.traits import StatedTraits, overpasses_of
 
@@ -23,23 +24,31 @@ def find_sightings(
     cells: np.ndarray,
     units: str,
     stated: Mapping[str, StatedTraits],
+    each: Each = map,
 ) -> tuple[list[Sighting], int]:
     """Return the batches that reach the mask, and how many pixels lie on the grid."""
-    mask, sightings = cells.ravel(), []
-    on_grid, overpasses = 0, overpasses_of(inputs)
-    for entry in inputs:
-        offset, source = unit_offset(entry.granule.units, units), entry.granule.source
-        error = stated.get(source, StatedTraits()).uncertainty.independent
-        for chunk in entry.chunks_wanted:
-            batch = ChunkBatch(chunk, entry.crs, grid, offset, source, overpasses[entry], error)
-            if not batch.may_touch_grid():
-                continue
-            pixels = batch.on_grid()
-            cell = grid.cell(pixels.x, pixels.y)
-            on_grid += cell.size
-            if (inside := (cell >= 0) & mask[cell]).any():
-                batch = replace(batch, tiles=tiles_at(cell[inside], grid))
-                sightings.append(Sighting.of(entry, batch, pixels.select(inside), entry in timed))
+    overpasses = overpasses_of(inputs)
+    errors = {source: own.uncertainty.independent for source, own in stated.items()}
+    tasks = [(e, overpasses[e], errors.get(e.granule.source), e in timed) for e in inputs]
+    found = list(each(partial(_sightings_in, grid, cells.ravel(), units), tasks))
+    return [own for sightings, _ in found for own in sightings], sum(count for _, count in found)
+
+
+def _sightings_in(
+    grid: Grid, mask: np.ndarray, units: str, task: tuple[PlanInput, str, float | None, bool]
+) -> tuple[list[Sighting], int]:
+    entry, overpass, error, is_timed = task
+    offset, sightings, on_grid = unit_offset(entry.granule.units, units), [], 0
+    for chunk in entry.chunks_wanted:
+        batch = ChunkBatch(chunk, entry.crs, grid, offset, entry.granule.source, overpass, error)
+        if not batch.may_touch_grid():
+            continue
+        pixels = batch.on_grid()
+        cell = grid.cell(pixels.x, pixels.y)
+        on_grid += cell.size
+        if (inside := (cell >= 0) & mask[cell]).any():
+            batch = replace(batch, tiles=np.flatnonzero(np.bincount(tile_of(cell[inside], grid))))
+            sightings.append(Sighting.of(entry, batch, pixels.select(inside), is_timed))
     return sightings, on_grid
 
 

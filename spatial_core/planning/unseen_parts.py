@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import ndimage
 
 from spatial_core.errors import warn
 from spatial_core.geometry.grid import Grid
-from spatial_core.planning.batches import ChunkBatch
+from spatial_core.planning.batches import ChunkBatch, tile_of
 
 # A coastline leaves many specks. A part counts from this many cells and this share of the mask,
 _FEWEST_CELLS, _LEAST_SHARE = 4, 0.001
@@ -36,11 +37,15 @@ def find_unseen_parts(
     if np.count_nonzero(sizes) < 2:
         return []
     days_unseen = np.zeros(sizes.size, int)
+    cells = np.flatnonzero(mask)
+    # The parts in each tile, so that most batches need not be read.
+    entries = np.ones(cells.size, bool), (tile_of(cells, grid), labels[mask])
+    by_tile = sp.csr_matrix(entries, (tile_of(mask.size - 1, grid) + 1, sizes.size))
     groups = [[b for own in batches.values() for b in own]] if joins_days else batches.values()
     for group in groups:
         unseen = sizes >= least
         for batch in group:
-            if unseen.any():
+            if unseen.any() and (batch.tiles is None or unseen[by_tile[batch.tiles].indices].any()):
                 pixels = batch()
                 unseen[labels.ravel()[grid.cell(pixels.x, pixels.y)]] = False
         days_unseen += unseen

@@ -179,6 +179,20 @@ def test_a_panel_that_only_another_sensor_sees_has_the_references_level(fill, tm
     np.testing.assert_allclose(offset, 3, atol=0.6)
 
 
+def test_a_panel_that_cannot_compare_its_sensors_takes_their_offset_from_the_whole(fill, tmp_path):
+    rng = np.random.default_rng(6)
+    lon, lat = np.meshgrid(-40 + 0.05 * (np.arange(256) + 0.5), 30 + 0.05 * (np.arange(48) + 0.5))
+    truth, (row, column) = 290 + 2 * matern_field(SHAPE, 12, rng), np.indices(SHAPE)
+    # In the east each sensor sees its own shore, and only in the west do they overlap.
+    for name, bias, clear in (("A", 0, row < 6), ("B", 1, row > 30)):
+        sst, quality = truth + bias + rng.normal(0, 0.15, SHAPE), 1 + 4 * (clear | (column < 90))
+        write_l2p(tmp_path / f"{name}.nc", datetime(2024, 6, 1, 3), lon, lat, sst, quality, name)
+    box = {"bbox": (-40, 30, -27.2, 32.4), "resolution": 0.05, "reference": "RADIOMETER-A"}
+    found = fill(tmp_path / "*.nc", panel_size=SIZE, **box).squeeze()
+    assert abs((found.posterior_mean - truth)[34:, 170:].mean()) < 0.15
+    assert found.posterior_sd[34:, 170:].mean() < 0.3
+
+
 def test_the_globe_is_whole_across_the_antimeridian_and_at_the_poles(fill):
     lon, lat = np.meshgrid(np.arange(-179, 180, 2.0), np.arange(-89, 90, 2.0))
     x, y = (np.cos(np.radians(lat)) * f(np.radians(lon)) for f in (np.cos, np.sin))

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from spatial_core.planning.bad_overpasses.limits import Limits, limits_for
 from spatial_core.planning.bad_overpasses.texture import Finding, judge_texture
 from spatial_core.planning.bad_overpasses.views import View, summarise
 from spatial_core.planning.batches import ChunkBatch
-from spatial_core.planning.selection import PlanInput
+from spatial_core.planning.selection import Each, PlanInput
 from spatial_core.planning.sources.footprints import StatedFootprint, size_of, with_footprints
 from spatial_core.problem import Footprint, PixelBatch
 
@@ -78,6 +79,7 @@ def screen_overpasses(
     mask: np.ndarray,
     units: str,
     may_be_empty: bool,
+    each: Each = map,
 ) -> Screened:
     """Leave out each granule's days that are garbage, and warn of them and of those that may be."""
     first = leading_input([entry.granule for entry in inputs])
@@ -90,11 +92,8 @@ def screen_overpasses(
     ]
     entries = [*inputs, *alike]
     widths = _footprint_widths(entries, footprints, grid)
-    owners = {
-        view: entry
-        for entry in entries
-        for view in _views_of(entry, widths[entry.granule.source], grid, mask, units)
-    }
+    found_in = each(partial(_views_of, widths, grid, mask, units), entries)
+    owners = {view: entry for entry, own in zip(entries, found_in, strict=True) for view in own}
     fitted = [view for view, entry in owners.items() if entry.reaches(view.day)]
     if not fitted:
         return Screened(inputs)
@@ -166,21 +165,23 @@ def _footprint_widths(
 
 
 def _views_of(
-    entry: PlanInput, width: float, grid: Grid, mask: np.ndarray, units: str
-) -> Iterator[View]:
-    """Yield a granule's view on each day that is fitted or is evidence. A table has none."""
-    granule = entry.granule
+    widths: Mapping[str, float], grid: Grid, mask: np.ndarray, units: str, entry: PlanInput
+) -> list[View]:
+    """Return a granule's view on each day that is fitted or is evidence. A table has none."""
+    granule, width = entry.granule, widths[entry.granule.source]
     if entry.is_table:
-        return
+        return []
     near, offset = replace(entry, reach=(DAYS_OF_EVIDENCE,) * 2), unit_offset(granule.units, units)
     days: dict[datetime.date, list[ChunkBatch]] = defaultdict(list)
     for chunk in entry.chunks:
         batch = ChunkBatch(chunk, entry.crs, grid, offset, granule.source)
         if (entry.wants(chunk) or near.wants(chunk)) and batch.may_touch_grid():
             days[entry.day_of(chunk.day)].append(batch)
-    for day, batches in days.items():
-        if summary := summarise((batch() for batch in batches), grid, mask, _FEWEST_PIXELS):
-            yield View(granule.name, granule.source, day, _is_at_night(entry), *summary, width)
+    return [
+        View(granule.name, granule.source, day, _is_at_night(entry), *summary, width)
+        for day, batches in days.items()
+        if (summary := summarise((batch() for batch in batches), grid, mask, _FEWEST_PIXELS))
+    ]
 
 
 def _views_of_maps(

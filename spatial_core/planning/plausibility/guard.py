@@ -31,7 +31,7 @@ from spatial_core.planning.plausibility.differences import (
 )
 from spatial_core.planning.plausibility.levels import Level, Sample, pixels_by_day, samples_of
 from spatial_core.planning.plausibility.ranges import fit_of, why_impossible
-from spatial_core.planning.selection import PlanInput
+from spatial_core.planning.selection import Each, PlanInput
 
 Implausible = Literal["set-aside", "keep"]
 
@@ -74,12 +74,14 @@ def guard_inputs(
     policy: Implausible,
     record: Record | None,
     may_be_empty: bool,
+    each: Each = map,
 ) -> Screened:
     """Leave out what is impossible or wildly unlike the rest, and report what is only doubtful.
 
     Outside a `record`, an InputError is raised unless the sound inputs clearly outweigh the others.
     """
-    guard = _Guard(inputs, grid, mask, units, policy == "keep", record)
+    samples = list(samples_of(inputs, grid, mask, units, each))
+    guard = _Guard(inputs, grid, mask, samples, policy == "keep", record)
     guard.judge_ranges()
     guard.judge_differences()
     kept = {entry: guard.what_is_left(entry) for entry in inputs}
@@ -109,13 +111,13 @@ class _Guard:
         inputs: Sequence[PlanInput],
         grid: Grid,
         mask: np.ndarray,
-        units: str,
+        samples: list[Sample],
         keeps_all: bool,
         record: Record | None,
     ) -> None:
         self._grid, self._mask, self._keeps_all, self._record = grid, mask, keeps_all, record
         self._first = leading_input([entry.granule for entry in inputs])
-        self._samples = list(samples_of(inputs, grid, mask, units))
+        self._samples = samples
         self._intervals: dict[PlanInput, dict[datetime.date, Interval]] = defaultdict(dict)
         self._doubted: set[Sample] = set()
         self.bad: dict[Sample, str] = {}

@@ -2,8 +2,9 @@
 
 import datetime
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.granule.quantities import unit_offset
 from spatial_core.planning.batches import ChunkBatch
-from spatial_core.planning.selection import PlanInput
+from spatial_core.planning.selection import Each, PlanInput
 from spatial_core.problem import Pixels
 
 _SAMPLE = 4096  # Of each chunk's pixels.
@@ -95,19 +96,26 @@ def _inside(pixels: Pixels, grid: Grid, mask: np.ndarray) -> Pixels:
 
 
 def samples_of(
-    inputs: Iterable[PlanInput], grid: Grid, mask: np.ndarray, units: str
+    inputs: Sequence[PlanInput], grid: Grid, mask: np.ndarray, units: str, each: Each = map
 ) -> Iterator[Sample]:
-    for entry in inputs:
-        offset = unit_offset(entry.granule.units, units)
-        for day, parts in pixels_by_day(entry, grid, mask):
-            taken, ends, count = [], [], 0
-            for part in (part for part in parts if part.value.size):
-                count += part.value.size
-                ends += [float(part.value.min()), float(part.value.max())]
-                step = part.value.size // _SAMPLE | 1  # An even step would alias on the Z-order.
-                taken.append(np.stack([part.x[::step], part.y[::step], part.value[::step]]))
-            if count:
-                x, y, values = np.concatenate(taken, axis=1)
-                level = Level.of(x, y, values + offset, grid)
-                percentiles = np.percentile(values, range(101), method="nearest")
-                yield Sample(entry, day, count, min(ends), max(ends), level, percentiles)
+    found = each(partial(_sampled_days, grid, mask, units), inputs)
+    for entry, days in zip(inputs, found, strict=True):
+        yield from (Sample(entry, *day) for day in days)
+
+
+def _sampled_days(grid: Grid, mask: np.ndarray, units: str, entry: PlanInput) -> list[tuple]:
+    """Return all the fields of each day's `Sample` but the first."""
+    offset, days = unit_offset(entry.granule.units, units), []
+    for day, parts in pixels_by_day(entry, grid, mask):
+        taken, ends, count = [], [], 0
+        for part in (part for part in parts if part.value.size):
+            count += part.value.size
+            ends += [float(part.value.min()), float(part.value.max())]
+            step = part.value.size // _SAMPLE | 1  # An even step would alias on the Z-order.
+            taken.append(np.stack([part.x[::step], part.y[::step], part.value[::step]]))
+        if count:
+            x, y, values = np.concatenate(taken, axis=1)
+            level = Level.of(x, y, values + offset, grid)
+            percentiles = np.percentile(values, range(101), method="nearest")
+            days.append((day, count, min(ends), max(ends), level, percentiles))
+    return days

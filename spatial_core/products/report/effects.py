@@ -56,6 +56,8 @@ def covariates_section(day: ReportedDay) -> Section:
             meaning,
             folded_if_long(label, _coefficient_table(covariates, day), _MOST_ROWS_UNFOLDED),
         ]
+        if "panels" in day.record.get("settings", {}):
+            blocks.insert(1, Text("Each panel has its own. These are the best observed panel's."))
         if pictures := _class_charts(covariates, day):
             blocks.append(Gallery(pictures))
     if trend:

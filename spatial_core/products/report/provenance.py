@@ -67,6 +67,7 @@ def _outline(day: ReportedDay) -> dict[str, str]:
         "Sources": day.maps.attrs.get("source"),
         "Engine": f"{day.engine}, effort {day.settings.get('effort')}, seed {record['seed']}",
         "Grid": f"{grid.shape[0]:,} × {grid.shape[1]:,} cells, {day.cells:,} in the domain",
+        "Panels": _panels(day.record.get("settings", {}).get("panels")),
         "Cell size": _cell_size(day),
         "CRS": _crs_name(day),
         "Window": window and f"{window['before']} days before, {window['after']} after",
@@ -74,6 +75,17 @@ def _outline(day: ReportedDay) -> dict[str, str]:
         "Time": ", ".join(f"{stage} {number(seconds, 's')}" for stage, seconds in times),
     }
     return {label: str(text) for label, text in facts.items() if text}
+
+
+def _panels(panels: Mapping[str, Any] | None) -> str | None:
+    if not panels:
+        return None
+    (west, east), (first, last) = (map(number, panels["shown"][axis]) for axis in "xy")
+    return (
+        f"{counted(panels['count'], 'panel')} of up to {panels['size']} cells, of which "
+        f"{panels['fitted']:,} had enough pixels to be fitted. The effects, traces and single "
+        f"parameters here are those of one, from x {west} to {east} and y {first} to {last}."
+    )
 
 
 def _cell_size(day: ReportedDay) -> str:
