@@ -52,7 +52,7 @@ def test_panels_agree_with_one_fit(both):
     for part, most_shift in ((CLEAR, 0.15), (SMALL_GAP, 0.2), (CLOUDY, 0.35)):
         assert np.sqrt(np.mean(shift[part] ** 2)) < most_shift
         assert ratio[part].median() == pytest.approx(1, abs=0.15)
-    assert panels.noise_sd.median() == pytest.approx(whole.noise_sd.median(), rel=0.3)
+    assert panels.noise_sd.median() == pytest.approx(float(whole.noise_sd.median()), rel=0.3)
 
 
 def test_no_seam_shows_where_panels_meet(both):
@@ -210,7 +210,7 @@ def test_the_globe_is_whole_across_the_antimeridian_and_at_the_poles(fill):
 
 
 def test_ice_holds_a_panel_at_freezing(fill, tmp_path):
-    lon, lat = -5 + 0.1 * np.arange(256), 70 + 0.03 * np.arange(48)
+    lon, lat = -5 + 0.1 * np.arange(256), 72 + 0.03 * np.arange(48)
     frame = xr.DataArray(simulate(8)[1] + 6, {"lat": lat, "lon": lon}, name="sst")
     ice = frame.copy(data=np.broadcast_to(1.0 * ((lon > 9) & (lon < 16)), SHAPE)).rename(
         "sea_ice_fraction"
