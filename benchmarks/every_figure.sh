@@ -28,6 +28,15 @@ run globe --observations 10000000 --sweeps 60
 run globe --observations 100000000 --sweeps 60
 run globe --resolution 0.5 --observations 300000
 run globe --resolution 0.5 --observations 300000 --days 3
+run panels hatteras --size 128 --draws 96 --cloudy-panel
+run panels viirs-tile --size 300 --draws 96 --cloudy-panel
+run globe --panel-size 256
+run panels --products benchmarks/out/simulated-globe-900000-0.18{,-panels-256}.zarr
+run any_size globe
+run any_size replay benchmarks/out/any-size-globe-0.05.zarr
+run any_size globe --resolution 0.158 --workers 2
+run any_size globe --resolution 0.158 --workers 1
+run any_size tiles
 run nights
 run backfill --skip-one-worker
 run backfill --stretch month --days 122

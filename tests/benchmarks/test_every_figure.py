@@ -39,4 +39,5 @@ def test_every_command_is_accepted_by_its_benchmark(tmp_path, monkeypatch):
         ("benchmarks.cloud_leaks", "--effort", "quick"),
         ("benchmarks.cases", "--effort", "quick"),
         ("benchmarks.cases", "--workers", "2"),
+        ("benchmarks.panels", "--draws", "96"),
     }
