@@ -33,7 +33,7 @@ def refuse_if_too_large(recipe: Recipe, memory: Memory, searches: bool) -> None:
     options, window = recipe.options, recipe.window
     days = window.before + 1 + window.after if window else 1
     if size := panel_size(grid, recipe.panels):
-        require_room(size, options, days, memory)
+        require_room(grid, size, grid.wraps, options, days, memory)
     elif options.engine is not None and has_panels(options.engine):
         each, _ = bytes_per_vertex(options.engine, days)
         # The mask is slow to make, and most grids would fit without one.

@@ -165,7 +165,7 @@ def fit_panels(
     leaving: datetime.date | None,
     folder: Location,
 ) -> PanelledFit:
-    """Do the same in panels, which are kept in the `folder`."""
+    """Fit the plan's days in panels, which are kept in the `folder`."""
     with _naming_inputs(plan):
         return fit_in_panels(plan, options, workers, progress, continuity, leaving, folder)
 

@@ -50,7 +50,7 @@ def wide_footprints(plan: Plan) -> dict[str, CellFootprint]:
 
 
 def footprints_among(problem: Problem, sources: Sequence[str]) -> dict[str, CellFootprint]:
-    """Do the same for these sources, on a problem's grid."""
+    """Return the wide footprints among these sources', in the cells of a problem's grid."""
     grid, mask, footprints = problem.grid, problem.mask, {}
     for source in averaged_sources({name: width_in_cells(problem, name) for name in sources}):
         if given := problem.traits_of(source).footprint:

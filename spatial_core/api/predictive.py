@@ -48,7 +48,7 @@ def predict_pixels(
 def predict_in_panels(
     fit: PanelledFit, sources: Sequence[str], pixels: pd.DataFrame
 ) -> pd.DataFrame:
-    """Do the same patch by patch. A pixel that only the outline's mask holds is left out."""
+    """Predict pixels patch by patch, leaving out those that only the outline's mask holds."""
     grid, pixels = fit.finisher.grid, pixels.reset_index(drop=True)
     patches, across = (
         Patch.whole(grid).cut(_PATCH_SIDE, _PATCH_SIDE),

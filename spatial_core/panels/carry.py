@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.digests import digest
+from spatial_core.location import Location
 from spatial_core.panels.layout import Level, Panel
 from spatial_core.panels.shelf import Shelf
 from spatial_core.planning.grid_choice import grid_settings
@@ -25,17 +26,22 @@ class Inheritance:
 
     packed: xr.Variable | None
     keys: Sequence[str]  # The parameters that still hold.
+    otherwise: Mapping[str, Any]  # Its parameters if it has no part.
 
     @classmethod
-    def of(cls, panel: Panel, continuity: Continuity) -> "Inheritance":
-        carried = continuity.carried
+    def of(cls, panel: Panel, is_coarsest: bool, continuity: Continuity) -> "Inheritance":
+        carried, parameters = continuity.carried, continuity.parameters
         span = None if carried is None else carried.attrs[_SPANS].get(panel.name)
         packed = carried[PACKED].variable[slice(*span)] if span and carried is not None else None
-        return cls(packed, list(continuity.parameters))
+        # The sources' offsets hold the record's level, whatever its panels were.
+        level = (
+            {"sources": parameters["sources"]} if is_coarsest and "sources" in parameters else {}
+        )
+        return cls(packed, list(parameters), level)
 
     def continuity(self) -> Continuity:
         if self.packed is None:
-            return Continuity()
+            return Continuity(self.otherwise)
         stored = unpack(
             io.BytesIO(self.packed.compute(scheduler="synchronous").to_numpy().tobytes())
         )
@@ -53,8 +59,8 @@ def layout_of(levels: Sequence[Level]) -> str:
     return digest(grid["shape"], origin.tolist(), f"{grid['step'][0]:.4g}", windows)
 
 
-def carry_name(panel: Panel) -> str:
-    return f"carry-{panel.name}"
+def _file(shelf: Shelf, panel: str) -> Location:
+    return shelf.folder / f"carry-{panel}"
 
 
 def hand_on(
@@ -69,7 +75,7 @@ def hand_on(
         "carried": None if last.carried is None else own,
     }
     content = pack(carried)
-    (shelf.folder / carry_name(panel)).write(content)
+    _file(shelf, panel.name).write(content)
     return {"carried_bytes": len(content), "carried_marks": marks_of(own)}
 
 
@@ -92,7 +98,7 @@ def carried_bytes(shelf: Shelf, attributes: Mapping[str, Any], start: int, stop:
     parts = []
     for name, (first, end) in attributes[_SPANS].items():
         if first < stop and start < end:
-            file = shelf.folder / f"carry-{name}"
+            file = _file(shelf, name)
             parts.append(
                 file.fs.cat_file(file.path, start=max(start - first, 0), end=min(stop, end) - first)
             )

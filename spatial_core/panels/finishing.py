@@ -17,7 +17,7 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.patches import Patch, Window
 from spatial_core.panels.correction import Maps
 from spatial_core.panels.pyramid import Pyramid
-from spatial_core.planning.parts import ice_of_part
+from spatial_core.planning.parts import IceOutline, ice_of_part
 from spatial_core.planning.plan import Plan
 from spatial_core.problem import Estimate, OffsetMaps
 
@@ -42,7 +42,7 @@ class Finisher:
     summaries: Mapping[datetime.date, Estimate]  # With stubs for maps.
     transformation: Transformation | None
     limits: PhysicalLimits | None
-    icy_days: frozenset[datetime.date]
+    ice: Mapping[datetime.date, IceOutline]  # On the days that have any.
 
     @property
     def grid(self) -> Grid:
@@ -52,8 +52,11 @@ class Finisher:
         self, patch: Patch, day: datetime.date, group: int = 0, margin: int = 0
     ) -> Finished | None:
         """Return a patch with one `group` of the draws, or None if it has no cell to estimate."""
-        margins = self._reach_of_ice(patch) if day in self.icy_days else (0, 0)
-        wider = patch.grown(self.grid, *(max(each, margin) for each in margins))
+        wider, has_ice = patch.grown(self.grid, margin, margin), False
+        if (outline := self.ice.get(day)) is not None:
+            reach = patch.grown(self.grid, *(max(own, margin) for own in self._reach_of_ice(patch)))
+            if has_ice := outline.open_water(reach, self.grid) is None:
+                wider = reach
         if min(wider.shape) < 2:
             wider = wider.grown(self.grid, 1, 1)
         (inner, _), *_ = wider.overlaps(patch, self.grid)
@@ -63,7 +66,9 @@ class Finisher:
         estimate, mask = self._estimate(maps, day, group), maps.mask
         if self.transformation is not None:
             estimate = self.transformation.restored(estimate, grid, mask, day)
-        ice = ice_of_part(self.plan, grid, mask, day) if day in self.icy_days else None
+        ice = None if outline is None else outline.open_water(wider, self.grid)
+        if has_ice:
+            ice = ice_of_part(self.plan, grid, mask, day)
         if self.limits is not None and (ice is not None or self.limits.reach(estimate)):
             estimate = self.limits.kept(estimate, ice, grid, mask)
         return Finished(estimate, maps, grid, inner)

@@ -3,12 +3,14 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spatial_core.cluster.workers import Workers
+from spatial_core.digests import digest
 from spatial_core.engines.layers.physical.layer import PhysicalLimits
 from spatial_core.engines.layers.systematic import with_systematic_errors
 from spatial_core.engines.layers.transforms.layer import Transformation, choose_transformation
@@ -27,7 +29,7 @@ from spatial_core.panels.shelf import Shelf
 from spatial_core.panels.summary import STUB, summarise
 from spatial_core.panels.survey import SurveyTask, survey_panel
 from spatial_core.panels.tasks import Stages
-from spatial_core.planning.parts import PlanCutter
+from spatial_core.planning.parts import IceOutline, PlanCutter
 from spatial_core.planning.plan import Plan
 from spatial_core.problem import (
     ICE_FRACTION,
@@ -40,6 +42,7 @@ from spatial_core.problem import (
     Whole,
 )
 from spatial_core.products.archive.carried import PANELS
+from spatial_core.products.dataset.provenance import to_json
 from spatial_core.sources import SourceRecords
 
 FITTED_SHARE = 0.95  # Of the progress. The rest is blending.
@@ -88,15 +91,26 @@ def fit_in_panels(
     """Fit a plan that has a `panelling`. What a killed fit left in the `folder` is not redone."""
     assert plan.panelling is not None
     on_sphere = needs_sphere(plan.grid, plan.mask)
-    levels, shelf = cut_levels(plan.panelling.grid, plan.panelling.size, on_sphere), Shelf(folder)
+    levels, shelf = (
+        cut_levels(plan.panelling.grid, plan.panelling.size, on_sphere),
+        Shelf(folder / _digest_of(plan)),
+    )
     outline, cutter = plan.period(), PlanCutter(plan)
     stages = Stages.on(workers, progress, folder, cutter.places())
     readers = stages.processes or workers.in_threads()
-    require_room(plan.panelling.size, options, len(outline.problems), readers.memory())
+    require_room(
+        levels[0].grid,
+        plan.panelling.size,
+        on_sphere,
+        options,
+        len(outline.problems),
+        readers.memory(),
+    )
     earlier, notes = _suited_to(levels, continuity or Continuity())
     transformation = None
     if options.transform != "none":
         transformation, earlier = choose_transformation(options, readers, outline, earlier)
+    scaled = outline if transformation is None else transformation.onto_scale(outline)
     job = _Job(cutter, levels, on_sphere, options, transformation, shelf, stages)
     work, steepness = job.survey()
     records = job.fit(work, steepness, continuity and earlier, leaving)
@@ -107,7 +121,6 @@ def fit_in_panels(
     carried = None
     if continuity is not None:
         carried = carried_attributes(levels, records, str(leaving or plan.wanted[-1]))
-    scaled = outline if transformation is None else transformation.onto_scale(outline)
     levelled = with_systematic_errors(lambda *_: summaries, options, readers)
     for day, each in levelled(scaled, progress, replace(earlier, carried=None)).items():
         each = replace(
@@ -124,7 +137,12 @@ def fit_in_panels(
     summaries = {day: replace(each, carried=None) for day, each in summaries.items()}
     limits = _limits(options, readers, outline, earlier, pyramid)
     finisher = Finisher(
-        pyramid, cutter.for_ice(), summaries, transformation, limits, frozenset(plan.ice)
+        pyramid,
+        cutter.for_ice(),
+        summaries,
+        transformation,
+        limits,
+        {day: IceOutline.of(plan.grid, own) for day, own in plan.ice.items()},
     )
     cells = sum(record["cells"] for panel, record in records.items() if not panel.level)
     return PanelledFit(finisher, stages, cells, carried)
@@ -177,7 +195,7 @@ class _Job:
         """Fit the panels of all levels, none of which waits for another."""
 
         def inheritance(panel: Panel) -> Inheritance | None:
-            return None if continuity is None else Inheritance.of(panel, continuity)
+            return None if continuity is None else Inheritance.of(panel, panel == top, continuity)
 
         compared: SourceRecords = {}
         top, plan = self.levels[-1].panels[0], self.cutter.plan
@@ -205,10 +223,16 @@ class _Job:
         assert self.cutter.plan.panelling is not None
         return {"size": self.cutter.plan.panelling.size, "steepness": steepness}
 
+    @cached_property
+    def _vertices_per_cell(self) -> float:
+        outline = self.cutter.plan
+        converges = self.on_sphere and outline.grid.is_geographic
+        widths = np.cos(np.radians(outline.grid.y)) if converges else 1
+        return float(np.mean(outline.mask.mean(axis=1) * widths))
+
     def _scene(self, panel: Panel, work: Mapping[Panel, float], steepness: float | None) -> Scene:
-        grid, outline = self.levels[panel.level].grid, self.cutter.plan
-        widths = np.cos(np.radians(outline.grid.y)) if self.on_sphere and grid.is_geographic else 1
-        vertices = float(np.mean(outline.mask.mean(axis=1) * widths)) * grid.x.size * grid.y.size
+        grid = self.levels[panel.level].grid
+        vertices = self._vertices_per_cell * grid.x.size * grid.y.size
         whole = Whole(
             min(vertices, _MOST_VERTICES_TO_SPACE_FOR),
             self.on_sphere,
@@ -236,6 +260,11 @@ class _Job:
         if level == 1 and steepness is not None:
             model |= _AS_FINE_AS_PANELS
         return replace(options, model=model, errors="gaussian", rounding="ignore")
+
+
+def _digest_of(plan: Plan) -> str:
+    """Digest what other days of a record may have changed in a plan since a run was killed."""
+    return digest(to_json([plan.settings, plan.units, plan.references, plan.set_aside]))
 
 
 def _suited_to(levels: Sequence[Level], continuity: Continuity) -> tuple[Continuity, list[str]]:

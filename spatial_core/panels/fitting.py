@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
-from spatial_core.engines.shared.pixels import cell_means, usable_pixels
+from spatial_core.engines.shared.pixels import cell_counts, cell_means
 from spatial_core.errors import NoObservations
 from spatial_core.geometry.grid import Grid
 from spatial_core.panels.blocks import Blocks
@@ -20,7 +20,7 @@ from spatial_core.panels.carry import Inheritance, hand_on
 from spatial_core.panels.correction import HANDOVER, gap_depth
 from spatial_core.panels.detail import coefficients_of, explained, rasters_of
 from spatial_core.panels.layout import BLOCK, Panel
-from spatial_core.panels.reference import on_own_level
+from spatial_core.panels.reference import level_of, on_own_level
 from spatial_core.panels.scenes import Scene
 from spatial_core.planning.parts import quietly
 from spatial_core.problem import Continuity, Estimate, FitOptions, Period, Problem
@@ -61,7 +61,7 @@ def fit_panel(task: FitTask, workers: Workers) -> Record:
     if (earlier := scene.shelf.finished(name)) is not None:
         return earlier
     plan, period = scene.load()
-    counts = {day: _counts(problem) for day, problem in period.problems.items()}
+    counts = {day: cell_counts(problem) for day, problem in period.problems.items()}
     continuity = Continuity() if task.inheritance is None else task.inheritance.continuity()
     if task.overview is not None and period.problems:
         period, continuity = on_own_level(period, continuity, task.compared)
@@ -83,14 +83,13 @@ def fit_panel(task: FitTask, workers: Workers) -> Record:
             detail, texture = _detail(task, problem, estimate)
             maps |= dict(_maps_of(estimate, task.options.draws)) | {"detail": detail}
             record |= _record_of(problem, estimate) | {"texture": texture}
+            record["reference"] = level_of(period, day, estimate, plan.references[0])
             tables = estimate.diagnostics.drop_dims(["y", "x", OFFSET_SOURCE], errors="ignore")
             variables[f"{day}/tables"] = f"{day}", np.frombuffer(pack(tables), np.uint8)
         for key, values in maps.items():
-            described = (
-                estimate.diagnostics.get(key[4:]) if estimate and key[:4] == "map/" else None
-            )
+            kind, _, own = key.partition("/")
+            attributes = estimate.diagnostics[own].attrs if estimate and kind == "map" else {}
             dims = (key, "y", "x")[-values.ndim :]
-            attributes = {} if described is None else described.attrs
             variables[f"{day}/{key}"] = dims, values.astype(np.float32), attributes
         days[str(day)] = record
     whole = {"days": days, "cells": int(scene.in_core(plan.mask).sum()), "lack": lack}
@@ -98,13 +97,6 @@ def fit_panel(task: FitTask, workers: Workers) -> Record:
         whole |= hand_on(scene.shelf, scene.panel, [*estimates.values()][-1:], continuity)
     scene.shelf.put(name, xr.Dataset(variables, attrs=whole))
     return scene.shelf.get(name, lambda name: False).attrs  # As a resumed run would have it.
-
-
-def _counts(problem: Problem) -> np.ndarray:
-    counts, packed = np.zeros(problem.mask.size, np.int32), np.packbits(problem.mask)
-    for batch in problem.batches:
-        counts += np.bincount(usable_pixels(problem.grid, packed, batch)[1], minlength=counts.size)
-    return counts.reshape(problem.mask.shape)
 
 
 def _judged_near(problem: Problem, n_obs: np.ndarray, panel: Panel) -> Problem:
@@ -189,7 +181,6 @@ def _record_of(problem: Problem, estimate: Estimate) -> Record:
     mean, sd, noise = (m[problem.mask] for m in (estimate.mean, estimate.sd, estimate.noise_sd))
     noise_variance = float(np.mean(noise.astype(float) ** 2))
     record = {
-        "reference": problem.references[0],
         "level": float(mean.mean()),
         "spread": float(mean.var() + np.mean(sd.astype(float) ** 2)),
         "noise_variance": noise_variance,

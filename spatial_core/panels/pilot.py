@@ -13,11 +13,11 @@ from scipy import ndimage
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
-from spatial_core.engines.shared.pixels import usable_pixels
+from spatial_core.engines.shared.pixels import cell_counts
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
 from spatial_core.panels.layout import Level, Panel
-from spatial_core.problem import Covariate, FitOptions, Period, Problem
+from spatial_core.problem import Covariate, FitOptions, Period
 
 _FEWEST_PILOTS, _MOST_PILOTS, _CELLS_PER_PILOT = 2, 24, 120_000
 _SIDE, _FEWEST_CELLS = 160, 1000
@@ -38,7 +38,7 @@ def pilot_steepness(period: Period, options: FitOptions, workers: Workers) -> li
     """Fit the best observed square of a window, and return its steepness and its observed cells."""
     if not period.problems:
         return None
-    seen = {day: _seen(period.problems[day]) for day in period.wanted}
+    seen = {day: cell_counts(period.problems[day]) > 0 for day in period.wanted}
     day = max(seen, key=lambda day: seen[day].sum())
     problem = period.problems[day]
     grid, sides = problem.grid, [_SIDE, _SIDE]
@@ -81,10 +81,3 @@ def pooled_steepness(pilots: Sequence[Sequence[float] | None]) -> float | None:
         return None
     steepness, cells = np.array(found).T
     return math.sqrt(np.average(steepness**2, weights=cells))
-
-
-def _seen(problem: Problem) -> np.ndarray:
-    seen, packed = np.zeros(problem.mask.shape, bool), np.packbits(problem.mask)
-    for batch in problem.batches:
-        seen.flat[usable_pixels(problem.grid, packed, batch)[1]] = True
-    return seen

@@ -21,7 +21,8 @@ from spatial_core.panels.layout import BLOCK, HALO, Level, Panel
 from spatial_core.panels.shelf import Shelf
 from spatial_core.sources import SourceRecord, SourceRecords
 
-_PANELS_KEPT = 12  # Corrected ones, in memory.
+_PANELS_KEPT = 8  # Corrected ones of each level, in memory.
+_KEPT_AS_THEY_ARE = "n_obs", "observed", "extra", "map"
 _BY_SCALE = re.compile(r"(map/\w+_)(\d+)")
 
 
@@ -59,10 +60,13 @@ class Pyramid:
     def __getstate__(self) -> dict[str, object]:
         return {name: own for name, own in vars(self).items() if name != "_corrected"}
 
+    def draws_in(self, group: int) -> int:
+        return min(self.draws - DRAWS_AT_ONCE * group, DRAWS_AT_ONCE)
+
     def blend(self, patch: Patch, day: datetime.date, group: int, level: int = 0) -> Maps:
         """Return a patch's maps, with one `group` of the draws."""
         grid, shape = self.levels[level].grid, patch.shape
-        count = min(self.draws - DRAWS_AT_ONCE * group, DRAWS_AT_ONCE)
+        count = self.draws_in(group)
         weight, mean, variance, noise = np.zeros((4, *shape))
         shared, own = np.zeros((2, count, *shape), np.float32)
         offsets = {name: np.zeros((3, *shape), np.float32) for name in self.days[day].with_offsets}
@@ -70,7 +74,7 @@ class Pyramid:
         for panel in self.levels[level].panels:
             if panel not in self.days[day].places or not patch.touches(panel.window, grid):
                 continue
-            maps = self._corrected(panel, day, group)
+            maps = self._corrected[level](panel, day, group)
             weights = panel.weights() * maps.mask
             for here, there in patch.overlaps(panel.window, grid):
                 weight[here] += (share := weights[there])
@@ -88,8 +92,8 @@ class Pyramid:
         return total
 
     @cached_property
-    def _corrected(self) -> Callable[[Panel, datetime.date, int], Maps]:
-        return lru_cache(_PANELS_KEPT)(self._correct)
+    def _corrected(self) -> list[Callable[[Panel, datetime.date, int], Maps]]:
+        return [lru_cache(_PANELS_KEPT)(self._correct) for _ in self.levels]
 
     def _correct(self, panel: Panel, day: datetime.date, group: int) -> Maps:
         """Return a panel's maps given the overview. A ring is worked on with its ends repeated."""
@@ -101,7 +105,7 @@ class Pyramid:
             own, coarser = self.levels[panel.level : panel.level + 2]
             blocks = Blocks(own.grid, coarser.grid, Patch(panel.window.rows, columns))
             overview = Overview(self.blend(blocks.patch, day, group, panel.level + 1), blocks, mask)
-        count = min(self.draws - DRAWS_AT_ONCE * group, DRAWS_AT_ONCE)
+        count = self.draws_in(group)
         none, zero = np.zeros((count, *mask.shape), np.float32), np.zeros(mask.shape)
         others = {key: stored[key] for key in stored if key.split("/")[0] in _KEPT_AS_THEY_ARE}
         maps = Maps(mask, zero, zero, zero, none, none.copy(), {}, others)
@@ -187,7 +191,11 @@ class Pyramid:
     ) -> None:
         """Map a panel that was not fitted: the overview, with the detail of the panels near it."""
         lent, mask, blocks = _pooled(self.days[day], panel), maps.mask, overview.blocks
-        rasters = {key[7:]: values for key, values in stored.items() if key.startswith("raster/")}
+        rasters = {
+            key.removeprefix("raster/"): values
+            for key, values in stored.items()
+            if key.startswith("raster/")
+        }
         known = explained(rasters, lent.coefficients, mask)
         wide = np.where(overview.is_reached, overview.in_cells(overview.wide.mean), lent.level)
         maps.mean = wide + known - blocks.smooth_part(known, mask)
@@ -202,9 +210,6 @@ class Pyramid:
             noise -= blocks.smooth_part(noise, np.ones_like(mask))
             departures += math.sqrt(lent.texture) * noise / noise.std()
             departures += np.sqrt(alone) * rng.standard_normal()
-
-
-_KEPT_AS_THEY_ARE = "n_obs", "observed", "extra", "map"
 
 
 def _pooled(known: DayOfPanels, panel: Panel) -> PanelDay:

@@ -1,15 +1,18 @@
 """Keeping every panel on the reference's level, though it may see little or none of it."""
 
+import datetime
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
+from spatial_core.engines.layers.systematic import group_on
 from spatial_core.errors import NoObservations
 from spatial_core.panels.carry import Inheritance
 from spatial_core.panels.scenes import Scene
 from spatial_core.planning.parts import quietly
-from spatial_core.problem import Continuity, FitOptions, Period
+from spatial_core.problem import Continuity, Estimate, FitOptions, Period
 from spatial_core.sources import SourceRecords, group_of, stored_sources
 
 _LEAST_SHARE_OF_REFERENCE = 0.02  # Of the fullest source's pixels, to set a panel's level.
@@ -25,12 +28,11 @@ class ComparisonTask:
 def compare_sources(task: ComparisonTask, workers: Workers) -> SourceRecords:
     """Return the offsets that a quick fit of the whole finds, less what is true only of blocks."""
     plan, period = task.scene.load()
-    days = [day for day in period.wanted if period.problems[day].has_pixels] or period.wanted
+    if not period.wanted:
+        return {}
     options = replace(task.options, effort="quick", draws=0)
     continuity = Continuity() if task.inheritance is None else task.inheritance.continuity()
-    if not days:
-        return {}
-    fullest = max(days, key=lambda day: len(set(period.problems[day].batch_sources)))
+    fullest = max(period.wanted, key=lambda day: len(set(period.problems[day].batch_sources)))
     try:
         with quietly():
             own = replace(period, wanted=[fullest])
@@ -40,7 +42,7 @@ def compare_sources(task: ComparisonTask, workers: Workers) -> SourceRecords:
     return {
         name: replace(
             record,
-            noise_sd=float("nan"),
+            noise_sd=math.nan,
             log_noise_scale=0.0,
             offset=replace(record.offset, scatter_sd=0.0, detail_sd=0.0, clustered_sd=0.0),
         )
@@ -69,8 +71,37 @@ def on_own_level(
     problems = {day: replace(each, references=references) for day, each in period.problems.items()}
     continuity = continuity if before in (None, own) else Continuity()
     known = continuity.sources
-    lacking = {n: r for n, r in compared.items() if own == reference != group_of(known, n)}
+    against = _against(own, reference, compared)
+    lacking = {name: record for name, record in against.items() if group_of(known, name) != own}
     if lacking:
         parameters = {**continuity.parameters, "sources": stored_sources(known | lacking)}
         continuity = replace(continuity, parameters=parameters)
     return replace(period, problems=problems), continuity
+
+
+def _against(own: str, reference: str, compared: SourceRecords) -> SourceRecords:
+    """Restate the offsets from the `reference` as offsets from a panel's `own`, if it has one."""
+    if own == reference:
+        return compared
+    if (base := compared.get(own)) is None:
+        return {}
+    others = {reference: replace(base, bias=0.0, bias_sd=0.0), **compared}
+    return {
+        name: replace(
+            each,
+            bias=each.bias - base.bias,
+            bias_sd=math.hypot(each.bias_sd, base.bias_sd),
+            group=own,
+        )
+        for name, each in others.items()
+        if name != own
+    }
+
+
+def level_of(period: Period, day: datetime.date, estimate: Estimate, reference: str) -> str:
+    """Return the source whose offset a panel's map holds, or the `reference` if none is known.
+
+    A source that was never compared has given the map a wide SD already.
+    """
+    own = period.problems[day].references[0]
+    return own if group_on(day, period, estimate.sources) == own else reference

@@ -3,11 +3,12 @@
 import datetime
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from spatial_core.engines.layers.transforms.layer import Transformation
+from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.patches import Patch
 from spatial_core.panels.layout import Panel
@@ -65,14 +66,20 @@ class Scene:
             d: replace(p, traits=traits, whole=self.whole) for d, p in period.problems.items()
         }
         period = replace(period, problems=problems)
-        if self.transformation is None:
-            return plan, period
-        scaled = self.transformation.onto_scale(period)
+        return plan, period if self.transformation is None else self._onto_scale(period)
+
+    def _onto_scale(self, period: Period) -> Period:
+        assert self.transformation is not None
+        try:
+            scaled = self.transformation.onto_scale(period).problems
+        except InputError:  # The whole background suits the transform, but this part does not.
+            without = {day: replace(own, background=None) for day, own in period.problems.items()}
+            scaled = self.transformation.onto_scale(replace(period, problems=without)).problems
         if self.panel.level:  # Block means are on that scale already.
-            for day, problem in scaled.problems.items():
-                problems[day] = replace(problem, batches=problems[day].batches)
-            return plan, period
-        return plan, scaled
+            scaled = {
+                d: replace(own, batches=period.problems[d].batches) for d, own in scaled.items()
+            }
+        return replace(period, problems=scaled)
 
     def in_core(self, values: np.ndarray) -> np.ndarray:
         core, window = self.panel.core, self.panel.window
@@ -81,19 +88,19 @@ class Scene:
 
     def _block_means(self, grid: Grid) -> tuple[np.ndarray, Batches]:
         mask = np.zeros(grid.shape, bool)
-        parts: dict[tuple[str, str, str], list[np.ndarray]] = defaultdict(list)
+        parts: dict[tuple[str, str, str], list[list[np.ndarray]]] = defaultdict(list)
         for panel in self.below:
             survey = self.shelf.get(survey_name(panel))
             patch = Patch(range(*survey.attrs["rows"]), range(*survey.attrs["columns"]))
             for own, theirs in self.panel.window.overlaps(patch, self.grid):
                 mask[own] |= survey["open"].to_numpy()[theirs]
             for number, labels in enumerate(survey.attrs["batches"]):
-                parts[tuple(labels)].append(survey[f"means {number}"].to_numpy())
+                columns = (survey[f"{number}/{each.name}"] for each in fields(Pixels))
+                parts[tuple(labels)].append([each.to_numpy() for each in columns])
         batches = defaultdict(list)
         for (day, source, overpass), tables in sorted(parts.items()):
-            x, y, value, error, station = np.hstack(tables)
-            stations = station.astype(np.int64) if station.any() else None
-            pixels = Pixels(grid.wrapped(x), y, value, error, stations)
+            x, y, value, error, station = map(np.concatenate, zip(*tables, strict=True))
+            pixels = Pixels(grid.wrapped(x), y, value, error, station if station.any() else None)
             batches[datetime.date.fromisoformat(day)].append(HeldBatch(pixels, source, overpass))
         return mask, _held(batches, grid, mask)
 

@@ -18,7 +18,7 @@ from spatial_core.models.sums import relative_errors
 from spatial_core.panels.blocks import Blocks
 from spatial_core.panels.pilot import pilot_steepness
 from spatial_core.panels.scenes import Scene, survey_name
-from spatial_core.problem import FitOptions, Period, Problem
+from spatial_core.problem import FitOptions, Period, Pixels, Problem
 
 _FEWEST_REPEATS = 10  # Of pixels that share a block, to show how much such pixels differ.
 _SUMS = "count", "weight", "x", "y", "value", "square", "stated"
@@ -61,7 +61,9 @@ def survey_panel(task: SurveyTask, workers: Workers) -> dict[str, Any]:
     is_open = blocks.open_blocks(plan.mask, plan.barrier) & owned & bool(period.problems)
     means = dict(_block_means(period, blocks, is_open))
     variables = {
-        f"means {k}": (("column", f"block {k}"), each) for k, each in enumerate(means.values())
+        f"{number}/{column}": (f"block {number}", values)
+        for number, pixels in enumerate(means.values())
+        for column, values in vars(pixels).items()
     }
     attributes = {
         "rows": [blocks.patch.rows.start, blocks.patch.rows.stop],
@@ -93,8 +95,8 @@ def _starting_in(core: Patch, covering: Patch, grid: Grid, overview: Grid) -> Pa
 
 def _block_means(
     period: Period, blocks: Blocks, is_open: np.ndarray
-) -> Iterator[tuple[tuple[str, str, str], np.ndarray]]:
-    """Yield each day, source and overpass with its means' x, y, value, error and station."""
+) -> Iterator[tuple[tuple[str, str, str], Pixels]]:
+    """Yield each day, source and overpass with its means, as pixels at their centroids."""
     sums = {
         (day, *labels): own
         for day, problem in period.problems.items()
@@ -104,8 +106,10 @@ def _block_means(
     for (day, source, overpass), (stations, table) in sums.items():
         count, weight, x, y, value, _, stated = table
         error = np.sqrt(np.fmax(within[source], stated / count) / count)
-        columns = x / weight, y / weight, value / weight, error, stations
-        yield (str(day), source, overpass), np.array(columns)
+        yield (
+            (str(day), source, overpass),
+            Pixels(x / weight, y / weight, value / weight, error, stations),
+        )
 
 
 def _sums_by_overpass(

@@ -60,14 +60,16 @@ class Stages:
         order, timed = sorted(range(len(tasks)), key=lambda k: -costs[k]), partial(_timed, function)
         done: dict[int, tuple[_Result, float]] = {}
 
+        total, share = sum(costs) or 1, 0.0
+
         def take(item: tuple[int, Any], result: tuple[_Result, float] | None) -> None:
             if result is None:
                 raise InputError(
                     f"A task of the stage '{stage}' keeps killing its worker, most likely for lack "
                     "of memory. Give each worker more, or give a smaller --panel-size."
                 )
-            done[item[0]] = result
-            share = sum(costs[k] for k in done) / (sum(costs) or 1)
+            nonlocal share
+            done[item[0]], share = result, min(share + costs[item[0]] / total, 1)
             self.progress(stage, span[0] + share * (span[1] - span[0]))
 
         began = time.perf_counter()

@@ -107,7 +107,7 @@ def _write(task: _ShardTask | _CarryTask, workers: Workers) -> _Written:
         span = task.span
         content = carried_bytes(finisher.pyramid.shelf, task.attributes, span.start, span.stop)
         return _Written(store.write(_CARRIED, (span.start,), content))
-    count = min(finisher.pyramid.draws - DRAWS_AT_ONCE * task.group, DRAWS_AT_ONCE)
+    count = finisher.pyramid.draws_in(task.group)
     paths = [path for path in store.maps if path == _DRAWS or not task.group]
     shards = {path: store.blank(path, task.patch.shape, count) for path in paths}
     finished = []
@@ -138,7 +138,11 @@ def _arrays(found: Finished, offsets: Sequence[str]) -> Iterator[tuple[str, np.n
     yield from maps_of(estimate, maps.mask).items()
     if estimate.draws is not None:
         yield _DRAWS, estimate.draws
-    diagnostics = {key[4:]: values for key, values in maps.others.items() if key[:4] == "map/"}
+    diagnostics = {
+        key.removeprefix("map/"): values
+        for key, values in maps.others.items()
+        if key.startswith("map/")
+    }
     diagnostics[schema.OBSERVATION_MEAN] = maps.others["observed"]
     absent = np.full((len(OFFSET_MAPS), *maps.mask.shape), np.nan, np.float32)
     for number, name in enumerate(OFFSET_MAPS if offsets else ()):

@@ -3,7 +3,7 @@
 import datetime
 import glob
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -42,7 +42,7 @@ class MaskRule:
     def inputs(self) -> list[PlanInput]:
         return list(dict.fromkeys((*self.domains, *self.seen)))
 
-    def among(self, inputs: Sequence[PlanInput]) -> "MaskRule":
+    def among(self, inputs: Collection[PlanInput]) -> "MaskRule":
         """Return the rule of a part that only these inputs reach."""
         domains, seen = ([e for e in own if e in inputs] for own in (self.domains, self.seen))
         return replace(self, domains=domains, seen=seen)

@@ -43,6 +43,7 @@ class Panelling:
     background: str | Path | None
     ice: str | Path | None
     ice_inputs: Sequence[PlanInput]  # Those that report ice, and the one that names the product.
+    at_sea: bool  # Whether its water freezes as the sea does.
 
     def anchored(self) -> "Panelling":
         """Make its paths absolute, since workers may have been started in another folder."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,8 @@ import scipy.sparse as sp
 from spatial_core.errors import SpatialCoreWarning
 from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.patches import Patch
+from spatial_core.ingest.granule.positions import same_crs
+from spatial_core.ingest.granule.record import Bounds
 from spatial_core.planning.background import background_of_part, split_variable
 from spatial_core.planning.batches import ChunkBatch, tiles_over
 from spatial_core.planning.default_masks import cells_of
@@ -59,13 +62,13 @@ class PlanCutter:
     def for_pixels(self, patch: Patch) -> Plan:
         """Return the bare plan with the batches that reach a patch, and what its mask needs."""
         grid, batches = self._panelling.grid, defaultdict(list)
+        part = patch.grid(grid)
         tiles = tiles_over(patch.on(self.plan.grid, grid), self.plan.grid)
         for number in np.unique(self._by_tile[tiles].indices):
             day, batch = self._batches[number]
-            batches[day].append(replace(batch, tiles=None, part=patch.grid(grid)))
-        rule = self._panelling.mask
-        near = [entry for entry in rule.inputs if self._may_reach(entry, patch)]
-        panelling = replace(self._panelling, mask=rule.among(near), ice_inputs=[])
+            batches[day].append(replace(batch, tiles=None, part=part))
+        near = {entry for entry, box in self._extents.items() if box is None or part.may_hold(box)}
+        panelling = replace(self._panelling, mask=self._panelling.mask.among(near), ice_inputs=[])
         return replace(self.bare, batches={**self.bare.batches, **batches}, panelling=panelling)
 
     def for_ice(self) -> Plan:
@@ -97,13 +100,20 @@ class PlanCutter:
         entries = np.ones(starts[-1], bool), np.concatenate([np.zeros(0, int), *tiles]), starts
         return sp.csc_matrix(entries, (count, len(tiles))).tocsr()
 
-    def _may_reach(self, entry: PlanInput, patch: Patch) -> bool:
-        if (own := entry.grid) is None:
-            return True
-        bounds = float(own.x.min()), float(own.y.min()), float(own.x.max()), float(own.y.max())
-        margin = np.abs([own.dx, own.dy, own.dx, own.dy]) * [-1, -1, 1, 1]
-        part = patch.grid(self._panelling.grid)
-        return part.may_hold(tuple(bounds + margin)) or entry.crs != part.crs
+    @cached_property
+    def _extents(self) -> dict[PlanInput, Bounds | None]:
+        """The box round each input of the mask, or None if it is not in the grid's CRS."""
+        extents: dict[PlanInput, Bounds | None] = {}
+        for entry in self._panelling.mask.inputs:
+            boxes = [chunk.bounds for chunk in entry.chunks]
+            if (own := entry.grid) is not None:
+                dx, dy = abs(own.dx), abs(own.dy)
+                boxes = [(own.x.min() - dx, own.y.min() - dy, own.x.max() + dx, own.y.max() + dy)]
+            if boxes:
+                (west, south, _, _), (_, _, east, north) = np.min(boxes, 0), np.max(boxes, 0)
+                is_alike = same_crs(entry.crs, self._panelling.grid.crs)
+                extents[entry] = (west, south, east, north) if is_alike else None
+        return extents
 
 
 def mask_of_part(plan: Plan, grid: Grid) -> np.ndarray:
@@ -149,10 +159,36 @@ def part_of(
 
 def ice_of_part(plan: Plan, grid: Grid, mask: np.ndarray, day: datetime.date) -> SeaIce:
     """Return the ice in these cells, on a day on which the whole has some."""
-    assert plan.panelling is not None
-    frame = Frame(grid, mask, [day], [day], is_part=True)
+    own, frame = plan.panelling, Frame(grid, mask, [day], [day], is_part=True)
+    assert own is not None
     with quietly():
-        return plan_ice(plan.panelling.ice_inputs, plan.panelling.ice, frame, plan.units)[0][day]
+        return plan_ice(own.ice_inputs, own.ice, frame, plan.units, own.at_sea)[0][day]
+
+
+class IceOutline(NamedTuple):
+    """Where an outline has a report of ice on one day, and where that is above zero, as bits."""
+
+    grid: Grid
+    packed: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, ice: SeaIce) -> "IceOutline":
+        return cls(grid, np.packbits([np.isfinite(ice.fraction), ice.fraction > 0]))
+
+    def open_water(self, patch: Patch, whole: Grid) -> SeaIce | None:
+        """Return the ice of a patch that has none, without reading any; else None."""
+        count = 2 * self.grid.x.size * self.grid.y.size
+        maps = np.unpackbits(self.packed, count=count).reshape(2, *self.grid.shape)
+        rows, columns = (
+            (2 * np.array(own) + 1) * blocks // (2 * cells) % blocks
+            for own, blocks, cells in zip(
+                (patch.rows, patch.columns), self.grid.shape, whole.shape, strict=True
+            )
+        )
+        reported, icy = maps[:, rows[:, None], columns]
+        if icy.any():
+            return None
+        return SeaIce(np.where(reported, 0, np.float32(np.nan)), icy > 0, np.zeros(()))
 
 
 @contextmanager

@@ -249,7 +249,10 @@ def plan(
     if size:
         with_ice = [e for e in inputs if e.granule.ice_sha256 or e.granule.name == first.name]
         given = covariates or {}, categories or {}, background, ice, with_ice or inputs[:1]
-        panelling = Panelling(whole, size, choice.rule(inputs, first_day), *given).anchored()
+        at_sea = "lake" not in ice_settings.get("ice", {}).get("waters", {})
+        panelling = Panelling(
+            whole, size, choice.rule(inputs, first_day), *given, at_sea
+        ).anchored()
     return Plan(
         grid=grid,
         mask=cells,

@@ -4,6 +4,7 @@ import json
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -230,6 +231,40 @@ def test_a_few_stations_are_mapped_by_the_overview_alone(fill):
     found = fill(on_plane(np.where(stations, truth, np.nan)), panel_size=SIZE)
     assert panels_of(found)["fitted"] == 0
     assert 0.6 < np.sqrt(np.mean(errors_in_sds(found, truth)[~stations] ** 2)) < 1.6
+
+
+def test_a_stations_break_is_kept_out_of_the_overview(fill):
+    rng = np.random.default_rng(10)
+    places = pd.DataFrame({"x": rng.uniform(0, 200, 60), "y": rng.uniform(0, 40, 60)})
+    days = pd.date_range("2024-06-01", periods=6).strftime("%Y-%m-%d")
+    table = pd.concat(places.assign(station=places.index.map("s{}".format), date=d) for d in days)
+    moved = (table.station == "s7") & (table.date >= days[3])
+    table["value"] = np.sin(table.x / 30) + rng.normal(0, 0.1, len(table)) + 6 * moved
+    breaks = pd.DataFrame({"station": ["s7"], "date": [days[3]]})
+    table = table.assign(lon=table.pop("x") / 20, lat=table.pop("y") / 20)
+    box = {"bbox": (0, 0, 10, 2), "resolution": 0.05, "date": days[5]}
+    found = fill(table, breaks=breaks, panel_size=SIZE, **box).squeeze()
+    there = found.sel(lon=places.x[7] / 20, lat=places.y[7] / 20, method="nearest")
+    assert panels_of(found)["fitted"] == 0
+    assert there.posterior_mean == pytest.approx(np.sin(places.x[7] / 30), abs=0.5)
+
+
+def test_a_panels_level_holds_when_its_sensors_take_turns(fill, tmp_path):
+    rng, shape = np.random.default_rng(11), (32, 192)
+    lon, lat = np.meshgrid(-40 + 0.05 * (np.arange(192) + 0.5), 30 + 0.05 * (np.arange(32) + 0.5))
+    truth = 290 + 0.5 * matern_field(shape, 30, rng)
+    for day, name, bias, last in (
+        (1, "A", 0, 80),
+        (2, "A", 0, 80),
+        (1, "B", 2, 192),
+        (2, "C", -2, 192),
+    ):
+        sst = truth + bias + rng.normal(0, 0.15, shape)
+        own = (each[:, :last] for each in (lon, lat, sst, np.full(shape, 5)))
+        write_l2p(tmp_path / f"{name}{day}.nc", datetime(2024, 6, day, 3), *own, name)
+    box = {"bbox": (-40, 30, -30.4, 31.6), "resolution": 0.05, "reference": "RADIOMETER-A"}
+    found = fill(tmp_path / "*.nc", panel_size=SIZE, date=None, engine="multiscale", **box)
+    assert np.abs(found.posterior_mean - truth)[..., 160:].mean(["lat", "lon"]).max() < 0.4
 
 
 def test_empty_land_is_no_task(fill, tmp_path):

@@ -10,7 +10,8 @@ from distributed import Client
 import spatial_core
 from spatial_core import SpatialCoreWarning
 from spatial_core.api import fill as filling
-from spatial_core.panels import tasks, writing
+from spatial_core.location import Location
+from spatial_core.panels import writing
 from spatial_core.planning import outline
 from spatial_core.products.archive import shards
 from spatial_core.products.archive import writing as stores
@@ -69,14 +70,9 @@ def test_a_cluster_gives_the_same_bits_even_without_shared_storage(
 ):
     alone = fill(sea, **SHORT)
     if not is_shared:
-        monkeypatch.setattr(
-            tasks.Location,
-            "read",
-            lambda self: (
-                None if "reach" in self.name else self.parent.read_all([self.name]).get(self.name)
-            ),
-        )
-    where = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+        read = Location.read
+        monkeypatch.setattr(Location, "read", lambda at: None if "reach" in at.name else read(at))
+    where = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
     with Client(n_workers=2, threads_per_worker=1, **where) as client, pytest.warns() as said:
         found = spatial_core.fill(sea, client=client, **BRIEF | SHORT | {"workers": None})
     xr.testing.assert_equal(found, alone)

@@ -61,7 +61,7 @@ def _fit_levelled(
         if sources := estimate.sources:
             estimates[day] = estimate = _with_stated_sds(estimate, sds)
             if sds:
-                group = _group_on(day, period, sources)
+                group = group_on(day, period, sources)
                 estimates[day] = _levelled(estimate, sds, group, options.seed)
     return estimates
 
@@ -104,7 +104,7 @@ def _with_stated_sds(estimate: Estimate, sds: Mapping[str, float]) -> Estimate:
     return replace(estimate, parameters=estimate.parameters | {"sources": sources}, carried=carried)
 
 
-def _group_on(day: date, period: Period, sources: SourceRecords) -> str:
+def group_on(day: date, period: Period, sources: SourceRecords) -> str:
     """Return the group whose level a day's map has. A cloudy day takes the nearest seen day's."""
     present = [name for name, record in sources.items() if record.present]
     for other in () if present else sorted(period.problems, key=lambda d: (abs(d - day), d)):

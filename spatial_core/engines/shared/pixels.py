@@ -31,6 +31,14 @@ def is_usable(packed_mask: np.ndarray, cell: np.ndarray, value: np.ndarray) -> n
     return (cell >= 0) & np.unpackbits(packed_mask).view(bool)[cell] & np.isfinite(value)
 
 
+def cell_counts(problem: Problem) -> np.ndarray:
+    """Return a map of how many usable pixels each cell has."""
+    counts, packed = np.zeros(problem.mask.size, np.int32), np.packbits(problem.mask)
+    for batch in problem.batches:
+        counts += np.bincount(usable_pixels(problem.grid, packed, batch)[1], minlength=counts.size)
+    return counts.reshape(problem.mask.shape)
+
+
 def cell_means(problem: Problem) -> np.ndarray:
     """Return a map of the mean of each cell's pixels, with NaN where there is none."""
     total, count = np.zeros((2, problem.mask.size))

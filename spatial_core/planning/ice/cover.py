@@ -29,7 +29,11 @@ _Cover = tuple[np.ndarray, np.ndarray]
 
 
 def plan_ice(
-    inputs: Sequence[PlanInput], given: str | Path | None, frame: Frame, units: str
+    inputs: Sequence[PlanInput],
+    given: str | Path | None,
+    frame: Frame,
+    units: str,
+    at_sea: bool | None = None,
 ) -> tuple[dict[datetime.date, SeaIce], dict[str, Any]]:
     """Return the ice of the days to map, and a JSON-ready account of it.
 
@@ -59,7 +63,7 @@ def plan_ice(
     if not covers:
         return {}, {}
     kelvin = from_celsius(1, units) - from_celsius(0, units)
-    celsius, settings["waters"] = freezing_celsius(grid, mask)
+    celsius, settings["waters"] = freezing_celsius(grid, mask, at_sea)
     freezing = from_celsius(0, units) + kelvin * celsius
     ice = {}
     for day, (fraction, by_flag) in covers.items():

@@ -21,11 +21,17 @@ _LESS_SALTY = (
 _LEAST_SHARE_AT_SEA = 0.05  # A map with less of it on the coastline's sea is of a lake.
 
 
-def freezing_celsius(grid: Grid, mask: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
-    """Return a map of freezing points, and those of the waters in it by name."""
+def freezing_celsius(
+    grid: Grid, mask: np.ndarray, at_sea: bool | None = None
+) -> tuple[np.ndarray, dict[str, float]]:
+    """Return a map of freezing points, and those of the waters in it by name.
+
+    A part of a map is told whether the whole is `at_sea`.
+    """
     if grid.crs is None:
         return np.full(grid.shape, _OCEAN_CELSIUS), {"ocean": _OCEAN_CELSIUS}
-    at_sea = cells_touching(grid, "sea")[mask].mean() >= _LEAST_SHARE_AT_SEA
+    if at_sea is None:
+        at_sea = bool(cells_touching(grid, "sea")[mask].mean() >= _LEAST_SHARE_AT_SEA)
     waters = [("ocean", _OCEAN_CELSIUS) if at_sea else ("lake", _FRESH_CELSIUS)]
     waters += [(name, celsius) for name, celsius, _ in _LESS_SALTY]
     which = np.zeros(grid.shape, np.uint8)

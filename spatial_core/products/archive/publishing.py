@@ -135,11 +135,15 @@ def _upload(staged: Location, store: Location) -> None:
     is_within = staged.fs == store.fs and store.is_object_store
     try:
         for key in keys:
-            if is_within:  # The server copies it, and checks its own copy.
+            if is_within:  # The server copies it, and nothing passes through this process.
                 store.fs.cp_file((staged / key).path, (store / key).path)
             else:
                 (store / key).write(staged.fs.cat_file((staged / key).path))
-        if not is_within and (faults := checksums.faults(store)):
+        if is_within:
+            faults = [] if store.file_sizes() == staged.file_sizes() else ["a file is incomplete"]
+        else:
+            faults = checksums.faults(store)
+        if faults:
             raise OSError(f"{store} did not read back as it was written: {faults[0]}")
     except BaseException:
         with suppress(Exception):
