@@ -176,6 +176,7 @@ class Whole(NamedTuple):
     needs_sphere: bool
     # The coarse field's SD over its range. Pixels settle that ratio far better than either of them.
     steepness: float | None = None
+    cell_width: int = 1  # In the product's cells, which is more than 1 in an overview.
 
 
 @dataclass(frozen=True, eq=False)

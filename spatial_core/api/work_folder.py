@@ -17,7 +17,7 @@ class WorkFolder(ExitStack):
     Workers that can write the product can thus reach it too.
     """
 
-    def __init__(self, store: Location | None) -> None:
+    def __init__(self, store: Location | None = None) -> None:
         super().__init__()
         self._store = store
 

@@ -19,7 +19,7 @@ from spatial_core.location import Location
 from spatial_core.panels.carry import Inheritance, carried_attributes, layout_of
 from spatial_core.panels.finishing import Finisher
 from spatial_core.panels.fitting import FitTask, Record, fit_panel
-from spatial_core.panels.layout import Level, Panel, cut_levels
+from spatial_core.panels.layout import BLOCK, Level, Panel, cut_levels
 from spatial_core.panels.memory import require_room
 from spatial_core.panels.pilot import pooled_steepness, with_pilots
 from spatial_core.panels.pyramid import Pyramid
@@ -237,6 +237,7 @@ class _Job:
             min(vertices, _MOST_VERTICES_TO_SPACE_FOR),
             self.on_sphere,
             steepness if panel.level < 2 else None,
+            BLOCK**panel.level,
         )
         if not panel.level:
             plan = self.cutter.for_pixels(panel.window)

@@ -111,9 +111,8 @@ class OffsetSurvey:
 
     @cached_property
     def blocks(self) -> CellBlocks:
-        side = max(
-            _LEAST_BLOCK_SIDE, 4 * self.bins.side, np.sqrt(self.problem.mask.sum() / _MOST_BLOCKS)
-        )
+        least = _LEAST_BLOCK_SIDE / (self.problem.whole.cell_width if self.problem.whole else 1)
+        side = max(least, 4 * self.bins.side, np.sqrt(self.problem.mask.sum() / _MOST_BLOCKS))
         return replace(self.bins, side=round(side))
 
     @cached_property
