@@ -157,7 +157,7 @@ def test_crs_declares_that_of_a_plane(gridded):
         ({"bbox": (50, 50, 60, 60)}, "'lst'.*holds no pixel"),
         ({"bbox": (50, 50, 60, 60), "resolution": 1}, "'lst'.*inside the bbox"),
         ({"resolution": 0}, "out of range"),
-        ({"resolution": 1e-9}, "limit is 50,000,000"),
+        ({"resolution": 1e-9}, "limit is 3,000,000,000"),
         ({"crs": "flat earth"}, "not a known CRS"),
         ({"date": NEXT_DAY}, "'lst'.*no pixel on 2020-03-02.*covers 2020-03-01"),
     ],

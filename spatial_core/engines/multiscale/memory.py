@@ -37,5 +37,6 @@ def share_of_factors_kept(vertices: float, at_once: float, grid: Grid, memory: M
         cells = f"a resolution of {abs(grid.dy) * coarser:.3g}°"
         cells = cells if grid.is_geographic else f"cells {coarser:.2f} times as wide"
         remedy = f"{cells}, a smaller region, or {remedy}"
-    memory.require(demand, f"A mesh of about {vertices:,.0f} vertices", f"Use {remedy}.")
+    remedy = f"Use {remedy}. Or fit it in panels, with --panel-size 256."
+    memory.require(demand, f"A mesh of about {vertices:,.0f} vertices", remedy)
     return min(memory.spare_on_workers(demand) / (_FACTOR_BYTES * vertices), 1.0)

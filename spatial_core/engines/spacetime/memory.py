@@ -27,8 +27,8 @@ def require_memory(vertices: float, days: int, ratio: int, memory: Memory) -> No
     memory.grown_for(demand).require(
         demand,
         f"{days} days on about {vertices:,.0f} vertices",
-        "Fit it in panels with --panel-size 256, or use fewer days, larger cells, a smaller "
-        "region, or the engine multiscale.",
+        "Use fewer days, larger cells, a smaller region, or the engine multiscale. Or fit it in "
+        "panels, with --panel-size 256.",
     )
 
 

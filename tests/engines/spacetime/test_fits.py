@@ -14,6 +14,7 @@ from spatial_core.cluster.memory import Memory
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines.spacetime import day_blocks
 from spatial_core.engines.spacetime.fields import build_system
+from spatial_core.engines.spacetime.memory import require_memory
 from spatial_core.engines.spacetime.parameters import model_parameters
 from spatial_core.engines.spacetime.solving.solver import Solver
 from spatial_core.engines.spacetime.solving.tiles import overlapping_tiles
@@ -144,11 +145,11 @@ def test_a_prior_for_a_field_that_is_off_is_refused(make_days):
 
 
 def test_a_fit_too_large_for_the_machine_is_refused():
-    day_blocks.require_memory(1e6, 3, 8, Memory(16 * 2**30, 2))
+    require_memory(1e6, 3, 8, Memory(16 * 2**30, 2))
     with pytest.raises(
         InputError, match=r"5 days on about 20,000,000 vertices would .* fewer days"
     ):
-        day_blocks.require_memory(2e7, 5, 32, Memory(16 * 2**30, 2))
+        require_memory(2e7, 5, 32, Memory(16 * 2**30, 2))
 
 
 @given(
