@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 import yaml
@@ -98,8 +99,15 @@ def replay(product: Path) -> dict[str, Any]:
     It is a simulation: the stand-ins neither read nor write, and nothing slows them.
     """
     stages = json.loads(xr.open_zarr(product).provenance)["task_seconds"]
-    settings = {"processes": False, "dashboard_address": None, "silence_logs": logging.ERROR}
+    settings: dict[str, Any] = {
+        "processes": False,
+        "dashboard_address": None,
+        "silence_logs": logging.ERROR,
+    }
+    # The stand-ins share one process, whose memory each would take for its own.
+    settings["memory_limit"] = 0
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         LocalCluster(
             n_workers=_STAND_INS, threads_per_worker=1, host="127.0.0.1", protocol="tcp", **settings
         ) as cluster,
