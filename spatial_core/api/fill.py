@@ -142,7 +142,7 @@ def fill(
         draws: How many joint posterior draws to add, for error bars on such things as area means.
         model: The engine's own settings.
         panel_size: Fit in panels of about this many cells a side. By default a grid of over three
-            million cells is fitted in panels of 384, and any other in one piece.
+            million cells is fitted in panels of 320, and any other in one piece.
         workers: Local worker processes; 0 computes in the calling thread. By default every core
             is used, through threads where the engine can.
         scheduler: The address of a Dask scheduler to use instead.

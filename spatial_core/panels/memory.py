@@ -11,7 +11,7 @@ from spatial_core.problem import FitOptions
 
 _DRAW_BYTES = 12  # In each cell of each day, as it is made, kept and packed.
 _CELL_BYTES, _CELL_DAY_BYTES = 250, 40  # Near a pole, a panel has far more cells than vertices.
-_SMALLER = 384, 320, 256, 192, 128, 96, 64
+_SMALLER = 320, 256, 192, 128, 96, 64
 
 
 def require_room(

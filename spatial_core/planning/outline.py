@@ -16,7 +16,7 @@ from spatial_core.planning.ice.cover import NO_ICE
 from spatial_core.planning.masks import MaskRule
 from spatial_core.planning.selection import Each, PlanInput
 
-PANEL_SIZE = 384
+PANEL_SIZE = 320
 MOST_CELLS_UNCUT = 3_000_000  # Two MODIS tiles.
 _MOST_CELLS_OF_ONE_FIT = 50_000_000
 _MOST_OUTLINE_CELLS = 2**21

@@ -25,7 +25,7 @@ def recipe(tmp_path):
 def test_the_large_recipes_suit_a_small_machine_but_not_a_crowded_one(name):
     refuse_if_too_large(load_recipe(name), Memory(8 * GIB, 2), searches=True)
     with pytest.raises(InputError, match=r"panel-size \d+ .* or use fewer --workers"):
-        refuse_if_too_large(load_recipe(name), Memory(8 * GIB, 16), searches=True)
+        refuse_if_too_large(load_recipe(name), Memory(8 * GIB, 8), searches=True)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_the_large_recipes_suit_a_small_machine_but_not_a_crowded_one(name):
     [
         (GLOBE % 0.001, "the limit is 3,000,000,000"),
         (GLOBE % 0.02 + "fit: {engine: local}", "Use the engine multiscale or spacetime"),
-        (GLOBE % 0.05 + "fit: {panel_size: 9000}", "Fit it in panels, with `panel_size: 384`"),
+        (GLOBE % 0.05 + "fit: {panel_size: 9000}", "Fit it in panels, with `panel_size: 320`"),
     ],
 )
 def test_a_refusal_names_its_remedy(recipe, text, words):

@@ -36,7 +36,9 @@ def test_an_expired_day_is_fetched_only_to_be_refitted(command, earthdata, tmp_p
         assert result.status == 0, result.err
         return result
 
-    monkeypatch.setattr(ProductDay, "plan", lambda day: held.append(days_stored()) or plan(day))
+    monkeypatch.setattr(
+        ProductDay, "plan", lambda *given: held.append(days_stored()) or plan(*given)
+    )
     backfill(seed=1, last=2)
     assert held == [["2024-06-01"], ["2024-06-02"]] and days_stored() == []
     assert command("verify", root).out == "2 products are whole.\n"
