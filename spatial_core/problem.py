@@ -177,6 +177,8 @@ class Whole(NamedTuple):
     # The coarse field's SD over its range. Pixels settle that ratio far better than either of them.
     steepness: float | None = None
     cell_width: int = 1  # In the product's cells, which is more than 1 in an overview.
+    # For an overview: by source and reference, the sizes of the offset between them.
+    offset_sizes: Mapping[tuple[str, str], OffsetSizes] = {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,26 +4,29 @@ import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
+from spatial_core.engines.layers.offsets.blocks import CellBlocks
+from spatial_core.engines.layers.offsets.measurement import block_side
 from spatial_core.engines.layers.physical.layer import PhysicalLimits
 from spatial_core.engines.layers.systematic import with_systematic_errors
 from spatial_core.engines.layers.transforms.layer import Transformation, choose_transformation
 from spatial_core.engines.shared.lattice_choice import needs_sphere
 from spatial_core.location import Location
 from spatial_core.panels.carry import Inheritance, carried_attributes, layout_of
+from spatial_core.panels.differences import Differences
 from spatial_core.panels.finishing import Finisher
 from spatial_core.panels.fitting import FitTask, Record, fit_panel
 from spatial_core.panels.layout import BLOCK, Level, Panel, cut_levels
 from spatial_core.panels.memory import require_room
 from spatial_core.panels.pilot import pooled_steepness, with_pilots
 from spatial_core.panels.pyramid import Pyramid
-from spatial_core.panels.reference import ComparisonTask, compare_sources
+from spatial_core.panels.reference import Comparison, ComparisonTask, compare_sources
 from spatial_core.panels.scenes import Scene
 from spatial_core.panels.shelf import Shelf
 from spatial_core.panels.summary import STUB, summarise
@@ -43,7 +46,6 @@ from spatial_core.problem import (
 )
 from spatial_core.products.archive.carried import PANELS
 from spatial_core.products.dataset.provenance import to_json
-from spatial_core.sources import SourceRecords
 
 FITTED_SHARE = 0.95  # Of the progress. The rest is blending.
 
@@ -112,8 +114,8 @@ def fit_in_panels(
         transformation, earlier = choose_transformation(options, readers, outline, earlier)
     scaled = outline if transformation is None else transformation.onto_scale(outline)
     job = _Job(cutter, levels, on_sphere, options, transformation, shelf, stages)
-    work, steepness = job.survey()
-    records = job.fit(work, steepness, continuity and earlier, leaving)
+    survey = job.survey()
+    records = job.fit(survey, continuity and earlier, leaving)
 
     days, summaries = {}, {}
     for day in plan.wanted:
@@ -126,7 +128,7 @@ def fit_in_panels(
         each = replace(
             each,
             notes=(*notes, *each.notes),
-            settings=each.settings | {"panels": each.settings["panels"] | job.described(steepness)},
+            settings=each.settings | {"panels": each.settings["panels"] | job.described(survey)},
             extras=dict.fromkeys(_extras(options, day in plan.ice), np.zeros(STUB)),
             carried=None if carried is None else xr.Dataset(attrs=carried),
         )
@@ -148,6 +150,12 @@ def fit_in_panels(
     return PanelledFit(finisher, stages, cells, carried)
 
 
+class _Survey(NamedTuple):
+    work: Mapping[Panel, float]  # Of each panel that has a cell to estimate.
+    steepness: float | None
+    differences: Sequence[Differences]
+
+
 @dataclass(frozen=True, eq=False)
 class _Job:
     """What the tasks of one fit are made from."""
@@ -160,17 +168,19 @@ class _Job:
     shelf: Shelf
     stages: Stages
 
-    def survey(self) -> tuple[dict[Panel, float], float | None]:
-        """Return the work of each panel that has a cell to estimate, and the pooled steepness."""
+    def survey(self) -> _Survey:
+        """Survey each level in turn, since an overview takes the block means of the one below."""
+        differences: list[Differences] = []
         work: dict[Panel, float] = {}
         pilots, chosen = [], with_pilots(self.levels[0], self.options)
         for number, (level, overview) in enumerate(zip(self.levels, self.levels[1:], strict=False)):
             tasks = [
                 SurveyTask(
-                    self._scene(panel, work, None),
+                    self._scene(panel, work),
                     overview.grid,
                     self._options(number),
                     has_pilot=panel in chosen,
+                    offset_blocks=None if number else self._offset_blocks,
                 )
                 for panel in level.panels
             ]
@@ -182,13 +192,14 @@ class _Job:
                 p: own["work"] for p, own in zip(level.panels, found, strict=True) if own["cells"]
             }
             pilots += [own["pilot"] for own in found]
+            differences += [each for own in found for each in own["differences"]]
         top = self.levels[-1]
-        return work | {top.panels[0]: top.grid.x.size * top.grid.y.size}, pooled_steepness(pilots)
+        work[top.panels[0]] = top.grid.x.size * top.grid.y.size
+        return _Survey(work, pooled_steepness(pilots), differences)
 
     def fit(
         self,
-        work: Mapping[Panel, float],
-        steepness: float | None,
+        survey: _Survey,
         continuity: Continuity | None,
         leaving: datetime.date | None,
     ) -> dict[Panel, Record]:
@@ -197,21 +208,24 @@ class _Job:
         def inheritance(panel: Panel) -> Inheritance | None:
             return None if continuity is None else Inheritance.of(panel, panel == top, continuity)
 
-        compared: SourceRecords = {}
+        (work, steepness, differences), compared = survey, Comparison({}, {})
         top, plan = self.levels[-1].panels[0], self.cutter.plan
         if {b.source for own in plan.batches.values() for b in own} - {plan.references[0]}:
             options = self._options(top.level, steepness)
-            task = ComparisonTask(self._scene(top, work, steepness), options, inheritance(top))
+            summed = differences, self.levels[0].grid, self._offset_blocks
+            task = ComparisonTask(
+                self._scene(top, work, steepness), options, inheritance(top), *summed
+            )
             span = _SURVEYED_SHARE, _SURVEYED_SHARE
             (compared,) = self.stages.run("comparing sources", compare_sources, [task], span)
         tasks = [
             FitTask(
-                self._scene(panel, work, steepness),
+                self._scene(panel, work, steepness, compared),
                 self.levels[panel.level + 1].grid if panel.level + 1 < len(self.levels) else None,
                 self._options(panel.level, steepness),
                 inheritance(panel),
                 leaving,
-                compared,
+                compared.offsets,
             )
             for panel in work
         ]
@@ -219,9 +233,9 @@ class _Job:
         records = self.stages.run("fitting panels", fit_panel, tasks, span, costs)
         return dict(zip(work, records, strict=True))
 
-    def described(self, steepness: float | None) -> dict[str, Any]:
+    def described(self, survey: _Survey) -> dict[str, Any]:
         assert self.cutter.plan.panelling is not None
-        return {"size": self.cutter.plan.panelling.size, "steepness": steepness}
+        return {"size": self.cutter.plan.panelling.size, "steepness": survey.steepness}
 
     @cached_property
     def _vertices_per_cell(self) -> float:
@@ -230,7 +244,18 @@ class _Job:
         widths = np.cos(np.radians(outline.grid.y)) if converges else 1
         return float(np.mean(outline.mask.mean(axis=1) * widths))
 
-    def _scene(self, panel: Panel, work: Mapping[Panel, float], steepness: float | None) -> Scene:
+    @cached_property
+    def _offset_blocks(self) -> CellBlocks:
+        shape = self.levels[0].grid.shape
+        return CellBlocks(shape, block_side(self.cutter.plan.mask.mean() * shape[0] * shape[1]))
+
+    def _scene(
+        self,
+        panel: Panel,
+        work: Mapping[Panel, float],
+        steepness: float | None = None,
+        compared: Comparison | None = None,
+    ) -> Scene:
         grid = self.levels[panel.level].grid
         vertices = self._vertices_per_cell * grid.x.size * grid.y.size
         whole = Whole(
@@ -238,6 +263,7 @@ class _Job:
             self.on_sphere,
             steepness if panel.level < 2 else None,
             BLOCK**panel.level,
+            compared.sizes if compared and panel.level else {},
         )
         if not panel.level:
             plan = self.cutter.for_pixels(panel.window)

@@ -3,17 +3,23 @@
 import datetime
 import math
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines import registry
+from spatial_core.engines.layers.offsets.blocks import CellBlocks
 from spatial_core.engines.layers.systematic import group_on
 from spatial_core.errors import NoObservations
+from spatial_core.geometry.grid import Grid
+from spatial_core.linalg.backend import one_thread
 from spatial_core.panels.carry import Inheritance
+from spatial_core.panels.differences import Differences, pooled_sizes
 from spatial_core.panels.scenes import Scene
 from spatial_core.planning.parts import quietly
 from spatial_core.problem import Continuity, Estimate, FitOptions, Period
-from spatial_core.sources import SourceRecords, group_of, stored_sources
+from spatial_core.sources import OffsetSizes, SourceRecords, group_of, stored_sources
 
 _LEAST_SHARE_OF_REFERENCE = 0.02  # Of the fullest source's pixels, to set a panel's level.
 
@@ -23,32 +29,44 @@ class ComparisonTask:
     scene: Scene  # The coarsest overview.
     options: FitOptions
     inheritance: Inheritance | None
+    differences: Sequence[Differences]
+    grid: Grid  # The product's,
+    blocks: CellBlocks  # and the blocks of it in which those were summed.
 
 
-def compare_sources(task: ComparisonTask, workers: Workers) -> SourceRecords:
+class Comparison(NamedTuple):
+    sizes: Mapping[tuple[str, str], OffsetSizes]  # As in `Whole`.
+    offsets: SourceRecords
+
+
+def compare_sources(task: ComparisonTask, workers: Workers) -> Comparison:
     """Return the offsets that a quick fit of the whole finds, less what is true only of blocks."""
     plan, period = task.scene.load()
     if not period.wanted:
-        return {}
+        return Comparison({}, {})
     options = replace(task.options, effort="quick", draws=0)
     continuity = Continuity() if task.inheritance is None else task.inheritance.continuity()
+    with one_thread():
+        given = task.differences, task.grid, task.blocks
+        sizes = pooled_sizes(*given, period, continuity.sources, workers)
+    whole = task.scene.whole._replace(offset_sizes=sizes)
+    period = replace(
+        period, problems={d: replace(p, whole=whole) for d, p in period.problems.items()}
+    )
     fullest = max(period.wanted, key=lambda day: len(set(period.problems[day].batch_sources)))
     try:
         with quietly():
             own = replace(period, wanted=[fullest])
             found = registry.fit(own, options, workers, continuity=continuity)[fullest].sources
     except NoObservations:
-        return {}
-    return {
-        name: replace(
-            record,
-            noise_sd=math.nan,
-            log_noise_scale=0.0,
-            offset=replace(record.offset, scatter_sd=0.0, detail_sd=0.0, clustered_sd=0.0),
-        )
-        for name, record in found.items()
-        if record.offset is not None and record.group == plan.references[0]
-    }
+        return Comparison(sizes, {})
+    offsets, reference = {}, plan.references[0]
+    for name, record in found.items():
+        if record.offset is not None and record.group == reference:
+            fields = sizes.get((name, reference), record.offset)
+            fields = replace(fields, scatter_sd=0.0, detail_sd=0.0, clustered_sd=0.0)
+            offsets[name] = replace(record, noise_sd=math.nan, log_noise_scale=0.0, offset=fields)
+    return Comparison(sizes, offsets)
 
 
 def on_own_level(

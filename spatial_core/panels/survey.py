@@ -11,11 +11,13 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.cluster.workers import Workers
+from spatial_core.engines.layers.offsets.blocks import CellBlocks
 from spatial_core.engines.shared.pixels import usable_pixels
 from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.patches import Patch
 from spatial_core.models.sums import relative_errors
 from spatial_core.panels.blocks import Blocks
+from spatial_core.panels.differences import differences_in_core
 from spatial_core.panels.pilot import pilot_steepness
 from spatial_core.panels.scenes import Scene, survey_name
 from spatial_core.problem import FitOptions, Period, Pixels, Problem
@@ -30,6 +32,7 @@ class SurveyTask:
     overview: Grid
     options: FitOptions
     has_pilot: bool
+    offset_blocks: CellBlocks | None  # Of the product's grid, for its own panels.
 
 
 def survey_panel(task: SurveyTask, workers: Workers) -> dict[str, Any]:
@@ -72,6 +75,9 @@ def survey_panel(task: SurveyTask, workers: Workers) -> dict[str, Any]:
         "cells": int(scene.in_core(plan.mask).sum()),
         "work": float(plan.mask.sum() / scene.panel.stretch * (0.02 + bool(means))),
         "pilot": pilot_steepness(period, task.options, workers) if task.has_pilot else None,
+        "differences": differences_in_core(scene, period, task.offset_blocks, workers)
+        if task.offset_blocks
+        else [],
     }
     scene.shelf.put(
         name, xr.Dataset({"open": (("y", "x"), is_open), **variables}, attrs=attributes)

@@ -194,6 +194,31 @@ def test_a_panel_that_cannot_compare_its_sensors_takes_their_offset_from_the_who
     assert found.posterior_sd[34:, 170:].mean() < 0.3
 
 
+def test_a_slope_within_blocks_is_not_taken_for_an_offset(fill, tmp_path):
+    rng = np.random.default_rng(6)
+    lon, lat = np.meshgrid(-40 + 0.05 * (np.arange(256) + 0.5), 30 + 0.05 * (np.arange(48) + 0.5))
+    truth, (row, column) = 290 + 3 * matern_field(SHAPE, 30, rng), np.indices(SHAPE)
+    # The sensors agree, and share only one row in eight, where their stripes meet.
+    for name, clear in (
+        ("A", (row % 16 <= 9) & (row % 16 >= 1) & (column < 128)),
+        ("B", (row % 16 >= 9) | (row % 16 <= 1)),
+    ):
+        sst = truth + rng.normal(0, 0.15, SHAPE)
+        write_l2p(
+            tmp_path / f"{name}.nc", datetime(2024, 6, 1, 3), lon, lat, sst, 1 + 4 * clear, name
+        )
+    box = {"bbox": (-40, 30, -27.2, 32.4), "resolution": 0.05, "reference": "RADIOMETER-A"}
+    whole, found = (
+        json.loads(fill(tmp_path / "*.nc", panel_size=size, **box).provenance)["days"]["2024-06-01"]
+        for size in (None, SIZE)
+    )
+    wanted, sizes = (
+        each["parameters"]["sources"]["RADIOMETER-B"]["offset"] for each in (whole, found)
+    )
+    for name in ("lasting_sd", "overpass_sd", "range"):
+        assert sizes[name] == pytest.approx(wanted[name], rel=0.1)
+
+
 def test_the_globe_is_whole_across_the_antimeridian_and_at_the_poles(fill):
     lon, lat = np.meshgrid(np.arange(-179, 180, 2.0), np.arange(-89, 90, 2.0))
     x, y = (np.cos(np.radians(lat)) * f(np.radians(lon)) for f in (np.cos, np.sin))

@@ -1,7 +1,7 @@
 """What each source saw on each day, and the differences between two sources at the same places."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
@@ -11,7 +11,11 @@ import numpy as np
 
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.layers.offsets.blocks import CellBlocks
-from spatial_core.engines.layers.offsets.footprints import area_means
+from spatial_core.engines.layers.offsets.footprints import (
+    area_means,
+    averaged_sources,
+    width_in_cells,
+)
 from spatial_core.engines.shared.pixels import usable_pixels
 from spatial_core.geometry.grid import Grid
 from spatial_core.problem import AreaMeans, Period, PixelBatch, Pixels, Problem
@@ -55,10 +59,19 @@ class _BatchView(NamedTuple):
 
 
 def view_sources(
-    period: Period, bins: CellBlocks, averaged: Collection[str], workers: Workers
-) -> dict[str, SourceView]:
-    """Reduce every batch on the workers. The `averaged` sources act through their footprints."""
+    period: Period, reference: str, workers: Workers
+) -> tuple[dict[str, SourceView], CellBlocks]:
+    """Reduce every batch on the workers, and return the views with their bins.
+
+    Bins are as wide as the finest source's pixels. Much wider ones act through their footprints.
+    """
     first = period.problems[period.wanted[0]]
+    present = {name for problem in period.problems.values() for name in problem.batch_sources}
+    widths = {name: width_in_cells(first, name) for name in {reference, *present}}
+    bins, averaged = (
+        CellBlocks(first.grid.shape, round(min(widths.values()))),
+        averaged_sources(widths),
+    )
     labels, tasks = [], []
     for day, problem in sorted(period.problems.items()):
         overpasses = problem.batch_overpasses or [""] * len(problem.batches)
@@ -82,7 +95,7 @@ def view_sources(
             views[source].points[day] = _bin_means(own)
         elif (means := area_means(first, source, overpass, own)) is not None:
             views[source].areas.setdefault(day, []).append(means)
-    return {source: view for source, view in views.items() if view.days}
+    return {source: view for source, view in views.items() if view.days}, bins
 
 
 def differences(

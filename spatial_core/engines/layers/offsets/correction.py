@@ -96,6 +96,7 @@ class Correction:
             wrappers[name], least_noise = self._batch_wrapper(name, offset, day)
             share, spacing = offset.lasting_share(day), self.survey.blocks.side
             sizes, tilt = self._own_sizes(name, offset), self.survey.tilt_distance
+            sizes = replace(sizes, range=max(sizes.range, self.survey.least_range(name)))
             priors[name] = OffsetPrior(sizes, share, spacing, least_noise, tilt)
         areas = [
             self._area_means(means, day)

@@ -9,7 +9,6 @@ from datetime import date
 from time import perf_counter
 
 from spatial_core.cluster.workers import Workers
-from spatial_core.engines.layers.offsets.blocks import CellBlocks
 from spatial_core.engines.layers.offsets.carry import split_carried, with_offsets
 from spatial_core.engines.layers.offsets.collocation import view_sources
 from spatial_core.engines.layers.offsets.correction import Correction
@@ -55,10 +54,8 @@ def fit_with_offsets(
             }
     else:
         progress("comparing sources", 0.0)
-        widths = {name: width_in_cells(first, name) for name in {reference, *present}}
-        bins = CellBlocks(first.grid.shape, round(min(widths.values())))
         with one_thread():
-            views = view_sources(period, bins, averaged_sources(widths), workers)
+            views, bins = view_sources(period, reference, workers)
             for day in (glimpsed := glimpses(views, reference, known)):
                 del views[reference].points[day]
             views = {name: view for name, view in views.items() if view.days}

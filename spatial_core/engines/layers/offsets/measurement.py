@@ -24,8 +24,9 @@ from spatial_core.engines.layers.offsets.lasting import (
     add_days,
     forgetting,
 )
-from spatial_core.engines.layers.offsets.sizes import clustered_variance, fit_sizes
+from spatial_core.engines.layers.offsets.sizes import block_sums, clustered_variance, fit_sizes
 from spatial_core.engines.shared.pixels import in_order_of_reference
+from spatial_core.geometry.grid import Grid
 from spatial_core.models.matern import whittle_spectrum
 from spatial_core.problem import WEATHER_RANGE_KM, CellFunction, Problem
 from spatial_core.sources import OffsetSizes, SourceRecord, SourceRecords, at_time_of_day, group_of
@@ -37,6 +38,11 @@ _USUAL_SHARE = 0.15
 _CONSTANT_OVER_FIELD = 2.5  # A constant that was never measured may be this much larger.
 _ENOUGH_DIFFERENCES = 300
 _MOST_REPEATS = 30
+
+
+def block_side(cells: float, least: float = _LEAST_BLOCK_SIDE) -> int:
+    """Return the width of the blocks in which offsets are measured on a map of so many cells."""
+    return round(max(least, np.sqrt(cells / _MOST_BLOCKS)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +118,8 @@ class OffsetSurvey:
     @cached_property
     def blocks(self) -> CellBlocks:
         least = _LEAST_BLOCK_SIDE / (self.problem.whole.cell_width if self.problem.whole else 1)
-        side = max(least, 4 * self.bins.side, np.sqrt(self.problem.mask.sum() / _MOST_BLOCKS))
-        return replace(self.bins, side=round(side))
+        side = block_side(self.problem.mask.sum(), max(least, 4 * self.bins.side))
+        return replace(self.bins, side=side)
 
     @cached_property
     def tilt_distance(self) -> float:
@@ -142,6 +148,19 @@ class OffsetSurvey:
             offsets[newest] = self._offset(newest, best, offsets.get(best.against or ""))
             waiting.remove(newest)
         return offsets
+
+    def sizes_in(
+        self, name: str, sums: Mapping[date, np.ndarray], grid: Grid, blocks: CellBlocks
+    ) -> OffsetSizes:
+        """Fit a source's sizes to its differences from the reference on a finer grid."""
+        least_range = 2 * blocks.side * self._cell_size * self.problem.grid.x.size / grid.x.size
+        known = record.offset if (record := self.known.get(name)) else None
+        expected = known or self._expected(name, least_range)
+        return fit_sizes(sums, grid, blocks, expected, bool(known), least_range, self.tilt_distance)
+
+    def least_range(self, name: str) -> float:
+        """Return the shortest range that the mesh of a source's offset resolves."""
+        return 2 * max(self.blocks.side, width_in_cells(self.problem, name)) * self._cell_size
 
     def unmeasured_sd(self, name: str) -> float:
         """Return the SD of a constant that nothing has measured, unless the user has stated one."""
@@ -200,18 +219,19 @@ class OffsetSurvey:
         past = before.sums if before else DifferenceSums(*np.zeros((4, grid.x.size * grid.y.size)))
         detail = LastingDetail.fit(found, past, self.blocks)
         sizes = record.offset if record and record.offset else None
-        is_known, sizes = sizes is not None, sizes or self._expected(name)
+        is_known, sizes = sizes is not None, sizes or self._expected(name, self.least_range(name))
         count, earlier = sum(each.cells.size for each in found.values()), sizes
         against = comparison.against or name
         wider = against if self._has_areas(against) else name
         if found:
+            blocks = thinning(self.problem, wider) if self._has_areas(wider) else self.blocks
             smooth = {
-                day: CellValues(cells, values - detail.at(cells, day)[0])
+                day: block_sums(CellValues(cells, values - detail.at(cells, day)[0]), blocks)
                 for day, (cells, values) in found.items()
             }
-            blocks = thinning(self.problem, wider) if self._has_areas(wider) else self.blocks
-            distances = self._least_range(wider), self.tilt_distance
+            distances = self.least_range(wider), self.tilt_distance
             sizes = fit_sizes(smooth, grid, blocks, sizes, is_known, *distances)
+        sizes = self._as_in_whole(name, comparison.against or self.reference, sizes)
         age = 0 if found or before is None else max((min(view.days) - before.last_day).days, 0)
         field = LastingField.of(
             found, past, detail, self.blocks, sizes, sizes.range / self._cell_size, age
@@ -246,6 +266,13 @@ class OffsetSurvey:
             measured[key] = float(np.sqrt(share * sd**2 + (1 - share) * getattr(earlier, key) ** 2))
         return replace(offset, sizes=replace(sizes, detail_sd=detail.variance**0.5, **measured))
 
+    def _as_in_whole(self, name: str, against: str, sizes: OffsetSizes) -> OffsetSizes:
+        """In an overview, take the fields' sizes that the product's own cells have shown."""
+        whole = self.problem.whole
+        if whole is None or (pooled := whole.offset_sizes.get((name, against))) is None:
+            return sizes
+        return replace(pooled, scatter_sd=sizes.scatter_sd, clustered_sd=sizes.clustered_sd)
+
     def _earlier_record(self, name: str) -> SourceRecord | None:
         """Return a source's record, doubted if it is a bare constant that pooled day and night."""
         if (record := self.known.get(name)) is None or record.offset:
@@ -262,7 +289,7 @@ class OffsetSurvey:
         ]
         return float(np.sqrt(max(np.median(np.concatenate(variances)), 0)))
 
-    def _expected(self, name: str) -> OffsetSizes:
+    def _expected(self, name: str, least_range: float) -> OffsetSizes:
         usual, view, grid = self._usual(name), self.views[name], self.problem.grid
         extent = self._cell_size * np.sqrt(self.problem.mask.sum())
         reach = extent / 2 if grid.crs is None else min(WEATHER_RANGE_KM, extent)
@@ -270,16 +297,13 @@ class OffsetSurvey:
             day_sd=usual / 2,
             lasting_sd=usual / np.sqrt(2),
             overpass_sd=usual / np.sqrt(2),
-            range=float(max(reach, 1.5 * self._least_range(name))),
+            range=float(max(reach, 1.5 * least_range)),
             block_sd=self.area_noise(name) if view.areas else usual / 4,
             unresolved_sd=_USUAL_SHARE * self._spread if view.areas else 0.0,
         )
 
     def _usual(self, name: str) -> float:
         return self.problem.traits_of(name).usual_offset or _USUAL_SHARE * self._spread
-
-    def _least_range(self, name: str) -> float:
-        return 2 * max(self.blocks.side, width_in_cells(self.problem, name)) * self._cell_size
 
     @cached_property
     def _cell_size(self) -> float:

@@ -35,8 +35,21 @@ _BEYOND_ONE_OVERLAP = 1.3
 _NUDGE = 1e-4
 
 
+def block_sums(differences: CellValues, blocks: CellBlocks) -> np.ndarray:
+    """Return the blocks' numbers, and their sums of ones, rows, columns, values and squares."""
+    cells, values = differences
+    places = np.divmod(cells, blocks.grid_shape[1])
+    return merged(np.array([blocks.number(cells), np.ones(cells.size), *places, values, values**2]))
+
+
+def merged(sums: np.ndarray) -> np.ndarray:
+    """Add up the columns of `block_sums` that are of one block."""
+    numbers, member = np.unique(sums[0], return_inverse=True)
+    return np.array([numbers, *(np.bincount(member, each) for each in sums[1:])])
+
+
 def fit_sizes(
-    differences: Mapping[date, CellValues],
+    sums: Mapping[date, np.ndarray],
     grid: Grid,
     blocks: CellBlocks,
     expected: OffsetSizes,
@@ -44,8 +57,11 @@ def fit_sizes(
     least_range: float,
     tilt_distance: float,
 ) -> OffsetSizes:
-    """Fit the sizes, with priors about the `expected` ones. Those were fitted if `is_known`."""
-    day, place, values, counts, white = _block_means(differences, grid, blocks)
+    """Fit the sizes to each day's `block_sums`.
+
+    The priors lie about the `expected` sizes, which were fitted if `is_known`.
+    """
+    day, place, values, counts, white = _block_means(sums, grid, blocks)
     constant = float(np.average(values, weights=np.minimum(counts, 10)))
     values, distance, same_day = values - constant, cdist(place, place), day[:, None] == day
     place = (place - place.mean(axis=0)) / tilt_distance
@@ -126,23 +142,19 @@ def clustered_variance(
 
 
 def _block_means(
-    differences: Mapping[date, CellValues], grid: Grid, blocks: CellBlocks
+    sums: Mapping[date, np.ndarray], grid: Grid, blocks: CellBlocks
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Return a sample of the blocks' days, positions, means and counts, and the variance within."""
-    fullest = sorted(differences, key=lambda day: -differences[day].cells.size)[: 3 * _MOST_DAYS]
+    fullest = sorted(sums, key=lambda day: -sums[day][1].sum())[: 3 * _MOST_DAYS]
     days = sorted(fullest)[:: -(-len(fullest) // _MOST_DAYS)]
     patches, rows = replace(blocks, side=_PATCH_BLOCKS * blocks.side), []
     squares = freedom = 0.0
     for number, day in enumerate(days):
-        cells, values = differences[day]
-        _, first, member = np.unique(blocks.number(cells), return_index=True, return_inverse=True)
-        counts = np.bincount(member)
-        row, column, mean = (
-            np.bincount(member, each) / counts for each in (*np.divmod(cells, grid.x.size), values)
-        )
-        squares += np.sum((values - mean[member]) ** 2)
-        freedom += cells.size - counts.size
-        patch = patches.number(cells[first])
+        counts = sums[day][1]
+        row, column, mean, square = sums[day][2:] / counts
+        squares += counts @ (square - mean**2).clip(0)
+        freedom += np.sum(counts - 1)
+        patch = patches.number(row.astype(int) * grid.x.size + column.astype(int))
         rows.append(np.column_stack([patch, np.full(mean.size, number), column, row, mean, counts]))
     table = np.concatenate(rows)
     turn = np.random.default_rng(0).permutation(np.prod(patches.shape))[table[:, 0].astype(int)]
