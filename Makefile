@@ -10,7 +10,7 @@ ALLOCATOR := GLIBC_TUNABLES=glibc.malloc.trim_threshold=134217728:glibc.malloc.m
 # Three processes even on two cores, since the tests of flows often wait.
 PYTEST := $(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
 
-.PHONY: install demo browser test test-slow lint format formats constraints
+.PHONY: install demo viewers test test-slow lint format formats constraints
 
 install: $(INSTALLED)
 
@@ -29,11 +29,12 @@ $(INSTALLED): pyproject.toml constraints.txt infra/install-system-packages.sh
 demo: $(INSTALLED)
 	$(BIN)/spatial-core demo
 
-# The tests of reports open them in a browser.
-browser: $(INSTALLED)
+# The tests open reports in a browser, and exports in GDAL.
+viewers: $(INSTALLED)
 	command -v chromium >/dev/null || PYTHON=$(PYTHON) bash infra/install-system-packages.sh chromium
+	command -v gdalinfo >/dev/null || PYTHON=$(PYTHON) bash infra/install-system-packages.sh gdal-bin
 
-test: browser
+test: viewers
 	$(PYTEST) -m "not slow"
 
 test-slow: $(INSTALLED)

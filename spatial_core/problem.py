@@ -42,6 +42,8 @@ QUANTILES = {
     "posterior_q75": 0.75,
     "posterior_q975": 0.975,
 }
+# A key of `Estimate.settings`, whose value days share if they were drawn together.
+DRAWN_WITH = "drawn_with"
 ICE_FRACTION = "sea_ice_fraction"  # The map that a day with ice has among its extras.
 ICE_EDGE = 0.15  # By convention, water with a lower concentration of ice is open.
 

@@ -15,7 +15,7 @@ from spatial_core.disk_space import DiskFull
 from spatial_core.errors import HeldBack, Unavailable
 
 from ..terminal import plain_warnings, print_remark, print_result
-from . import options
+from . import answers, options
 from .options import ENGINES, option, reading_options, spread_inputs, with_fill_options
 from .repeats import CommandsThatNoteRepeats
 from .startup import importing_libraries
@@ -107,8 +107,8 @@ def validate(
     """Withhold some observations, fill them in, and score the result."""
     with importing_libraries(reads_files=True):
         from spatial_core.api.fill import run_fill
+        from spatial_core.api.holdout import Holdout, compare_engines
         from spatial_core.api.request import FillRequest
-        from spatial_core.api.validate import Holdout, compare_engines
         from spatial_core.location import Location
 
         from ..days.outcomes import describe_product
@@ -227,67 +227,8 @@ def verify(
         raise typer.Exit(1)
 
 
-@app.command()
-def export(
-    source: options.ProductOrRoot,
-    out: Annotated[Path, option("PATH", "The file to write, or a folder for a file a day.")],
-    kind: Annotated[
-        str | None, option("netcdf|ghrsst|cog|zarr", "Default: by --out's suffix.", "--format")
-    ] = None,
-    name: options.ProductName = None,
-    date: Annotated[str | None, option("YYYY-MM-DD", "Only this day.")] = None,
-    start: Annotated[str | None, option("YYYY-MM-DD", "No day before this.")] = None,
-    end: Annotated[str | None, option("YYYY-MM-DD", "No day after this.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier files.")] = False,
-) -> None:
-    """Write products as netCDF, GHRSST L4, Cloud-Optimised GeoTIFF or one Zarr cube."""
-    from spatial_core.api.request import parse_date
-    from spatial_core.location import Location
-    from spatial_core.products.exports import exporting
-
-    if date and (start or end):
-        raise InputError("Give either --date, or --start and --end.")
-    first, last = parse_date(date or start), parse_date(date or end)
-    for path in exporting.export(
-        Location.parse(source),
-        _local(out),
-        name=name,
-        kind=kind,
-        first=first,
-        last=last,
-        overwrite=overwrite,
-    ):
-        print_result(f"Wrote {path}")
-
-
-@app.command()
-def report(
-    source: options.ProductOrRoot,
-    out: Annotated[Path, option("FILE.html", "The page to write. Default: report.html.")] = Path(
-        "report.html"
-    ),
-    name: options.ProductName = None,
-    date: Annotated[
-        str | None, option("YYYY-MM-DD", "The day to show. Default: a product's last day.")
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace a file that is not an earlier report.")
-    ] = False,
-) -> None:
-    """Write one web page about a product, or an index of a root's nights."""
-    from spatial_core.api.request import parse_date
-    from spatial_core.location import Location
-    from spatial_core.products.report.writing import write_report
-
-    page, day = _local(out), parse_date(date)
-    write_report(Location.parse(source), page, name=name, date=day, overwrite=overwrite)
-    print_result(f"Wrote {page}")
-
-
-def _local(out: Path) -> Path:
-    if ":/" in str(out):
-        raise InputError("--out is a URL. Give a local path, and upload the file afterwards.")
-    return out.expanduser().absolute()
+for _command in (answers.series, answers.matchup, answers.export, answers.report):
+    app.command()(_command)
 
 
 @app.command()

@@ -20,6 +20,8 @@ Variable = Annotated[
 Date = Annotated[
     str | None, option("YYYY-MM-DD", "Map only this day. Default: each day in the input.")
 ]
+Start = Annotated[str | None, option("YYYY-MM-DD", "No day before this.")]
+End = Annotated[str | None, option("YYYY-MM-DD", "No day after this.")]
 WorkerCount = Annotated[
     int | None, option("N", "Local worker processes; 0 uses one thread. Default: use every core.")
 ]
@@ -42,11 +44,23 @@ Column = Annotated[
 DateOrder = Annotated[str | None, option("dmy|mdy|ymd", "For such dates as 03/04/2024.")]
 DecimalMark = Annotated[str | None, option("point|comma", "For such numbers as 1,234.")]
 Encoding = Annotated[str | None, option("NAME", "Of a text table. Default: detected.")]
-Inputs = Annotated[list[str], typer.Argument(metavar="INPUT", help="Files, folders or globs.")]
+Inputs = Annotated[
+    list[str], typer.Argument(metavar="INPUT", help="Files, folders, globs or URLs.")
+]
 ProductOrRoot = Annotated[
     str, typer.Argument(metavar="PRODUCT_OR_ROOT", help="One .zarr product, or a root.")
 ]
 ProductName = Annotated[str | None, option("NAME", "Which of a root's products.", "--name")]
+Area = Annotated[
+    str | None, option("FILE", "Polygons: GeoJSON, a shapefile or a GeoPackage, in any CRS.")
+]
+Points = Annotated[str | None, option("FILE", "A table with lon and lat, or a vector file.")]
+Label = Annotated[str | None, option("COLUMN", "What names the places. Default: name, or an id.")]
+Climatology = Annotated[str | None, option("FILE", "Add the anomaly against this.")]
+Gradient = Annotated[
+    bool, typer.Option("--gradient", help="Add the gradient's size and its SD. It needs draws.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that is in the way.")]
 
 ENGINES = (
     "multiscale, spacetime, mra, local, shrinkage or diurnal. Default: multiscale for one day, "
@@ -73,6 +87,8 @@ def with_fill_options(command: Callable[..., None]) -> Callable[..., None]:
 def _fill_keywords(
     variable: Variable = None,
     date: Date = None,
+    start: Start = None,
+    end: End = None,
     bbox: Annotated[
         tuple[float, float, float, float] | None,
         option("W S E N", "Region in degrees. Default: all the data."),
@@ -88,7 +104,11 @@ def _fill_keywords(
         str | None, option("K|degC", "The product's units. Default: the main input's.")
     ] = None,
     mask: Annotated[
-        str | None, option("FILE|land|sea|none", "Cells to estimate. Default: to suit the input.")
+        str | None,
+        option(
+            "FILE|land|sea|none",
+            "Cells to estimate, as a raster or polygons. Default: to suit the input.",
+        ),
     ] = None,
     covariate: Annotated[
         list[str] | None, option("NAME=FILE", "A raster of numbers for the trend. Repeatable.")

@@ -1,4 +1,4 @@
-"""The results of `inspect`, `verify` and `validate` as text."""
+"""The results of `inspect`, `verify`, `validate` and `matchup` as text."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -35,7 +35,15 @@ _REFERENCE_COLUMNS = {key: _SOURCE_COLUMNS[key] for key in ("n", "bias", "rmse")
     "patch_sd": ("Allowed", "#.3g"),
     "patch_coverage": ("Patch coverage", ".1%"),
 }
+_MATCHUP_COLUMNS = {
+    "n": ("Pairs", ","),
+    **{key: _SOURCE_COLUMNS[key] for key in ("bias", "rmse")},
+    "expected_rmse": ("Expected", "#.3g"),
+    **{key: _COLUMNS[key] for key in ("crps", "coverage")},
+}
 _LABELS = {
+    "cells": "Cells",
+    "station": "Station",
     "engine": "Engine",
     "stratum": "Distance",
     "source": "Source",
@@ -105,6 +113,26 @@ def describe_validation(validation: Mapping[str, Any]) -> str:
         if not fit["converged"]
     ]
     return "\n".join(lines + reference_verdicts(validation))
+
+
+def describe_matchup(rows: Sequence[Mapping[Any, Any]], units: str) -> str:
+    def table(group: tuple[str, ...], key: str) -> list[str]:
+        own = [{**row, key: " ".join(row["name"].split())} for row in rows if row["group"] in group]
+        return _scores(own, [key], _MATCHUP_COLUMNS)
+
+    in_units = f" Errors are in {units}." if units not in ("", "1") else ""
+    return "\n".join(
+        [
+            f"{rows[0]['n']:,} pairs of a station's day and its cell.{in_units}",
+            "",
+            *table(("all", "cells"), "cells"),
+            "",
+            *table(("station",), "station"),
+            "",
+            "Bias is the map less the reading. If the SDs are right, RMSE is near Expected, and",
+            "coverage near 95%.",
+        ]
+    )
 
 
 def reference_verdicts(validation: Mapping[str, Any], only_failures: bool = False) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from spatial_core.api.fit import fit_product
-from spatial_core.api.validate import Holdout, validate
+from spatial_core.api.holdout import Holdout, validate
 from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.registry import default_engine
@@ -17,6 +17,7 @@ from spatial_core.errors import InputError, NoObservations, warn
 from spatial_core.ingest.cf.variables import plain_name
 from spatial_core.ingest.granule.quantities import convertible, leading_input
 from spatial_core.ingest.granule.record import Bounds, DayOrNight
+from spatial_core.ingest.shapes.polygons import Polygons
 from spatial_core.location import Location
 from spatial_core.planning.ice.charts import IceChart
 from spatial_core.planning.ice.cover import NO_ICE
@@ -308,7 +309,7 @@ class ProductDay:
                 bbox=None if grid.bbox is None else cast(Bounds, tuple(grid.bbox)),
                 resolution=grid.resolution,
                 crs=grid.crs,
-                mask=grid.mask,
+                mask=recipe.mask,
                 covariates=recipe.covariates,
                 categories=recipe.categories,
                 ice=recipe.ice,
@@ -413,6 +414,8 @@ class ProductDay:
     def _model_with(self, recorded: Mapping[str, str]) -> str:
         recipe = self.recipe
         grid = recipe.grid.model_dump(exclude_defaults=True)
+        if isinstance(mask := recipe.mask, Polygons):
+            grid["mask"] = mask.sha256
         for key in ("mask", "like"):
             if key in grid and Path(grid[key]).is_absolute():
                 grid[key] = rasters_sha256(grid[key], "mask")

@@ -50,11 +50,11 @@ def refuse_if_too_large(recipe: Recipe, memory: Memory, searches: bool) -> None:
 
 def _stated_grid(recipe: Recipe, searches: bool) -> Grid | None:
     stated = recipe.grid
-    if stated.bbox is not None and stated.resolution is not None:
-        west, south, east, north = stated.bbox
+    if (box := recipe.region) is not None and stated.resolution is not None:
+        west, south, east, north = box
         crs = parse_crs(stated.crs) if stated.crs else LONLAT
         return grid_of_box((west, south, east, north), stated.resolution, crs)
-    if stated.bbox is not None or stated.resolution is not None or stated.crs is not None:
+    if box is not None or stated.resolution is not None or stated.crs is not None:
         return None
     if stated.like is not None:
         return grid_of_file(Path(stated.like)) if Path(stated.like).is_absolute() else None

@@ -373,9 +373,9 @@ def _result_key(candidate: Candidate, sources: Sequence[SourceEntry]) -> tuple[s
 def _region_of(recipe: Recipe) -> Region | None:
     """Return the recipe's region, or None if its grid follows the granules wherever they lie."""
     grid = recipe.grid
-    if grid.bbox is None:
+    if (box := recipe.region) is None:
         return None
-    region = Region.of(grid.bbox, grid.resolution, parse_crs(grid.crs) if grid.crs else None)
+    region = Region.of(box, grid.resolution, parse_crs(grid.crs) if grid.crs else None)
     if grid.like is not None and Path(grid.like).is_absolute():  # Otherwise it names a source.
         return region.on_cells_of(grid_of_file(Path(grid.like)))
     return region

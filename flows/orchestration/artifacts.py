@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from spatial_core.products.archive.opening import stored_array
 from spatial_core.products.archive.reading import read_provenance
 from spatial_core.products.archive.revisions import DamagedProduct, ReplacedProduct, Revision
 from spatial_core.products.report.day import count_cells
@@ -55,7 +56,7 @@ def _row(outcome: DayOutcome) -> tuple[object, ...]:
 def _verdict(outcome: DayOutcome, provenance: Mapping[str, Any]) -> str:
     assert outcome.store is not None
     try:
-        observed, inside = count_cells(Revision.of(outcome.store))
+        observed, inside = count_cells(stored_array(Revision.of(outcome.store), "mask"))
     except (DamagedProduct, ReplacedProduct):
         return "unreadable"
     share = observed[-1] / max(inside[-1], 1)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pydantic import SecretStr
 
-from spatial_core.api.request import parse_date
+from spatial_core.api.arguments import parse_date
 from spatial_core.cluster.connect import check_where_to_run
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.errors import InputError

@@ -10,6 +10,8 @@ from typing import Any, Literal
 from spatial_core.engines.registry import check_options, joins_days
 from spatial_core.errors import InputError
 from spatial_core.ingest.inputs import kind_by_name
+from spatial_core.ingest.shapes.features import is_vector
+from spatial_core.ingest.shapes.polygons import read_polygons
 from spatial_core.planning.background import split_variable
 from spatial_core.planning.ice.cover import NO_ICE
 from spatial_core.planning.rasters.series import any_day
@@ -58,8 +60,10 @@ def load_recipe(reference: str) -> Recipe:
     if grid.mask is not None and grid.mask.lower() in _MASK_WORDS:
         grid = grid.model_copy(update={"mask": grid.mask.lower()})
     elif grid.mask is not None:
-        remedy = "Give land, sea, none, or a raster's path from the recipe's folder."
+        remedy = "Give land, sea, none, or a raster's or polygons' path from the recipe's folder."
         grid = grid.model_copy(update={"mask": existing(grid.mask, ("grid", "mask"), remedy)})
+        if is_vector(grid.mask):
+            read_polygons(grid.mask)  # Bad ones are refused before any search.
     if grid.like is not None and grid.resolution is not None:
         raise document.error(("grid", "like"), "`resolution` sets the cells too. Keep only one.")
     if grid.like is not None and _is_a_file(grid.like, recipe):

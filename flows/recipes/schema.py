@@ -9,7 +9,7 @@ from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from spatial_core.api.validate import LARGEST_SHARE
+from spatial_core.api.holdout import LARGEST_SHARE
 from spatial_core.engines.registry import default_engine, has_panels, with_implied_engine
 from spatial_core.ingest.discovery.cmr import Collection
 from spatial_core.ingest.discovery.service import InService
@@ -17,6 +17,8 @@ from spatial_core.ingest.granule.quantities import canonical_units
 from spatial_core.ingest.granule.read_request import Hints
 from spatial_core.ingest.granule.record import DayOrNight
 from spatial_core.ingest.granule.screens import Screen
+from spatial_core.ingest.shapes.features import is_vector
+from spatial_core.ingest.shapes.polygons import Polygons, read_polygons
 from spatial_core.ingest.tables.stations import read_breaks
 from spatial_core.planning.bad_overpasses.screening import BadOverpasses
 from spatial_core.planning.outline import PanelRequest
@@ -262,7 +264,21 @@ class Recipe(_Section):
 
     @property
     def search_bbox(self) -> list[float] | None:
-        return self.search.bbox or self.grid.bbox
+        return self.search.bbox or self.region
+
+    @property
+    def mask(self) -> str | Polygons | None:
+        """`grid.mask` as a plan takes it."""
+        return read_polygons(self.grid.mask) if is_vector(self.grid.mask) else self.grid.mask
+
+    @property
+    def region(self) -> list[float] | None:
+        """The box to map: `grid.bbox`, or else that of the mask's polygons."""
+        mask = self.mask if self.grid.bbox is None else None
+        if not (isinstance(mask, Polygons) and mask.is_on_globe):
+            return self.grid.bbox
+        west, south, east, north = map(float, mask.box())
+        return [west, south, east - 360 * (east > 180), north]
 
     @property
     def grid_like(self) -> str | None:

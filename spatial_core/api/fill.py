@@ -5,6 +5,7 @@ import datetime
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -12,10 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from spatial_core.api.fit import fit_product
+from spatial_core.api.given_rasters import RasterLike
 from spatial_core.api.request import FillRequest
 from spatial_core.api.work_folder import WorkFolder
 from spatial_core.engines.registry import has_panels, joins_days
 from spatial_core.location import Location
+from spatial_core.products.archive.opening import of_day, with_diagnostics
 from spatial_core.products.archive.publishing import publish
 from spatial_core.products.archive.shards import open_whole
 from spatial_core.products.dataset.assembly import Product
@@ -34,17 +37,19 @@ def fill(
     out: str | os.PathLike[str] | None = None,
     variable: str | None = None,
     date: str | datetime.date | None = None,
+    start: str | datetime.date | None = None,
+    end: str | datetime.date | None = None,
     bbox: Sequence[float] | None = None,
     resolution: float | None = None,
     crs: "str | int | CRS | None" = None,
-    grid: str | Path | None = None,
+    grid: RasterLike | None = None,
     output_units: str | None = None,
-    mask: str | Path | None = None,
-    covariates: Mapping[str, str | Path] | None = None,
-    categories: Mapping[str, str | Path] | None = None,
-    ice: str | Path | None = None,
+    mask: Any = None,
+    covariates: Mapping[str, RasterLike] | None = None,
+    categories: Mapping[str, RasterLike] | None = None,
+    ice: RasterLike | None = None,
     bounds: str = "physical",
-    background: str | Path | None = None,
+    background: RasterLike | None = None,
     units: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -93,19 +98,24 @@ def fill(
         predictive_sd = np.hypot(ds.posterior_sd, ds.noise_sd)
 
     Args:
-        inputs: Files, folders or globs; a DataArray or Dataset with NaN in its gaps; or a
-            DataFrame with the columns `lon` and `lat`, or `x` and `y`, beside its values.
+        inputs: Files, folders or globs; URLs of Zarr stores or GeoTIFFs; a DataArray or Dataset
+            with NaN in its gaps; or a DataFrame with the columns `lon` and `lat`, or `x` and `y`,
+            beside its values. Of a lazy cube, only the region and days that are needed are read.
         out: Also write the product here as Zarr, with its diagnostics and a PNG beside it.
         variable: What to read. By default the daytime LST, the SST or `chlor_a`.
         date: Map only this UTC day, as YYYY-MM-DD. The days around it still inform it.
+        start: The first day to map. Earlier days still inform it.
+        end: The last day to map.
         bbox: West, south, east and north, in degrees.
         resolution: Cell size in degrees. By default the input's own cells or pixel spacing.
         crs: The output's CRS.
-        grid: A source or a raster file whose grid to keep. By default the main input's.
+        grid: A source or a raster whose grid to keep. By default the main input's.
         output_units: "K" or "degC". By default the main input's.
         mask: The cells to estimate: "land", "sea", "none", or a raster that is non-zero there.
-            "sea+seen" adds to the sea each cell that has a pixel.
-        covariates: Rasters of numbers for the trend, by name, static or with dates.
+            "sea+seen" adds to the sea each cell that has a pixel. Polygons, in a vector file, a
+            GeoDataFrame or a geometry, give the cells that they touch, and the default region.
+        covariates: Rasters of numbers for the trend, by name, static or with dates. A raster, here
+            and elsewhere, is a path, a URL or a DataArray.
         categories: Rasters of classes for the trend, by name.
         ice: Rasters of sea-ice concentration by date, under which SST is held near freezing; or
             "none". By default the ice that the granules report.
@@ -163,15 +173,17 @@ def fill(
         SpatialCoreWarning: The fit has not converged, or something was done to the input.
     """
     product = run_fill(FillRequest(**locals()))
-    return product.dataset if product.draws is None else product.dataset.assign(product.draws)
+    dataset = product.dataset if product.draws is None else product.dataset.assign(product.draws)
+    return with_diagnostics(dataset, partial(of_day, product.diagnostics))
 
 
 def run_fill(request: FillRequest, record: Mapping[str, Any] | None = None) -> Product:
     """Read, fit and, if asked, write a product. `record` is added to its provenance."""
     options, store, started = request.options(), request.destination(), time.perf_counter()
     with WorkFolder(store) as folder:
-        panels = folder if has_panels(options.engine) else None
-        plan, set_aside = request.plan(joins_days(options.engine), panels)
+        plan, set_aside = request.plan(
+            joins_days(options.engine), folder, has_panels(options.engine)
+        )
         timings = {"ingest": time.perf_counter() - started}
         record = {"set_aside": set_aside, **(record or {})}
         with request.open_workers() as workers, request.progress_display() as report:
@@ -192,7 +204,7 @@ def run_fill(request: FillRequest, record: Mapping[str, Any] | None = None) -> P
 def _outlasting(staged: Product, store: Location | None, folder: WorkFolder) -> Product:
     """Return a product of panels that can still be read once the work folder has gone."""
     product = staged if store is None else open_whole(store, staged.draws is not None)
-    datasets = [each for each in (product.dataset, product.draws) if each is not None]
+    datasets = [product.dataset, product.diagnostics, *filter(None, [product.draws])]
     if sum(each.nbytes for each in datasets) <= _MOST_BYTES_LOADED:
         for dataset in datasets:
             dataset.load(scheduler="threads")

@@ -4,28 +4,35 @@ import datetime
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeGuard, get_args
 
-import numpy as np
+import dask
 import pandas as pd
 import xarray as xr
 
+from spatial_core.api.arguments import parse_span
+from spatial_core.api.given_rasters import as_file
+from spatial_core.api.needs import DAYS_AROUND, LARGE_DAYS_AROUND, Needs
 from spatial_core.api.work_folder import WorkFolder
 from spatial_core.cluster.connect import open_workers
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.registry import check_options, setting_names, with_implied_engine
 from spatial_core.errors import Crashed, InputError, folded_warnings, warn_of
+from spatial_core.ingest.formats.remote import expand_url, is_url
 from spatial_core.ingest.granule.file_names import date_of_folder
 from spatial_core.ingest.granule.read_request import Hints
 from spatial_core.ingest.granule.record import Bounds, Granule
 from spatial_core.ingest.inputs import expand_inputs
 from spatial_core.ingest.reading import read_granule
+from spatial_core.ingest.shapes.features import is_vector
+from spatial_core.ingest.shapes.polygons import Polygons, read_polygons
+from spatial_core.ingest.subsets import Subset
 from spatial_core.location import Location
 from spatial_core.planning.background import split_variable
 from spatial_core.planning.bad_overpasses.screening import BadOverpasses
@@ -51,9 +58,6 @@ from spatial_core.problem import (
 from spatial_core.products.archive.publishing import check_destination
 from spatial_core.progress import progress_display
 
-# How many days on either side of `date` inform it, and how many a very large file is read for.
-_DAYS_AROUND, _LARGE_FILE_DAYS_AROUND = 15, 2
-
 
 @dataclass(frozen=True, eq=False)
 class FillRequest:
@@ -66,12 +70,12 @@ class FillRequest:
     bbox: Sequence[float] | None
     resolution: float | None
     crs: object
-    mask: str | Path | None
-    covariates: Mapping[str, str | Path] | None
-    categories: Mapping[str, str | Path] | None
-    ice: str | Path | None
+    mask: Any
+    covariates: Mapping[str, Any] | None
+    categories: Mapping[str, Any] | None
+    ice: Any
     bounds: Bounding
-    background: str | Path | None
+    background: Any
     units: str | None
     missing: object
     columns: Mapping[str, str] | None
@@ -101,7 +105,9 @@ class FillRequest:
     bad_overpasses: BadOverpasses = "set-aside"
     implausible: Implausible = "set-aside"
     output_units: str | None = None
-    grid: str | Path | None = None
+    grid: Any = None
+    start: str | datetime.date | None = None
+    end: str | datetime.date | None = None
     panel_size: int | None = None
 
     def options(self) -> FitOptions:
@@ -120,8 +126,14 @@ class FillRequest:
         for name, choices in (("bad_overpasses", BadOverpasses), ("implausible", Implausible)):
             if (chosen := getattr(self, name)) not in get_args(choices):
                 raise InputError(f"{name} is {chosen!r}. Give set-aside or keep.")
-        if not isinstance(self.grid, str | os.PathLike | None):
-            raise InputError("grid is neither text nor a path. Name a source or a raster file.")
+        if not isinstance(self.grid, str | os.PathLike | xr.DataArray | xr.Dataset | None):
+            raise InputError("grid is neither text nor a raster. Name a source, or give a raster.")
+        for name, rasters in (("covariates", self.covariates), ("categories", self.categories)):
+            if not isinstance(rasters, Mapping | None):
+                raise InputError(
+                    f"{name} is a {type(rasters).__name__}. Give rasters by name, in a dict."
+                )
+        parse_span(self.date, self.start, self.end)
         given = FitOptions(
             self.engine,
             self.effort,
@@ -172,52 +184,70 @@ class FillRequest:
     @stage("reading and planning")
     @folded_warnings()
     def plan(
-        self, joins_days: bool, folder: WorkFolder | None = None
+        self, joins_days: bool, folder: WorkFolder, has_panels: bool
     ) -> tuple[Plan, list[dict[str, str]]]:
         """Read the inputs, and return their plan and the files that were set aside.
 
-        With `joins_days`, the days around `date` are planned too, so that they can inform it.
-        Only with a `folder` may the plan be one of panels.
+        With `joins_days`, the days around those to map are planned too, so that they can inform
+        them. The plan may read from the `folder` for as long as it is used.
         """
-        day, box, sources = parse_date(self.date), self._box(), self._sources
-        reading = {
-            "hints": self._hints,
-            "region": None if box is None or self.crs is not None else self._with_margin(box),
-            "day": day,
-            "days_around": _LARGE_FILE_DAYS_AROUND * joins_days,
-        }
-        read = {}
-        with self.progress_display() as report:
+        (first, last), sources = parse_span(self.date, self.start, self.end), self._sources
+        day = first if first == last else None
+        span = None if first == last else (first or datetime.date.min, last or datetime.date.max)
+        mask = read_polygons(self.mask) if is_vector(self.mask) else self.mask
+        with self._computing(), self.progress_display() as report:
+            like = self.grid
+            like = like if like is None else as_file(like, "grid", Subset(), folder.for_rasters)
+            box = self._box()
+            if box is None and isinstance(mask, Polygons) and mask.is_on_globe:
+                box = mask.box()
+            needs = Needs(box, self.resolution, self.crs, like, (first, last), joins_days)
+            reading = {
+                "hints": self._hints,
+                "region": None if box is None or self.crs is not None else self._with_margin(box),
+                "day": day,
+                "days_around": LARGE_DAYS_AROUND * joins_days,
+                "subset": needs.of_cube,
+            }
+            read = {}
             for measures, name in sources.variables.items():
                 own, set_aside = self._read(name, report, reading)
                 own = by_named_sensor(own, pooled=sources.named)
                 suffix = "" if measures == "value" else f"/{measures}"
                 read[measures] = [replace(each, source=each.source + suffix) for each in own]
             granules = [granule for own in read.values() for granule in own]
+            saved = partial(as_file, subset=needs.of_raster(granules), folder=folder.for_rasters)
             planned = plan(
                 granules,
                 date=day,
-                bbox=box,
+                span=span,
+                bbox=self._box(),
                 resolution=self.resolution,
                 crs=None if self.crs is None else str(self.crs),
-                mask=self.mask,
-                covariates=self.covariates,
-                categories=self.categories,
-                ice=self.ice,
-                background=self.background,
+                mask=mask if mask is None or isinstance(mask, Polygons) else saved(mask, "mask"),
+                covariates={key: saved(own, key) for key, own in (self.covariates or {}).items()},
+                categories={key: saved(own, key) for key, own in (self.categories or {}).items()},
+                ice=None if self.ice is None else saved(self.ice, "ice"),
+                background=None
+                if self.background is None
+                else saved(self.background, "background"),
                 references=sources.references(granules),
                 time_of_day=self.time_of_day,
                 stated=sources.stated(read),
-                reach=(_DAYS_AROUND, _DAYS_AROUND) if joins_days else None,
+                reach=(DAYS_AROUND, DAYS_AROUND) if joins_days else None,
                 bad_overpasses=self.bad_overpasses,
                 implausible=self.implausible,
                 output_units=None if self.output_units is None else str(self.output_units),
-                grid_like=self.grid,
-                panels=None
-                if folder is None
-                else PanelRequest(self.options().panel_size, folder.put_down),
+                grid_like=like,
+                panels=PanelRequest(self.options().panel_size, folder.put_down)
+                if has_panels
+                else None,
             )
         return planned, set_aside
+
+    def _computing(self) -> AbstractContextManager[object]:
+        """Have lazy inputs computed by the user's client, though it may not be the default one."""
+        return nullcontext() if self.client is None else dask.config.set(scheduler=self.client)
 
     @cached_property
     def _hints(self) -> Hints:
@@ -264,34 +294,41 @@ class FillRequest:
 
     def _auxiliary_files(self) -> list[str | Path]:
         """List the files that are not observations, though an input folder may hold them."""
+        rasters = *(self.covariates or {}).values(), *(self.categories or {}).values(), self.ice
+        background = split_variable(self.background)[1] if _is_path(self.background) else None
+        words = NO_ICE, "land", "sea", "sea+seen", "none"
         return [
             *([self.breaks] if isinstance(self.breaks, str | Path) else []),
-            *([self.grid] if self.grid is not None and Path(self.grid).is_file() else []),
-            *map(any_day, (self.covariates or {}).values()),
-            *map(any_day, (self.categories or {}).values()),
-            *([] if self.ice is None or self.ice == NO_ICE else [any_day(self.ice)]),
-            *([any_day(split_variable(self.background)[1])] if self.background else []),
-            *([] if self.mask in (None, "land", "sea", "sea+seen", "none") else [str(self.mask)]),
+            *([self.grid] if _is_path(self.grid) and Path(self.grid).is_file() else []),
+            *(
+                any_day(own)
+                for own in (*rasters, background, self.mask)
+                if _is_path(own) and own not in words
+            ),
         ]
 
     def _read(
         self, variable: str | None, report: Progress, reading: Mapping[str, Any]
     ) -> tuple[list[Granule], list[dict[str, str]]]:
         """Read the granules, and list the files set aside because a library crashed on them."""
-        paths = [os.fspath(item) for item in self._items if isinstance(item, str | os.PathLike)]
-        sources = [item for item in self._items if not isinstance(item, str | os.PathLike)]
+        items = [
+            own for item in self._items for own in (expand_url(item) if is_url(item) else [item])
+        ]
+        paths = [os.fspath(item) for item in items if _is_path(item)]
+        sources = [item for item in items if not _is_path(item)]
         if paths or not sources:
             sources += expand_inputs(paths, variable, apart=self._auxiliary_files())
         dates = [date_of_folder(each) if isinstance(each, Path) else None for each in sources]
         if reading["day"] not in (None, *dates):  # Then the folders may say when they were made.
             dates = [None] * len(sources)
-        granules, crashes = [], {}
+        granules = []
+        crashes: dict[Path, Crashed] = {}
         for index, source in enumerate(sources):
             report("reading", index / len(sources))
             try:
                 granules.append(read_granule(source, variable, folder_date=dates[index], **reading))
             except Crashed as error:
-                crashes[source] = error
+                crashes[Path(source)] = error
         for path, crash in crashes.items():
             if not granules:
                 raise crash
@@ -302,15 +339,5 @@ class FillRequest:
         ]
 
 
-def parse_date(value: str | datetime.date | np.datetime64 | None) -> datetime.date | None:
-    """Return the UTC day of a date, a time or YYYY-MM-DD text, and None for None."""
-    if value is None:
-        return None
-    if isinstance(value, np.datetime64):
-        value = np.datetime_as_string(value, "D")
-    if isinstance(value, datetime.datetime):
-        return (value.astimezone(datetime.UTC) if value.tzinfo else value).date()
-    try:
-        return datetime.date.fromisoformat(str(value).strip())
-    except ValueError:
-        raise InputError(f"'{value}' is not a date. Write it as YYYY-MM-DD.") from None
+def _is_path(given: object) -> TypeGuard[str | Path]:
+    return isinstance(given, str | os.PathLike) and not is_url(given)

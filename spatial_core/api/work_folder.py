@@ -1,4 +1,4 @@
-"""Where `fill` keeps granules and finished panels while it fits a grid in panels."""
+"""Where `fill` keeps rasters that were given as objects, and the granules and fits of panels."""
 
 from contextlib import ExitStack
 from functools import cached_property
@@ -29,6 +29,19 @@ class WorkFolder(ExitStack):
             return Location.parse(self.enter_context(scratch_folder(target)))
         folder = store.parent / f"{PARTIAL}{uuid4().hex}"
         self.callback(folder.remove)
+        return folder
+
+    def for_rasters(self) -> Path:
+        """Return a local folder, from which alone rasters are read."""
+        return self._rasters
+
+    @cached_property
+    def _rasters(self) -> Path:
+        is_local = self._store is None or self._store.is_local
+        folder = Path(
+            self.place.path if is_local else self.enter_context(scratch_folder()), "given"
+        )
+        folder.mkdir()
         return folder
 
     def put_down(self, granule: Granule) -> StoredGranule:

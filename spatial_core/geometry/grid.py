@@ -106,14 +106,20 @@ class Grid:
             return np.stack([x, y, np.zeros_like(x)], axis=-1).astype(float)
         return EARTH_RADIUS_KM * unit_vectors(*self.to_lonlat(x, y))
 
+    def cell_sides(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the vectors, like `positions`, that one column and one row span at each place."""
+        middle, step = self.positions(x, y), 1e-3
+        inwards = np.where(y * self.dy < 0, step, -step)  # Not over a pole.
+        across = (self.positions(x + step * self.dx, y) - middle) / step
+        return across, (self.positions(x, y + inwards * self.dy) - middle) / inwards[..., None]
+
+    def cell_areas(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.cross(*self.cell_sides(x, y)), axis=-1)
+
     def cell_size(self, x: np.ndarray, y: np.ndarray) -> float:
         """Return the side of a square with the median area of the cells at these places."""
-        x, y, step = x[:: x.size // 100 + 1], y[:: x.size // 100 + 1], 1e-3
-        middle = self.positions(x, y)
-        along = self.positions(x + step * self.dx, y)
-        across = self.positions(x, y - step * np.copysign(self.dy, y))
-        areas = np.linalg.norm(np.cross(along - middle, across - middle), axis=1)
-        return float(np.sqrt(np.nanmedian(areas)) / step)
+        x, y = x[:: x.size // 100 + 1], y[:: x.size // 100 + 1]
+        return float(np.sqrt(np.nanmedian(self.cell_areas(x, y))))
 
 
 def on_grid(mask: np.ndarray, in_cells: np.ndarray) -> np.ndarray:

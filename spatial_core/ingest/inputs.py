@@ -23,6 +23,7 @@ from spatial_core.ingest.formats.opening import open_contents
 from spatial_core.ingest.granule.layer_files import LayerFile
 from spatial_core.ingest.granule.named_products import mentions
 from spatial_core.ingest.granule.read_request import Hints, ReadRequest
+from spatial_core.redaction import redact
 
 # In order of preference. Of a folder only one kind is read, as masks and notes lie beside granules.
 _KINDS = {
@@ -85,7 +86,7 @@ def _matches(entry: str | Path) -> list[Path]:
 
 def _expand(entry: str | Path, excluded: set[Path]) -> list[Path]:
     if "://" in str(entry):
-        raise InputError(f"{entry} is a URL. Download the file and give its path.")
+        raise InputError(f"{redact(str(entry))} is a URL. Download the file and give its path.")
     path = Path(entry).expanduser()
     if path.is_file() or is_zarr(path):
         return [path]

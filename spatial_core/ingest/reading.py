@@ -14,20 +14,29 @@ from spatial_core.ingest.formats.archives import unpacked
 from spatial_core.ingest.formats.containers import reading_file
 from spatial_core.ingest.formats.isolation import isolated
 from spatial_core.ingest.formats.opening import may_crash, open_contents
+from spatial_core.ingest.formats.remote import is_url, name_at, open_remote
 from spatial_core.ingest.granule.contents import Contents
 from spatial_core.ingest.granule.positions import point_spacing
 from spatial_core.ingest.granule.read_request import ReadRequest
 from spatial_core.ingest.granule.record import Granule, GranuleHeader, Observations
 from spatial_core.ingest.scanning import scan
+from spatial_core.ingest.subsets import Subset, cut_down
+
+_OF_PART = "part"  # Stands for the hash of a cube that was cut down, until its pixels give one.
 
 
-def read_granule(source: Any, variable: str | None = None, **options: Any) -> Granule:
-    """Read and screen a path, xarray object or DataFrame. `options` are `ReadRequest` fields."""
+def read_granule(
+    source: Any, variable: str | None = None, subset: Subset | None = None, **options: Any
+) -> Granule:
+    """Read and screen a path, URL, xarray object or table. `options` are `ReadRequest` fields.
+
+    Of a lazy or a large cube, only the `subset` is read.
+    """
     request = ReadRequest(variable, **options)
     columns: list[np.ndarray] = []
-    path = Path(source) if isinstance(source, str | Path) else None
-    with concerning(path.name if path else ""):
-        for part in _parts(source, request, with_pixels=True):
+    path = Path(source) if isinstance(source, str | Path) and not is_url(source) else None
+    with concerning(path.name if path else name_at(source) if is_url(source) else ""):
+        for part in _parts(source, request, with_pixels=True, subset=subset):
             if isinstance(part, Granule):
                 granule = part
             else:
@@ -37,7 +46,8 @@ def read_granule(source: Any, variable: str | None = None, **options: Any) -> Gr
     spacing = granule.spacing
     if granule.grid is None and spacing is None:
         spacing = _spacing_of(pixels, granule.crs is not None and granule.crs.is_geographic)
-    if path is not None:
+    # Hashing a store would read all of it.
+    if path is not None and not (path.is_dir() and granule.sha256 == _OF_PART):
         sha256 = file_sha256(path)
     else:
         label = f"{granule.variable} {granule.units} {granule.crs} {granule.days}"
@@ -74,24 +84,40 @@ def _extended(columns: list[np.ndarray], part: Observations) -> list[np.ndarray]
 
 
 def _parts(
-    source: Any, request: ReadRequest, with_pixels: bool
+    source: Any, request: ReadRequest, with_pixels: bool, subset: Subset | None = None
 ) -> Iterator[Observations | Granule]:
+    if is_url(source):
+        with open_remote(source) as contents:
+            yield from _scan_part(contents, request, with_pixels, subset)
+        return
     if not isinstance(source, str | Path):
-        yield from scan(_from_object(source, request), request, with_pixels)
+        yield from _scan_part(_from_object(source, request), request, with_pixels, subset)
         return
     path = Path(source)
     with unpacked(path) as plain:
-        arguments = path, plain, request, with_pixels
+        arguments = path, plain, request, with_pixels, subset
         yield from (
             isolated(path, _scan_file, *arguments) if may_crash(plain) else _scan_file(*arguments)
         )
 
 
 def _scan_file(
-    path: Path, plain: Path, request: ReadRequest, with_pixels: bool
+    path: Path, plain: Path, request: ReadRequest, with_pixels: bool, subset: Subset | None
 ) -> Iterator[Observations | Granule]:
     with open_contents(path, plain, request.hints) as contents:
-        yield from scan(replace(contents, folder_date=request.folder_date), request, with_pixels)
+        dated = replace(contents, folder_date=request.folder_date)
+        yield from _scan_part(dated, request, with_pixels, subset)
+
+
+def _scan_part(
+    contents: Contents, request: ReadRequest, with_pixels: bool, subset: Subset | None
+) -> Iterator[Observations | Granule]:
+    if subset is not None:
+        contents, request = cut_down(contents, request, subset)
+    for part in scan(contents, request, with_pixels):
+        if isinstance(part, Granule) and contents.is_part:
+            part = replace(part, sha256=_OF_PART)
+        yield part
 
 
 def _from_object(source: Any, request: ReadRequest) -> Contents:
@@ -104,6 +130,8 @@ def _from_object(source: Any, request: ReadRequest) -> Contents:
 
     if isinstance(source, xr.DataArray | xr.Dataset | xr.DataTree):
         return from_xarray(source, request.variable)
+    if isinstance(source, Table):
+        return from_table(source, request.hints)
     if isinstance(source, pd.Series | pd.DataFrame):
         return from_table(Table.of_frame(pd.DataFrame(source), source.attrs), request.hints)
     raise InputError(

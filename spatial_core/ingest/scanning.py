@@ -21,7 +21,7 @@ from spatial_core.ingest.cf.times import Timing
 from spatial_core.ingest.granule.blocks import ArrayBlock, blocks_of
 from spatial_core.ingest.granule.contents import Array, Contents
 from spatial_core.ingest.granule.file_names import folder_name
-from spatial_core.ingest.granule.limits import require_few_days, require_keepable
+from spatial_core.ingest.granule.limits import LARGE_PIXELS, require_few_days, require_keepable
 from spatial_core.ingest.granule.packing import PackedValues
 from spatial_core.ingest.granule.positions import (
     LONLAT,
@@ -39,9 +39,6 @@ from spatial_core.ingest.granule.record import (
     Observations,
 )
 from spatial_core.ingest.granule.screens import BlockQuality
-
-# An input with more pixels than this keeps only those in the request's region and days.
-LARGE_PIXELS = 50_000_000
 
 
 class PixelCounts:
@@ -157,6 +154,8 @@ def scan(
     reader = readers.reader_of(contents)
     scene = Scene.of(reader.prepare(contents, request), request)
     timing, placement = reader.timing(scene), scene.placement
+    if contents.all_times is not None:
+        timing = replace(timing, stated=contents.all_times)
     order = scene.ordered_dims(timing.dims)
     rule = quality_rule(readers.quality_of(reader, scene, request.screen), scene, request)
     conditions = ConditionScreen(scene, request.screen, reader.name, timing)

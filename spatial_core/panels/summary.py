@@ -17,7 +17,7 @@ from spatial_core.panels.fitting import OFFSET_MAPS, Record, fit_name
 from spatial_core.panels.layout import Level, Panel
 from spatial_core.panels.pyramid import DayOfPanels, PanelDay
 from spatial_core.panels.shelf import Shelf
-from spatial_core.problem import Estimate
+from spatial_core.problem import DRAWN_WITH, Estimate
 from spatial_core.products.archive.packing import unpack
 from spatial_core.sources import SourceRecord, read_sources, stored_sources
 from spatial_core.validation.convergence import Verdict
@@ -86,6 +86,10 @@ def summarise(
         for key in ("days_used", "carried_through")
         if key in widest["settings"]
     }
+    if starts := [
+        own["settings"][DRAWN_WITH] for own in fitted.values() if DRAWN_WITH in own["settings"]
+    ]:
+        kept[DRAWN_WITH] = max(starts)  # Panels may cut a long period at different days.
     timings = Counter[str]()
     for record in fitted.values():
         timings.update(record["timings"])

@@ -1,6 +1,5 @@
 """Deciding which inputs have a say in the output grid, and saying when one changes it."""
 
-import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +14,15 @@ from spatial_core.ingest.cf.variables import plain_name
 from spatial_core.ingest.granule.contents import Contents
 from spatial_core.ingest.granule.positions import convert, same_crs
 from spatial_core.ingest.granule.record import Bounds
-from spatial_core.planning.output_grid import choose_grid, cropped_to, joined_grid
+from spatial_core.ingest.shapes.cover import in_cells, window_of
+from spatial_core.ingest.shapes.polygons import Polygons
+from spatial_core.planning.output_grid import (
+    BoxMisses,
+    box_around,
+    choose_grid,
+    cropped_to,
+    joined_grid,
+)
 from spatial_core.planning.rasters.raster import scene_of
 from spatial_core.planning.rasters.resampling import from_raster
 from spatial_core.planning.selection import PlanInput, names_of
@@ -34,10 +41,37 @@ class GridRequest:
     like: str | Path | None  # A source, an input's name or a raster file.
     in_record: bool
     published: Mapping[str, Any] | None  # The `grid_settings` of a record's other days.
+    polygons: Polygons | None = None  # Those of the mask.
 
 
 def plan_grid(inputs: Sequence[PlanInput], asked: GridRequest) -> Grid:
-    """Return the output grid. Stations have no say in it beside pixels that outnumber them."""
+    """Return the output grid. Without a box, polygons keep the rows and columns that they reach."""
+    if (polygons := asked.polygons) is None or asked.bbox is not None:
+        return _whole_grid(inputs, asked)
+    box = None if inputs[0].crs is None else box_around(polygons.box(), inputs, asked.resolution)
+    try:
+        grid = _whole_grid(inputs, replace(asked, bbox=box))
+    except BoxMisses:
+        raise _polygons_miss(polygons, inputs) from None
+    rows, columns = grid.shape
+    if (window := window_of(in_cells(polygons, grid), (slice(0, rows), slice(0, columns)))) is None:
+        raise _polygons_miss(polygons, inputs)
+    y, x = (
+        axis[min(part.start, axis.size - 2) : max(part.stop, part.start + 2)]
+        for axis, part in zip((grid.y, grid.x), window, strict=True)
+    )
+    return Grid(x, y, grid.crs)
+
+
+def _polygons_miss(polygons: Polygons, inputs: Sequence[PlanInput]) -> InputError:
+    return InputError(
+        f"{polygons.source}: no polygon of the mask reaches {names_of(inputs)}. Check their CRS; "
+        "`spatial-core inspect` gives an input's bounds."
+    )
+
+
+def _whole_grid(inputs: Sequence[PlanInput], asked: GridRequest) -> Grid:
+    """Return the grid of the box. Stations have no say beside pixels that outnumber them."""
     if asked.like is not None:
         return _grid_like(inputs, asked)
     main = [entry for entry in inputs if not entry.is_table]
@@ -71,19 +105,19 @@ def _has_cells(grid: Grid, settings: Mapping[str, Any]) -> bool:
 
 
 def _grid_of(inputs: Sequence[PlanInput], asked: GridRequest) -> Grid:
-    date = inputs[0].date
-    for_grid = _of_the_day(inputs, date)
+    for_grid = _of_days_to_map(inputs)
     if not asked.in_record:  # A record keeps its grid, whichever sources a night has.
         finest = finest_inputs(inputs)
         if len(finest) < len(inputs) and asked.resolution is None:
-            finest_today = _of_the_day(finest, date)
+            finest_today = _of_days_to_map(finest)
             for_grid = finest_today if asked.bbox is None else [*for_grid, *finest_today]
     return choose_grid(for_grid, asked.bbox, asked.resolution, asked.crs)
 
 
-def _of_the_day(inputs: Sequence[PlanInput], date: datetime.date | None) -> Sequence[PlanInput]:
+def _of_days_to_map(inputs: Sequence[PlanInput]) -> Sequence[PlanInput]:
     """Leave out other days' swaths, which may lie anywhere and must not widen the grid."""
-    own = [replace(entry, reach=(0, 0)) for entry in inputs if date in entry.days]
+    narrowed = (replace(entry, reach=(0, 0)) for entry in inputs if entry.date or entry.span)
+    own = [entry for entry in narrowed if any(map(entry.reaches, entry.days))]
     return own if any(entry.chunks_wanted for entry in own) else inputs
 
 
@@ -148,7 +182,7 @@ def _grid_like(inputs: Sequence[PlanInput], asked: GridRequest) -> Grid:
         )
     if asked.crs is not None and named[0].grid and not same_crs(asked.crs, named[0].crs):
         raise InputError(f"--grid {like} is not in the CRS that --crs names. Give only one.")
-    return choose_grid(_of_the_day(named, inputs[0].date), asked.bbox, None, asked.crs)
+    return choose_grid(_of_days_to_map(named), asked.bbox, None, asked.crs)
 
 
 def _is_called(entry: PlanInput, name: str) -> bool:

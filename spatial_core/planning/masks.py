@@ -16,6 +16,8 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.geometry.landmask import PER_DEGREE, ROWS, bits_at, raster_cells, sea_bits
 from spatial_core.ingest.granule.positions import LONLAT, centre_blocks, convert, units_per_degree
 from spatial_core.ingest.granule.record import GranuleDescription
+from spatial_core.ingest.shapes.cover import cells_under
+from spatial_core.ingest.shapes.polygons import Polygons
 from spatial_core.planning.rasters.resampling import resample
 from spatial_core.planning.selection import PlanInput, names_of
 
@@ -37,6 +39,7 @@ class MaskRule:
     day: datetime.date  # Which slice of the file serves.
     domains: Sequence[PlanInput]  # The inputs whose QC gives the cells, if the kind is "qc".
     seen: Sequence[PlanInput]  # Those whose pixels add their cells.
+    polygons: Polygons | None = None
 
     @property
     def inputs(self) -> list[PlanInput]:
@@ -53,6 +56,8 @@ class MaskRule:
             return np.ones(grid.shape, bool)
         if self.kind == "qc":
             return _retrieved_or_cloudy(self.domains, grid)
+        if self.polygons is not None:
+            return cells_under(self.polygons, grid)
         if self.file is not None:
             return resample(self.file, "mask", grid, "mask", self.day, hashed=False).values == 1
         return cells_touching(grid, "land" if self.kind == "land" else "sea")
@@ -61,11 +66,12 @@ class MaskRule:
 @dataclass(frozen=True, eq=False)
 class MaskChoice:
     cells: np.ndarray
-    kind: str  # "file", "land", "sea", "sea+seen", "none" or "qc".
+    kind: str  # "file", "polygons", "land", "sea", "sea+seen", "none" or "qc".
     is_default: bool
     file: Path | None = None
     file_settings: dict[str, Any] = field(default_factory=dict)
     widened_by: Sequence[PlanInput] = ()  # The inputs whose pixels have added their cells.
+    polygons: Polygons | None = None
 
     @property
     def may_widen(self) -> bool:
@@ -77,17 +83,19 @@ class MaskChoice:
 
     def rule(self, inputs: Sequence[PlanInput], day: datetime.date) -> MaskRule:
         domains = inputs if self.kind == "qc" else ()
-        return MaskRule(self.kind, self.file, day, domains, self.widened_by)
+        return MaskRule(self.kind, self.file, day, domains, self.widened_by, self.polygons)
 
 
 def choose_mask(
     inputs: Sequence[PlanInput],
     grid: Grid,
-    requested: str | Path | None,
+    requested: str | Path | Polygons | None,
     day: datetime.date,
     is_outline: bool = False,
 ) -> MaskChoice:
     """Choose the cells. An outline's large ones count if a file covers any part of them."""
+    if isinstance(requested, Polygons):
+        return _of_polygons(requested, grid)
     kind = _default_kind(inputs, grid) if requested is None else str(requested).lower()
     file, settings = None, {}
     if kind == "none":
@@ -104,7 +112,9 @@ def choose_mask(
     else:
         kind, file = "file", Path(requested).expanduser()
         if not (file.exists() or glob.has_magic(str(file))):
-            raise InputError(f"--mask {file} does not exist. Give a raster, land, sea or none.")
+            raise InputError(
+                f"--mask {file} does not exist. Give a raster, polygons, land, sea or none."
+            )
         resampled = resample(file, "mask", grid, "outline" if is_outline else "mask", day)
         cells, settings = resampled.values == 1, resampled.settings
         if not cells.any():
@@ -113,6 +123,16 @@ def choose_mask(
                 "values, extent and CRS."
             )
     return MaskChoice(cells, kind, requested is None, file, settings)
+
+
+def _of_polygons(polygons: Polygons, grid: Grid) -> MaskChoice:
+    if not (cells := cells_under(polygons, grid)).any():
+        raise InputError(
+            f"{polygons.source}: no polygon of the mask reaches the output grid. Check their CRS, "
+            "and any --bbox."
+        )
+    settings = {"name": polygons.source, "sha256": polygons.sha256}
+    return MaskChoice(cells, "polygons", False, None, settings, polygons=polygons)
 
 
 def on_globe(grid: Grid) -> np.ndarray:

@@ -24,6 +24,10 @@ MAX_GRID_CELLS = 3_000_000_000  # The globe at 0.005°.
 _LATTICE_TOLERANCE = 0.05  # In cells. Float32 coordinates are seldom better than a hundredth.
 
 
+class BoxMisses(InputError):
+    """A box holds too little of the grid that was to be cropped to it."""
+
+
 def choose_grid(
     inputs: Sequence[PlanInput], bbox: Bounds | None, resolution: float | None, crs: CRS | None
 ) -> Grid:
@@ -67,6 +71,19 @@ def choose_grid(
     return _covering_grid(area, dx, dy, target)
 
 
+def box_around(inner: Bounds, inputs: Sequence[PlanInput], resolution: float | None) -> Bounds:
+    """Widen a box to whole cells, so far that it holds the centre of each cell that it touches."""
+    dy = resolution or _pixel_spacing(inputs, LONLAT)
+    west, south, east, north = inner
+    farthest = min(max(abs(south), abs(north)), 89)
+    # Twelve cells are a whole number of any wider ones that a high latitude gets.
+    dx, across = 12 * dy, 2 * dy / math.cos(math.radians(farthest))
+    west, east = math.floor((west - across) / dx) * dx, math.ceil((east + across) / dx) * dx
+    south, north = (math.floor(south / dy) - 2) * dy, (math.ceil(north / dy) + 2) * dy
+    west, east = (-180, 180) if east - west >= 360 else (west, east)
+    return west, max(south, -90), east, min(north, 90)
+
+
 def grid_of_box(bbox: Bounds, resolution: float, crs: CRS) -> Grid | None:
     """Return the grid that these settings give any inputs, or None if the CRS cannot show it."""
     if (area := _box_extent(_checked_box(bbox, False), crs)) is None:
@@ -101,7 +118,7 @@ def cropped_to(own: Grid, bbox: Bounds | None, names: str) -> Grid:
     """Return the part in the box of a grid, which is that of the files with these names."""
     grid = own if bbox is None else _cropped_grid(own, _checked_box(bbox, own.crs is None))
     if grid is None:
-        raise InputError(
+        raise BoxMisses(
             f"{names}: --bbox {_box_text(bbox or (0, 0, 0, 0))} holds no pixel, or fewer than 2 by "
             "2 cells. Widen it, or add files that cover it; `spatial-core inspect` gives an "
             "input's bounds."

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from spatial_core.errors import folded_warnings, warn
+from spatial_core.errors import NoObservations, folded_warnings, warn
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.granule.positions import parse_crs
 from spatial_core.ingest.granule.quantities import convertible, leading_input
 from spatial_core.ingest.granule.record import Bounds, Granule, Quantity
+from spatial_core.ingest.shapes.polygons import Polygons
 from spatial_core.ingest.store.observations import StoredGranule
 from spatial_core.planning.background import plan_background
 from spatial_core.planning.bad_overpasses.screening import (
@@ -43,7 +44,9 @@ from spatial_core.planning.rasters.daily import DailyRaster, Frame
 from spatial_core.planning.selection import (
     Each,
     PlanInput,
+    Span,
     inputs_beyond_reach,
+    names_of,
     require_kept_pixels,
     select_inputs,
 )
@@ -144,10 +147,11 @@ def plan(
     granules: Sequence[Granule | StoredGranule],
     *,
     date: datetime.date | None = None,
+    span: Span | None = None,
     bbox: Bounds | None = None,
     resolution: float | None = None,
     crs: str | None = None,
-    mask: str | Path | None = None,
+    mask: str | Path | Polygons | None = None,
     covariates: Mapping[str, str | Path] | None = None,
     categories: Mapping[str, str | Path] | None = None,
     ice: str | Path | None = None,
@@ -170,6 +174,9 @@ def plan(
 ) -> Plan:
     """Settle the grid, mask, units and covariates. The order of `granules` has no effect.
 
+    The days to map are `date`, or those in `span`, or else all. A `mask` of polygons gives the
+    region if no `bbox` does.
+
     `stated` holds what the user says of each source. The map stands for the first of `references`,
     or in a record for its `standing`; with neither, a reference is chosen. `time_of_day` says which
     pixels to keep. Implausible values and overpasses of garbage are set aside, on the evidence of
@@ -181,7 +188,7 @@ def plan(
 
     Three options serve engines that join days:
 
-    - `reach`: how many days before and after `date` lend it their pixels. With any reach, even
+    - `reach`: how many days before and after those to map lend them pixels. With any reach, even
       (0, 0), days with no kept pixel are mapped too.
     - `beyond_input`: `date` may precede or follow all the input's days within reach.
     - `may_be_empty`: there need be no kept pixel at all, if a grid can be chosen without one.
@@ -191,21 +198,26 @@ def plan(
     extremes = {source for source, each in stated.items() if each.measures != "value"}
     granules = [replace(g, variable=_DAILY_MEAN) if g.source in extremes else g for g in granules]
     granules = granules_at(time_of_day, granules)
-    inputs = select_inputs(granules, date, output_crs, reach or (0, 0), beyond_input)
+    inputs = select_inputs(granules, date, output_crs, reach or (0, 0), beyond_input, span)
     # Without pixels, only a box or the inputs' own cells can give a grid.
-    may_be_empty &= bool(bbox and resolution) or all(entry.grid is not None for entry in inputs)
+    polygons = mask if isinstance(mask, Polygons) else None
+    may_be_empty &= bool((bbox or polygons) and resolution) or all(e.grid for e in inputs)
     if not may_be_empty:
         require_kept_pixels(inputs)
     # A few stations do not name the product.
     first = leading_input([entry.granule for entry in sorted(inputs, key=lambda e: e.is_table)])
     units = choose_units(inputs, first.units, output_units, units)
     in_record = standing is not None
-    asked = GridRequest(bbox, resolution, output_crs, grid_like, in_record, published_grid)
+    asked = GridRequest(
+        bbox, resolution, output_crs, grid_like, in_record, published_grid, polygons
+    )
     grid = whole = plan_grid(inputs, asked)
     each: Each = map
     if (size := panel_size(whole, panels)) and panels is not None:
         inputs, grid, each = as_handles(inputs, panels), outline_of(whole), panels.each
-    first_day = date or min(min(entry.days) for entry in inputs)
+    first_day = date or max(
+        min(min(entry.days) for entry in inputs), span[0] if span else datetime.date.min
+    )
     choice = choose_mask(inputs, grid, mask, first_day, grid is not whole)
     judged = np.ones(grid.shape, bool) if choice.may_widen else choice.cells
     record = Record(earlier_maps or {}, references) if in_record else None
@@ -264,6 +276,7 @@ def plan(
         ],
         settings={
             "date": None if date is None else date.isoformat(),
+            **({"start": str(wanted[0]), "end": str(wanted[-1])} if span else {}),
             "bbox": None if bbox is None else [float(edge) for edge in bbox],
             "resolution": None if resolution is None else float(resolution),
             "grid": grid_settings(whole),
@@ -300,7 +313,21 @@ def _days_to_map(
 ) -> tuple[datetime.date, ...]:
     if (date := inputs[0].date) is not None:
         return (date,)
-    empty = sorted({day for entry in inputs for day in entry.days} - set(seen))
+    days = {day for entry in inputs for day in entry.days if entry.reaches(day)}
+    if (span := inputs[0].span) is not None:
+        between = [min(days) + datetime.timedelta(n) for n in range((max(days) - min(days)).days)]
+        # A daily record's absent days are mapped too, but not those between composites.
+        days |= set(between) if cloudy_too and 2 * len(days) >= len(between) else set()
+        days, seen = (
+            {d for d in days if span[0] <= d <= span[1]},
+            [d for d in seen if span[0] <= d <= span[1]],
+        )
+        if not (days if cloudy_too else seen):
+            raise NoObservations(
+                f"{names_of(inputs)}: there is no kept pixel in the area between --start and "
+                "--end. Choose other days."
+            )
+    empty = sorted(days - set(seen))
     if empty:
         listed = ", ".join(map(str, empty[:10])) + (" and more" if len(empty) > 10 else "")
         if cloudy_too:

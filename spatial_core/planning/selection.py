@@ -18,6 +18,8 @@ from spatial_core.ingest.granule.record import UNDATED_DAY, Granule, GranuleHead
 from spatial_core.ingest.store.chunks import Chunk, sorted_days, split_day
 from spatial_core.ingest.store.observations import StoredGranule
 
+Span = tuple[datetime.date, datetime.date]  # An open end is the earliest or latest of all dates.
+
 
 @dataclass(frozen=True, eq=False)
 class PlanInput:
@@ -28,7 +30,8 @@ class PlanInput:
     grid: Grid | None
     chunks: Sequence[Chunk]
     date: datetime.date | None  # The only day to map, if there is one.
-    reach: tuple[int, int] = (0, 0)  # How many days before and after `date` are wanted too.
+    reach: tuple[int, int] = (0, 0)  # How many days before and after those to map are wanted too.
+    span: Span | None = None  # In place of `date`, the first and last days to map.
 
     @property
     def is_table(self) -> bool:
@@ -59,7 +62,8 @@ class PlanInput:
         return self.reaches(self.day_of(chunk.day))
 
     def reaches(self, day: datetime.date) -> bool:
-        return self.date is None or -self.reach[0] <= (day - self.date).days <= self.reach[1]
+        first, last = self.span or (self.date or day, self.date or day)
+        return (first - day).days <= self.reach[0] and (day - last).days <= self.reach[1]
 
     @property
     def chunks_wanted(self) -> list[Chunk]:
@@ -76,19 +80,24 @@ def select_inputs(
     crs: CRS | None,
     reach: tuple[int, int],
     beyond_input: bool,
+    span: Span | None = None,
 ) -> list[PlanInput]:
-    """Return the distinct granules within reach of `date`, in an order set by their content."""
+    """Return the distinct granules within reach of the days to map, in an order set by content."""
     if not granules:
         raise InputError("No input was given. Name at least one file, folder or pattern.")
-    given = [replace(_as_input(granule, date, crs), reach=reach) for granule in _distinct(granules)]
+    given = [replace(_as_input(g, date, crs), reach=reach, span=span) for g in _distinct(granules)]
     inputs = [entry for entry in given if any(map(entry.reaches, entry.days))]
     near = [day for entry in inputs for day in entry.days if entry.reaches(day)]
-    if not near or (date is not None and not beyond_input and not min(near) <= date <= max(near)):
+    asked = span or (None if date is None or beyond_input else (date, date))
+    if not near or (asked and (asked[1] < min(near) or max(near) < asked[0])):
         days = sorted({day for entry in given for day in entry.days})
         held = str(days[0]) if len(days) == 1 else f"{len(days)} days from {days[0]} to {days[-1]}"
+        when, remedy = f"on {date}", "another --date, or leave it out"
+        if span is not None:
+            when, remedy = "between --start and --end", "other days"
         raise NoObservations(
-            f"{names_of(given)}: there is no pixel on {date}; the input covers {held} (UTC). "
-            "Choose another --date, or leave it out."
+            f"{names_of(given)}: there is no pixel {when}; the input covers {held} (UTC). "
+            f"Choose {remedy}."
         )
     require_one_quantity([entry.granule for entry in inputs])
     planes = [entry for entry in inputs if entry.crs is None]

@@ -38,9 +38,19 @@ def cloudy(truth):
 
 
 def test_the_public_names():
-    expected = ["InputError", "SpatialCoreWarning", "__version__", "fill", "open_product"]
-    assert spatial_core.__all__ == expected
-    assert callable(spatial_core.fill)
+    functions = [
+        "derive",
+        "export",
+        "fill",
+        "matchup",
+        "open_product",
+        "plot",
+        "report",
+        "series",
+        "validate",
+    ]
+    assert spatial_core.__all__ == ["InputError", "SpatialCoreWarning", "__version__", *functions]
+    assert all(callable(getattr(spatial_core, name)) for name in functions)
 
 
 def test_the_command_line_loads_no_heavy_library():

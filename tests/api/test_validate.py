@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from spatial_core.flows.cli.results import describe_validation
 
-from spatial_core.api.validate import Holdout, validate
+from spatial_core.api.holdout import Holdout, validate
 from spatial_core.api.withholding import split_plan
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines import registry

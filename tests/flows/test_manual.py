@@ -24,6 +24,7 @@ from spatial_core.flows.recipes.loading import load_recipe
 
 import spatial_core
 from benchmarks.simulated_examples import write_examples
+from benchmarks.simulated_tutorials import WRITERS as TUTORIALS
 from spatial_core.api import request
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines import registry
@@ -152,6 +153,7 @@ def load_yaml(text, file):
     [
         pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in REAL))
         for page in filter(examples, PAGES)
+        if page.stem not in TUTORIALS
     ],
 )
 def test_the_examples_run(page, _archive, command, tmp_path, monkeypatch, request):

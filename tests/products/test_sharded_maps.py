@@ -21,6 +21,7 @@ from spatial_core.disk_space import DiskFull
 from spatial_core.geometry.grid import Grid
 from spatial_core.location import Location
 from spatial_core.products.archive import checksums, writing
+from spatial_core.products.archive.opening import InStore
 from spatial_core.products.archive.quicklook import draw_quicklook, thumbnail
 from spatial_core.products.archive.reading import open_store
 from spatial_core.products.archive.revisions import DamagedProduct, ReplacedProduct
@@ -164,7 +165,7 @@ def test_pictures_and_words_are_those_of_the_maps_in_memory(product, store, tmp_
     north_first = lazy.dataset.isel(time=0, lat=slice(None, None, -1))
     assert thumbnail(north_first) == thumbnail(product.dataset.isel(time=0))
     assert describe_product(store, lazy.dataset) == describe_product(store, product.dataset)
-    day = read_day(store)
+    day = read_day(InStore(store))
     assert day.cells == 40 * 1200 - 1
     assert_allclose(day.dots[:2, 0], [GLOBE.x[3], GLOBE.y[1]])
 

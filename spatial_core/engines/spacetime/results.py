@@ -17,7 +17,7 @@ from spatial_core.engines.spacetime.fields import Multipliers, noise_sd, velocit
 from spatial_core.engines.spacetime.fitting import WindowFit
 from spatial_core.engines.spacetime.parameters import natural
 from spatial_core.linalg.simd import LANES
-from spatial_core.problem import Z_95, Estimate, OffsetMaps
+from spatial_core.problem import DRAWN_WITH, Z_95, Estimate, OffsetMaps
 from spatial_core.sources import stored_sources
 from spatial_core.validation.convergence import Verdict
 
@@ -172,4 +172,5 @@ def chosen_settings(fit: WindowFit, carried_through: str | None) -> dict[str, An
             str(date.fromordinal(day.day)) for day in window.model.days if day.values.size
         ],
         "carried_through": carried_through,
+        DRAWN_WITH: str(date.fromordinal(window.model.days[fit.wanted[0]].day)),
     }

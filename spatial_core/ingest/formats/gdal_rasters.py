@@ -30,7 +30,6 @@ _DIMS = ("y", "x")
 
 def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
     import rasterio
-    from rasterio.enums import ColorInterp, MaskFlags
     from rasterio.errors import NotGeoreferencedWarning
 
     is_tiff = first_bytes(path, 4) in TIFF_MARKS
@@ -38,7 +37,13 @@ def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
         driver = "GTiff" if is_tiff else RASTER_DRIVERS[path.suffix.lower()]
         file = closing.enter_context(rasterio.open(path.absolute(), driver=driver))
     require_readable_size(path.name, file.width * file.height, path.stat().st_size)
-    require_axis_length(path.name, "a side", max(file.shape))
+    return contents_of_raster(file, path.name)
+
+
+def contents_of_raster(file: Any, name: str) -> Contents:
+    from rasterio.enums import ColorInterp, MaskFlags
+
+    require_axis_length(name, "a side", max(file.shape))
     # Each of the file's properties visits every band, so each is read only once.
     described = [text or "" for text in file.descriptions]
     # GDAL labels the last of any four bands of bytes as alpha, so a description outranks that.
@@ -61,17 +66,17 @@ def open_gdal_raster(path: Path, closing: ExitStack) -> Contents:
         )
     described = [described[index - 1] for index in indexes]
     if all(described) and len(set(described) - set(_DIMS)) == len(bands):
-        bands = [replace(band, name=name) for band, name in zip(bands, described, strict=True)]
+        bands = [replace(band, name=own) for band, own in zip(bands, described, strict=True)]
     bands, dating = stacked(
-        path.name,
+        name,
         bands,
-        band_labels(path.name, described, tags, shared),
+        band_labels(name, described, tags, shared),
         lambda places, window: read([indexes[place] for place in places], window),
     )
-    arrays = {array.name: array for array in (*bands, *_coordinates(file, path.name))}
+    arrays = {array.name: array for array in (*bands, *_coordinates(file, name))}
     attributes = {key.removeprefix("NC_GLOBAL#"): item for key, item in shared.items()} | dating
     attributes["crs"] = file.crs.to_wkt() if file.crs else ""
-    return Contents(path.name, "raster", arrays, attributes)
+    return Contents(name, "raster", arrays, attributes)
 
 
 def _tags(file: Any, band: int) -> dict[str, str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from spatial_core.ingest.formats.containers import container_of, reading_file
 from spatial_core.ingest.formats.gdal_rasters import open_gdal_raster
@@ -11,6 +12,11 @@ from spatial_core.ingest.formats.hdf_eos import open_hdf4, open_hdf_eos5
 from spatial_core.ingest.formats.netcdf import open_netcdf
 from spatial_core.ingest.granule.contents import Contents
 from spatial_core.ingest.granule.read_request import Hints
+
+if TYPE_CHECKING:
+    from spatial_core.ingest.tables.table import Table
+
+_BYTES_THAT_LIFT_LIMITS = 1 << 27
 
 
 def may_crash(path: Path) -> bool:
@@ -22,10 +28,19 @@ def may_crash(path: Path) -> bool:
 def open_contents(path: Path, plain: Path, hints: Hints) -> Iterator[Contents]:
     """Open the file that the user calls `path`; `plain` is the same file, decompressed."""
     with reading_file(path), ExitStack() as closing:
-        files = path.rglob("*") if path.is_dir() else [path]
-        file_bytes = sum(file.stat().st_size for file in files if file.is_file())
+        file_bytes = _bytes_of(path)
         contents = _open(plain, path.name, file_bytes, hints, closing)
         yield replace(contents, name=path.name, path=path, file_bytes=file_bytes, closing=closing)
+
+
+def _bytes_of(path: Path) -> int:
+    """Return a file's size, or a store's as far as any limit depends on it."""
+    total = 0
+    for file in path.rglob("*") if path.is_dir() else [path]:
+        total += file.stat().st_size if file.is_file() else 0
+        if total > _BYTES_THAT_LIFT_LIMITS:
+            break
+    return total
 
 
 def _open(path: Path, name: str, file_bytes: int, hints: Hints, closing: ExitStack) -> Contents:
@@ -42,11 +57,16 @@ def _open(path: Path, name: str, file_bytes: int, hints: Hints, closing: ExitSta
     if container == "zarr":
         from spatial_core.ingest.formats.xarray_objects import open_zarr
 
-        return open_zarr(path)
+        return open_zarr(path, str(path))
     from spatial_core.ingest.tables.columns import from_table
+
+    return from_table(open_table(path, name, file_bytes, hints), hints)
+
+
+def open_table(path: Path, name: str, file_bytes: int, hints: Hints) -> "Table":
     from spatial_core.ingest.tables.delimited import read_delimited
     from spatial_core.ingest.tables.table import read_parquet
 
-    if container == "parquet":
-        return from_table(read_parquet(path, name, file_bytes), hints)
-    return from_table(read_delimited(path, name, file_bytes, hints), hints)
+    if container_of(path) == "parquet":
+        return read_parquet(path, name, file_bytes)
+    return read_delimited(path, name, file_bytes, hints)

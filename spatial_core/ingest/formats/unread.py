@@ -8,8 +8,8 @@ from pathlib import Path
 from spatial_core.errors import InputError
 
 SHAPES_REMEDY = (
-    "Save points as a table, with `ogr2ogr -t_srs EPSG:4326 -lco GEOMETRY=AS_WKT points.csv FILE`, "
-    "and polygons as a raster, with `gdal_rasterize -burn 1 -ot Byte -ts 2000 2000 FILE mask.tif`."
+    "Save points as a table, with `ogr2ogr -t_srs EPSG:4326 -lco GEOMETRY=AS_WKT points.csv FILE`. "
+    "Polygons serve as a --mask or an --area; for a covariate, burn them with gdal_rasterize."
 )
 _SAVE_AS = "Save it as netCDF, GeoTIFF or CSV."
 _SQLITE = b"SQLite format 3\0"

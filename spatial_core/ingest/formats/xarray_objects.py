@@ -1,33 +1,50 @@
 """Opening xarray objects, decoded or not, and Zarr stores through xarray."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.abc.store import Store
 
 from spatial_core.errors import InputError
 from spatial_core.ingest.formats.band_labels import band_labels
 from spatial_core.ingest.formats.containers import is_zarr
+from spatial_core.ingest.formats.stac_cubes import is_from_stackstac, unstacked, with_fill_value
 from spatial_core.ingest.granule.contents import Array, Contents, InputKind
 from spatial_core.ingest.granule.packing import PACKING_KEYS, RANGE_KEYS, unpacked_values, without
 from spatial_core.ingest.granule.quantities import is_quality_layer
+from spatial_core.redaction import redact
 
 
-def open_zarr(path: Path) -> Contents:
+def open_zarr(store: Path | Store, shown: str) -> Contents:
+    """Open a local folder, or a remote store, which a web server can list only if consolidated."""
+    is_local = isinstance(store, Path)
     try:
-        # An index would load a whole axis, whatever length it declares.
-        dataset = xr.open_zarr(
-            path, decode_cf=False, chunks=None, consolidated=False, create_default_indexes=False
-        )
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            dataset = xr.open_zarr(
+                store,
+                decode_cf=False,
+                chunks=None,
+                consolidated=False if is_local else None,
+                # An index would load a whole axis, whatever length it declares.
+                create_default_indexes=False,
+            )
     except (KeyError, ValueError) as error:
         raise InputError(
-            f"{path} is not a Zarr group whose arrays name their dimensions ({error}). Write it "
-            "with xarray's to_zarr."
-        ) from error
-    if not dataset.variables and (groups := sorted(filter(is_zarr, path.iterdir()))):
-        raise InputError(f"{path} holds only groups. Give the path of one, such as {groups[0]}.")
-    return _contents(dataset, path.name, "zarr")
+            f"{shown} is not a Zarr group whose arrays name their dimensions "
+            f"({redact(str(error))}). Write it with xarray's to_zarr."
+        ) from None
+    if not dataset.variables:
+        if not isinstance(store, Path):
+            raise InputError(
+                f"{shown} shows no array. Give the address of a group that has some; on a web "
+                "server it needs consolidated metadata."
+            )
+        if groups := sorted(filter(is_zarr, store.iterdir())):
+            raise InputError(f"{shown} holds only groups. Give one's path, such as {groups[0]}.")
+    return _contents(dataset, Path(shown).name, "zarr")
 
 
 def from_xarray(given: xr.DataArray | xr.Dataset | xr.DataTree, variable: str | None) -> Contents:
@@ -39,6 +56,8 @@ def from_xarray(given: xr.DataArray | xr.Dataset | xr.DataTree, variable: str | 
             raise InputError(f"The DataTree's groups clash ({error}). Give one group.") from error
     if isinstance(given, xr.Dataset):
         return _contents(given, "The Dataset", "xarray")
+    if is_from_stackstac(given):
+        return _contents(unstacked(given, variable), "The DataArray", "xarray")
     if (stack := _dated_bands(given)) is not None:
         return _contents(stack, "The DataArray", "xarray")
     name = str(given.name if given.name is not None else variable or "value")
@@ -65,13 +84,14 @@ def _dated_bands(array: xr.DataArray) -> xr.Dataset | None:
 
 def _contents(dataset: xr.Dataset, name: str, kind: InputKind) -> Contents:
     arrays = {str(key): _array(str(key), item) for key, item in dataset.variables.items()}
-    return Contents(name, kind, arrays, dataset.attrs)
+    is_lazy = not all(each.variable._in_memory for each in dataset.data_vars.values())
+    return Contents(name, kind, arrays, dataset.attrs, is_lazy=is_lazy)
 
 
 def _array(name: str, variable: xr.Variable) -> Array:
     encoding = variable.encoding
     attributes = {key: encoding[key] for key in ("grid_mapping", "bounds") if key in encoding}
-    attributes |= variable.attrs
+    attributes |= with_fill_value(variable.attrs)
     was_unpacked = any(key in encoding for key in PACKING_KEYS)
     packed_attributes = dict(attributes)
     if was_unpacked:

@@ -74,6 +74,9 @@ class Contents:
     lattice: Grid | None = None  # The grid that a table's rows lie on, if they do.
     stations: Array | None = None  # For a table, each row's number from `station_numbers`.
     folder_date: datetime.date | None = None
+    is_lazy: bool = False  # Whether its values are fetched or computed chunk by chunk.
+    is_part: bool = False  # Whether it has been cut down to a region or to some days.
+    all_times: np.ndarray | None = None  # Those of its steps before it was cut down.
     closing: ExitStack = field(default_factory=ExitStack)  # Closed with the input.
 
     def label(self, *keys: str) -> str:

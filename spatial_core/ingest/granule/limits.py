@@ -3,6 +3,8 @@
 from spatial_core.errors import InputError
 
 MAX_PIXELS = 2_000_000_000  # Three times the 1 km MUR globe.
+# An input with more pixels than this keeps only those in the request's region and days.
+LARGE_PIXELS = 50_000_000
 MAX_KEPT_PIXELS = 300_000_000
 MAX_ROWS = 100_000_000
 MAX_AXIS_LENGTH = 1_000_000
@@ -31,7 +33,7 @@ def require_readable_size(name: str, pixels: int, file_bytes: int | None) -> Non
     if limit := _exceeded(pixels, MAX_PIXELS, _PIXELS_ALLOWED, file_bytes):
         raise InputError(
             f"{name} declares {pixels:,} pixels, and the limit is {limit}. "
-            "Split it by day or region."
+            "Fill a part with --bbox, or with --start and --end, or split it."
         )
 
 

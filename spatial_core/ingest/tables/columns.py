@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from pyproj import CRS
@@ -37,14 +38,27 @@ _LATTICE_TOLERANCE = 0.1  # In cells, since tables round their coordinates.
 _MIN_SHARE_OF_LINES, _MIN_SHARE_OF_CELLS = 0.5, 0.05
 
 
-def from_table(table: Table, hints: Hints) -> Contents:
-    """Turn a table's columns into arrays. Its attributes may give units, and a CRS for x, y."""
+class Located(NamedTuple):
+    """A table's positions, and what its headings were taken to mean."""
+
+    table: Table  # With columns for the positions, if they were geometries.
+    pair: tuple[str, str]  # Their roles: lon and lat, or x and y.
+    x: np.ndarray
+    y: np.ndarray
+    crs: CRS | None
+    candidates: dict[str, list[str]]  # The columns that may have each role.
+    roles: dict[str, str]
+    parser: NumberParser
+
+
+def locate(table: Table, hints: Hints) -> Located:
+    """Find each row's position. The table's attributes may give a CRS for x and y."""
     chosen = hints.columns
     candidates = roles_of(list(table.columns), chosen)
     listing = ", ".join(table.columns)
     shapes = candidates.pop("geometry", None)
     if shapes and position_roles(candidates, chosen) is None:
-        return from_table(with_positions(table, shapes[0]), hints)
+        return locate(with_positions(table, shapes[0]), hints)
     if lacking := [role for role in chosen if role not in candidates]:
         raise InputError(
             f"{table.name} has no column {chosen[min(lacking)]!r}. Give --column one of: {listing}."
@@ -70,6 +84,13 @@ def from_table(table: Table, hints: Hints) -> Contents:
     crs = LONLAT if geographic else None if stated_crs is None else parse_crs(stated_crs)
 
     x, y = (_positions(table, roles[role], role, parser, hints) for role in pair)
+    return Located(table, pair, x, y, crs, candidates, roles, parser)
+
+
+def from_table(table: Table, hints: Hints) -> Contents:
+    """Turn a table's columns into arrays. Its attributes may give units."""
+    table, pair, x, y, crs, candidates, roles, parser = locate(table, hints)
+    listing = ", ".join(table.columns)
     arrays = [Array.of(pair[0], _ROW, x), Array.of(pair[1], _ROW, y)]
     times = times_of(table, roles, hints, parser.read)
     times = times_in_index(table) if times is None else times

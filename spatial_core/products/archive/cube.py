@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
@@ -29,9 +29,11 @@ from spatial_core.products.archive.root import (
 from spatial_core.products.dataset.assembly import time_coverage
 from spatial_core.products.dataset.georeference import coordinates, extent_attributes
 from spatial_core.products.dataset.schema import (
+    DRAWS,
     EXTRAS,
     FINAL,
     GRID_MAPPING,
+    POSTERIOR_DRAWS,
     QUALITY,
     STAGE,
     check_format,
@@ -72,7 +74,7 @@ _FLAGS = {
 
 
 @dataclass(frozen=True, eq=False)
-class _CubeDay:
+class CubeDay:
     """One day's grid, variables and attributes, as its store's metadata gives them."""
 
     revision: Revision
@@ -83,10 +85,19 @@ class _CubeDay:
     step: np.ndarray
     crs: str | None
     units: str | None
+    draws: int
 
     @property
     def store(self) -> Location:
         return self.revision.store
+
+    def grid(self, corner: Sequence[int] = (0, 0), shape: Sequence[int] | None = None) -> Grid:
+        """Return its grid, or another of the same cells that starts at this row and column."""
+        y, x = (
+            self.first[axis] + self.step[axis] * (corner[axis] + np.arange(size))
+            for axis, size in enumerate(shape or self.shape)
+        )
+        return Grid(x.round(10), y.round(10), CRS(self.crs) if self.crs else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,13 +157,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     location = Location.parse(root)
     if name.endswith(".zarr") and is_store(location / name):
         return open_revision(Revision.of(location / name))
-    folder = products_folder(location) / name
-    days = _read_days(folder, published_stores(location, name))
-    if not days:
-        location.require_bucket()
-        known = ", ".join(other for other in product_names(location) if other != name)
-        remedy = f"This root has: {known}." if known else "Make one with `spatial-core run`."
-        raise InputError(f"There is no product in {folder}. {remedy}")
+    days = read_days(location, name)
     *_, latest = described = list(days.values())
     template = open_revision(latest.revision)
     if len(days) == 1:
@@ -172,11 +177,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
         axes |= {str(key): c.variable.load() for key, c in template.coords.items() if key != "time"}
         attributes |= {k: v for k, v in latest.attributes.items() if k.startswith("geospatial_")}
     else:
-        y, x = (
-            latest.first[axis] + latest.step[axis] * (corner[axis] + np.arange(size))
-            for axis, size in enumerate((rows, columns))
-        )
-        grid = Grid(x.round(10), y.round(10), CRS(latest.crs) if latest.crs else None)
+        grid = latest.grid(corner, (rows, columns))
         axes, attributes = axes | coordinates(grid), attributes | extent_attributes(grid)
 
     examples = dict(template.data_vars)
@@ -195,7 +196,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     return xr.Dataset(variables, axes | _daily_flags(described), attributes)
 
 
-def _daily_flags(days: list[_CubeDay]) -> dict[str, xr.Variable]:
+def _daily_flags(days: list[CubeDay]) -> dict[str, xr.Variable]:
     """Build the flag coordinates, leaving out any whose attribute no day has."""
     flags = {}
     for name, flag in _FLAGS.items():
@@ -213,7 +214,9 @@ def _daily_flags(days: list[_CubeDay]) -> dict[str, xr.Variable]:
     return flags
 
 
-def _read_days(folder: Location, stores: Mapping[date, Location]) -> dict[date, _CubeDay]:
+def read_days(root: Location, name: str) -> dict[date, CubeDay]:
+    """Describe each published day of a product, in order, or refuse a name that has none."""
+    folder, stores = products_folder(root) / name, published_stores(root, name)
     # The checksums first: a day that is replaced between the two reads is then refused later.
     listings, files = (
         folder.read_all(f"{store.name}/{file}" for store in stores.values())
@@ -229,10 +232,15 @@ def _read_days(folder: Location, stores: Mapping[date, Location]) -> dict[date, 
                 days[day] = _describe(revision, json.loads(content or b""))
             except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
                 raise DamagedProduct.of(store, METADATA_FAULT) from None
+    if not days:
+        root.require_bucket()
+        known = ", ".join(other for other in product_names(root) if other != name)
+        remedy = f"This root has: {known}." if known else "Make one with `spatial-core run`."
+        raise InputError(f"There is no product in {folder}. {remedy}")
     return days
 
 
-def _describe(revision: Revision, metadata: dict[str, Any]) -> _CubeDay:
+def _describe(revision: Revision, metadata: dict[str, Any]) -> CubeDay:
     check_format(metadata["attributes"], str(revision.store))
     arrays = metadata["consolidated_metadata"]["metadata"]
     mapping = arrays.get(GRID_MAPPING, {}).get("attributes")
@@ -246,11 +254,12 @@ def _describe(revision: Revision, metadata: dict[str, Any]) -> _CubeDay:
     _, rows, columns = arrays["mask"]["shape"]
     crs = mapping and mapping["crs_wkt"]
     units = arrays["posterior_mean"]["attributes"].get("units")
+    draws = arrays.get(f"{DRAWS}/{POSTERIOR_DRAWS}", {"shape": (0, 0)})["shape"][1]
     cells = (rows, columns), first, step, crs
-    return _CubeDay(revision, metadata["attributes"], frozenset(arrays), *cells, units)
+    return CubeDay(revision, metadata["attributes"], frozenset(arrays), *cells, units, draws)
 
 
-def _box_within(day: _CubeDay, latest: _CubeDay) -> np.ndarray:
+def _box_within(day: CubeDay, latest: CubeDay) -> np.ndarray:
     """Return a day's bounds in the latest day's cell indices, refusing grids out of line."""
     edges = (day.first + np.outer([0, 1], day.shape) * day.step - latest.first) / latest.step
     box = edges.round().astype(int)
@@ -267,7 +276,7 @@ def _box_within(day: _CubeDay, latest: _CubeDay) -> np.ndarray:
     return box
 
 
-def _shared_attributes(days: list[_CubeDay]) -> dict[str, Any]:
+def _shared_attributes(days: list[CubeDay]) -> dict[str, Any]:
     return {
         key: value
         for key, value in days[-1].attributes.items()

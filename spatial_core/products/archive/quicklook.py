@@ -2,7 +2,9 @@
 
 import io
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,9 +20,14 @@ from PIL import Image
 
 from spatial_core.cluster.stopwatch import stage
 from spatial_core.products.dataset.assembly import Product
-from spatial_core.products.dataset.schema import OBSERVATION_MEAN, OUTSIDE
+from spatial_core.products.dataset.schema import DERIVED, OBSERVATION_MEAN, OBSERVED, OUTSIDE
 
 MEAN_COLOURS, SD_COLOURS, OUTSIDE_COLOUR = "plasma", "viridis", "0.8"
+DERIVED_TITLES = {
+    "anomaly": "Anomaly",
+    "gradient": "Size of the gradient",
+    "gradient_sd": "SD of the gradient",
+}
 
 _MAKER = "spatial-core quick look"
 _MAX_SIDE, _THUMBNAIL_SIDE = 2000, 400
@@ -96,55 +103,106 @@ def thinned(maps: xr.Dataset, dims: Sequence[Hashable], longest: int) -> xr.Data
     return kept.isel({dim: slice(None, None, -1) for dim in dims if kept[dim][0] > kept[dim][-1]})
 
 
+def derived_scales(day: xr.Dataset) -> dict[str, ScalarMappable]:
+    """Choose colours for a day's derived maps."""
+    scales = {}
+    if "anomaly" in day:
+        widest = max(np.abs(robust_limits(day.anomaly.to_numpy()))) or 1
+        scales["anomaly"] = ScalarMappable(Normalize(-widest, widest), "RdBu_r")
+    for name, colours in (("gradient", "magma"), ("gradient_sd", SD_COLOURS)):
+        if name in day:
+            scales[name] = ScalarMappable(sd_scale(day[name].to_numpy(), Normalize()), colours)
+    return scales
+
+
+class NotebookFigure(Figure):
+    """A figure that needs no display, leaves pyplot's state alone, and shows in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+class _Panel(NamedTuple):
+    name: str
+    title: str
+    scale: ScalarMappable
+
+
 @stage("pictures")
 def draw_quicklook(product: Product, path: Path) -> None:
     """Draw the last day's observations, posterior mean and SD side by side, as a PNG."""
-    day = product.dataset.isel(time=-1)
-    y, x = day.posterior_mean.dims
-    day = day.assign(observed=product.diagnostics[OBSERVATION_MEAN].variable[-1])
-    day = _loaded(thinned(day, (y, x), _MAX_SIDE), "observed", "posterior_sd", "mask")
-    extent, labels, aspect = map_frame(day[x], day[y])
-    shape = np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
-    size = np.array([_LEFT + 3 * (_PANEL + _GAP), _BELOW + _PANEL * shape + _ABOVE])
-
-    # A bare Figure needs no display and leaves a caller's pyplot state alone.
-    figure = Figure(figsize=tuple(size), dpi=_DOTS_AN_INCH)
-
-    def add_axes(*inches: float) -> Axes:
-        # Matplotlib's own layout would take longer than all the drawing.
-        return figure.add_axes(tuple(inches / np.tile(size, 2)))
-
-    mean_norm = colour_scale(day)
-    means = ScalarMappable(mean_norm, MEAN_COLOURS)
-    sds = ScalarMappable(sd_scale(day.posterior_sd.to_numpy(), mean_norm), SD_COLOURS)
-    outside = day["mask"].to_numpy() == OUTSIDE
-    for column, (name, title, scale) in enumerate(
-        [
-            ("observed", "Observations (gaps white, outside grey)", means),
-            ("posterior_mean", "Posterior mean", means),
-            ("posterior_sd", "Posterior SD", sds),
-        ]
-    ):
-        panel = add_axes(_LEFT + column * (_PANEL + _GAP), _BELOW, _PANEL, _PANEL * shape)
-        picture = _coloured(day[name].to_numpy(), outside, scale)
-        panel.imshow(picture, extent=extent, origin="lower", aspect=aspect)
-        panel.set_title(title, y=1)
-        panel.set(xlabel=labels[0], ylabel="" if column else labels[1])
-        panel.tick_params(labelleft=not column)
-        panel.ticklabel_format(useOffset=False)
-        panel.locator_params(nbins=5)
-    for scale, first, panels, clipped in ((means, 0, 2, "both"), (sds, 2, 1, "max")):
-        left = _LEFT + first * (_PANEL + _GAP) + 0.1 * panels * _PANEL
-        place = add_axes(left, _BAR_BOTTOM, 0.8 * panels * _PANEL, _BAR_HEIGHT)
-        bar = figure.colorbar(scale, place, orientation="horizontal", extend=clipped)
-        label_bar(bar, day.posterior_mean.attrs.get("units", ""))
-    date = np.datetime_as_string(day.time.to_numpy(), "D")
     count = product.dataset.sizes["time"]
-    which = f" (last of {count} days)" if count > 1 else ""
-    figure.suptitle(f"{day.attrs['title']}, {date}{which}", y=1 - 0.08 / size[1], parse_math=False)
+    day, diagnostics = (each.isel(time=-1) for each in (product.dataset, product.diagnostics))
+    figure = quicklook_figure(day, diagnostics, f" (last of {count} days)" if count > 1 else "")
     figure.savefig(
         path, dpi=_DOTS_AN_INCH, metadata={"Software": _MAKER}, pil_kwargs={"compress_level": 3}
     )
+
+
+def quicklook_figure(day: xr.Dataset, diagnostics: xr.Dataset, remark: str = "") -> Figure:
+    """Draw a day's observations, mean and SD, above any derived maps that it has."""
+    y, x = day.posterior_mean.dims
+    seen, title = diagnostics.get(OBSERVATION_MEAN), "Observations (gaps white, outside grey)"
+    if seen is None:
+        seen, title = day.posterior_mean.where(day["mask"] == OBSERVED), "Mean in observed cells"
+    derived = [name for name in DERIVED if name in day]
+    day = thinned(day.assign(observed=seen.variable), (y, x), _MAX_SIDE)
+    day = _loaded(day, "observed", "posterior_sd", "mask", *derived)
+    mean_norm = colour_scale(day)
+    means = ScalarMappable(mean_norm, MEAN_COLOURS)
+    sds = ScalarMappable(sd_scale(day.posterior_sd.to_numpy(), mean_norm), SD_COLOURS)
+    first = [
+        _Panel("observed", title, means),
+        _Panel("posterior_mean", "Posterior mean", means),
+        _Panel("posterior_sd", "Posterior SD", sds),
+    ]
+    second = [_Panel(name, DERIVED_TITLES[name], own) for name, own in derived_scales(day).items()]
+    rows = [second, first] if second else [first]
+
+    extent, _, aspect = map_frame(day[x], day[y])
+    height = _PANEL * np.clip(aspect * (extent[3] - extent[2]) / (extent[1] - extent[0]), 0.25, 1.6)
+    row_height = _BELOW + height + _ABOVE / 2
+    size = _LEFT + 3 * (_PANEL + _GAP), len(rows) * row_height + _ABOVE / 2
+    figure = NotebookFigure(figsize=size, dpi=_DOTS_AN_INCH)
+    for number, panels in enumerate(rows):
+        _draw_row(figure, day, panels, number * row_height, height)
+    date = np.datetime_as_string(day.time.to_numpy(), "D")
+    heading = f"{day.attrs.get('title', 'Gap-free map')}, {date}{remark}"
+    figure.suptitle(heading, y=1 - 0.08 / size[1], parse_math=False)
+    return figure
+
+
+def _draw_row(
+    figure: Figure, day: xr.Dataset, panels: Sequence[_Panel], bottom: float, height: float
+) -> None:
+    """Draw maps side by side, with one colour bar under those that share their colours."""
+
+    def add_axes(*inches: float) -> Axes:
+        # Matplotlib's own layout would take longer than all the drawing.
+        return figure.add_axes(tuple(inches / np.tile(figure.get_size_inches(), 2)))
+
+    y, x = day.posterior_mean.dims
+    extent, labels, aspect = map_frame(day[x], day[y])
+    outside = day["mask"].to_numpy() == OUTSIDE
+    for column, (name, title, scale) in enumerate(panels):
+        axes = add_axes(_LEFT + column * (_PANEL + _GAP), bottom + _BELOW, _PANEL, height)
+        picture = _coloured(day[name].to_numpy(), outside, scale)
+        axes.imshow(picture, extent=extent, origin="lower", aspect=aspect)
+        axes.set_title(title, y=1)
+        axes.set(xlabel=labels[0], ylabel="" if column else labels[1])
+        axes.tick_params(labelleft=not column)
+        axes.ticklabel_format(useOffset=False)
+        axes.locator_params(nbins=5)
+    for scale, group in groupby(range(len(panels)), lambda column: panels[column].scale):
+        columns = list(group)
+        left = _LEFT + columns[0] * (_PANEL + _GAP) + 0.1 * len(columns) * _PANEL
+        place = add_axes(left, bottom + _BAR_BOTTOM, 0.8 * len(columns) * _PANEL, _BAR_HEIGHT)
+        name = panels[columns[-1]].name
+        clipped = "max" if name.endswith(("_sd", "gradient")) else "both"
+        bar = figure.colorbar(scale, place, orientation="horizontal", extend=clipped)
+        label_bar(bar, day[name].attrs.get("units", ""))
 
 
 def _coloured(values: np.ndarray, outside: np.ndarray, scale: ScalarMappable) -> np.ndarray:

@@ -13,10 +13,10 @@ from spatial_core.products.archive.carried import PACKED, as_stored
 from spatial_core.products.dataset.assembly import Product
 from spatial_core.products.dataset.schema import DIAGNOSTICS, GROUPS, OFFSET_SOURCE
 
-CHUNK_SIDE = 1024
+CHUNK_SIDE, DRAWS_IN_A_CHUNK = 1024, 8
 _CHUNKS: dict[Hashable, int] = {
     "time": 1,
-    "draw": 8,
+    "draw": DRAWS_IN_A_CHUNK,
     OFFSET_SOURCE: 1,
     "fine": CHUNK_SIDE**2,
     "coarse": 2**16,

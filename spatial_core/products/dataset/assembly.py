@@ -12,7 +12,12 @@ from spatial_core.geometry.grid import Grid
 from spatial_core.location import Location
 from spatial_core.problem import Estimate
 from spatial_core.products.dataset import schema
-from spatial_core.products.dataset.georeference import coordinates, dimensions, extent_attributes
+from spatial_core.products.dataset.georeference import (
+    coordinates,
+    crs_attributes,
+    dimensions,
+    extent_attributes,
+)
 from spatial_core.products.dataset.provenance import to_json
 from spatial_core.products.dataset.reference import reference_attributes, titled
 from spatial_core.redaction import redact
@@ -48,7 +53,7 @@ def assemble(
     values = _stacked([maps_of(estimate, mask) for estimate in daily], mask)
     described = schema.variable_attributes(quantity, variable, units)
     # As an attribute, not an encoding: only then does a plain open keep the CRS as a coordinate.
-    mapping = {} if grid.crs is None else {"grid_mapping": schema.GRID_MAPPING}
+    mapping = crs_attributes(grid)
     dims = ("time", *dimensions(grid))
     time = _time_axis(days)
     dataset = xr.Dataset(
@@ -99,7 +104,7 @@ def _draws(daily: Sequence[Estimate], dataset: xr.Dataset) -> xr.Dataset | None:
     attributes = {key: text for key, text in mean.attrs.items() if key != "ancillary_variables"}
     attributes["long_name"] = mean.long_name.replace("posterior mean", "joint posterior draws")
     draws = ("time", "draw", *mean.dims[1:]), np.stack(maps), attributes
-    return xr.Dataset({"posterior_draws": draws}, dataset.coords)
+    return xr.Dataset({schema.POSTERIOR_DRAWS: draws}, dataset.coords)
 
 
 def time_coverage(first: date, last: date) -> dict[str, str]:
@@ -195,8 +200,8 @@ def _stack_diagnostics(days: Sequence[xr.Dataset], time: xr.Variable, grid: Grid
         elif variable.dtype.kind == "f" and name in stacked.data_vars:
             stacked[name] = variable.astype(np.float32)
     for array in stacked.data_vars.values():
-        if grid.crs is not None and set(space) <= set(array.dims):
-            array.attrs["grid_mapping"] = schema.GRID_MAPPING
+        if set(space) <= set(array.dims):
+            array.attrs |= crs_attributes(grid)
     return stacked
 
 

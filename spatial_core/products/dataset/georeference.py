@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.geometry.grid import Grid
-from spatial_core.products.dataset.schema import GRID_MAPPING
+from spatial_core.products.dataset.schema import GDAL_CRS, GRID_MAPPING
 
 _EXTENT_SAMPLES = 400
 
@@ -31,6 +31,14 @@ def coordinates(grid: Grid) -> dict[str, xr.Variable]:
         mapping["GeoTransform"] = " ".join(repr(float(term)) for term in transform)
         variables[GRID_MAPPING] = xr.Variable((), np.int32(0), mapping)
     return variables
+
+
+def crs_attributes(grid: Grid) -> dict[str, str]:
+    """Return what tells readers of a map its CRS: CF's attribute, and the one that GDAL reads.
+
+    Both are text, as they must be for xarray to save the map as netCDF.
+    """
+    return {} if grid.crs is None else {"grid_mapping": GRID_MAPPING, GDAL_CRS: grid.crs.to_wkt()}
 
 
 def extent_attributes(grid: Grid) -> dict[str, Any]:

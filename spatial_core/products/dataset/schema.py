@@ -21,7 +21,14 @@ _DIURNAL_RANGE = {
 }
 # The maps that only some options make.
 EXTRAS = (*QUANTILES, "outlier_probability", *_DIURNAL_RANGE, ICE_FRACTION)
+DERIVED = (
+    "anomaly",
+    "gradient",
+    "gradient_sd",
+)  # Made on request from a product, and never stored.
+POSTERIOR_DRAWS = "posterior_draws"
 GRID_MAPPING = "spatial_ref"
+GDAL_CRS = "proj:wkt2"  # The attribute of a Zarr array in which GDAL looks for its CRS.
 DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
 
 # Where a recipe has a window, this attribute says whether its later days had arrived.
@@ -143,6 +150,40 @@ def _extra_attributes(
             "coverage_content_type": "qualityInformation" if key.endswith("sd") else "modelResult",
         }
     return described
+
+
+def derived_attributes(mean: Mapping[Any, Any], length: str) -> dict[str, dict[str, Any]]:
+    """Describe the derived maps, given the attributes of the mean and the unit of length."""
+    name, units = (
+        str(mean.get("long_name", "")).removeprefix("posterior mean of "),
+        mean.get("units"),
+    )
+    shared = {key: mean[key] for key in ("grid_mapping", GDAL_CRS) if key in mean}
+    if "units_metadata" in mean:
+        shared["units_metadata"] = "temperature: difference"
+    slope = shared | ({"units": f"{units or ''} {length}-1".strip()} if length else {})
+    return {
+        "anomaly": {
+            "long_name": f"anomaly of {name}",
+            "comment": "The posterior mean less a climatology, which is taken to be exact.",
+            "ancillary_variables": "posterior_sd",
+            "coverage_content_type": "modelResult",
+            **shared,
+            **({"units": units} if units else {}),
+        },
+        "gradient": {
+            "long_name": f"posterior mean of the size of the gradient of {name}",
+            "comment": "By central differences of each joint draw. Read it with gradient_sd.",
+            "ancillary_variables": "gradient_sd",
+            "coverage_content_type": "modelResult",
+            **slope,
+        },
+        "gradient_sd": {
+            "long_name": f"posterior standard deviation of the size of the gradient of {name}",
+            "coverage_content_type": "qualityInformation",
+            **slope,
+        },
+    }
 
 
 def check_format(attributes: Mapping[str, Any], location: str) -> None:

@@ -10,11 +10,15 @@ import xarray as xr
 
 from spatial_core.errors import InputError
 from spatial_core.location import Location
-from spatial_core.products.archive.cube import open_product
+from spatial_core.products.archive.opening import ProductLike, WithDerived, grid_of, open_any
 from spatial_core.products.archive.publishing import check_writable, swap_into_place
-from spatial_core.products.archive.reading import open_store
-from spatial_core.products.archive.root import is_store, only_name, product_names, published_stores
 from spatial_core.products.dataset.assembly import time_coverage, timestamp
+from spatial_core.products.dataset.georeference import (
+    coordinates,
+    crs_attributes,
+    extent_attributes,
+)
+from spatial_core.products.dataset.schema import GRID_MAPPING, POSTERIOR_DRAWS
 from spatial_core.products.exports import cf, geotiff, ghrsst
 from spatial_core.scratch import scratch_folder
 from spatial_core.version import __version__
@@ -32,11 +36,12 @@ _FORMATS = {
     "ghrsst": _Format(ghrsst.write, (".nc", ".nc4"), one_day=True),
     "cog": _Format(geotiff.write, (".tif", ".tiff"), one_day=True),
     "zarr": _Format(cf.write_zarr, (".zarr",)),
+    "zarr2": _Format(cf.write_zarr2, (".zarr",)),
 }
 
 
 def export(
-    source: Location,
+    source: ProductLike | Location,
     out: Path,
     *,
     name: str | None = None,
@@ -44,14 +49,17 @@ def export(
     first: date | None = None,
     last: date | None = None,
     overwrite: bool = False,
+    draws: bool = False,
+    derived: WithDerived | None = None,
 ) -> list[Path]:
-    """Export days of a product store, or of a root's product, and return the files written."""
+    """Export days of a product, and return the files written."""
     file_format = _format(kind, out)
-    cube, open_day = _open(source, name)
-    present = cube.indexes["time"].date
-    days = [day for day in present if (first or day) <= day <= (last or day)]
-    if not days:
-        raise InputError(f"{source} has no such day: it runs from {present[0]} to {present[-1]}.")
+    if draws and file_format.one_day:
+        raise InputError(f"A {kind or 'cog'} file cannot hold draws. Export netcdf or zarr.")
+    if derived and kind == "ghrsst":
+        raise InputError("A ghrsst file cannot hold derived maps. Export netcdf, zarr or cog.")
+    product = open_any(source, name)
+    days = product.between(first, last)
     named_file = out.suffix.lower() in file_format.suffixes
     if not file_format.one_day or (named_file and len(days) == 1):
         parts = {out: days}
@@ -61,18 +69,15 @@ def export(
             "folder as --out."
         )
     else:
-        stem = name or (
-            only_name(source, product_names(source))
-            if open_day
-            else source.name.removesuffix(".zarr")
-        )
+        stem = name or product.name.removesuffix(".zarr").removesuffix(".nc")
         parts = {out / f"{stem}-{day}{file_format.suffixes[0]}": [day] for day in days}
     for path in parts:
         _check_target(path, overwrite)
     for path, wanted in parts.items():
-        # A day's own store has its provenance, which the cube leaves out.
-        whole = open_day(wanted[0]) if open_day and len(wanted) == 1 else cube
-        _write(file_format, _select_days(whole, wanted), path)
+        maps = derived(product, wanted) if derived else product.maps(wanted)
+        if draws:
+            maps = maps.assign({POSTERIOR_DRAWS: product.draws(wanted, "--draws").variable})
+        _write(file_format, _as_exported(maps, wanted), path)
     return list(parts)
 
 
@@ -85,16 +90,6 @@ def _format(kind: str | None, out: Path) -> _Format:
     return chosen
 
 
-def _open(
-    source: Location, name: str | None
-) -> tuple[xr.Dataset, Callable[[date], xr.Dataset] | None]:
-    if is_store(source):
-        return open_store(source), None
-    name = name or only_name(source, product_names(source))
-    stores = published_stores(source, name)
-    return open_product(source.url, name), lambda day: open_store(stores[day])
-
-
 def _check_target(path: Path, overwrite: bool) -> None:
     check_writable(Location.parse(path.parent))
     if path.is_dir() and any(path.iterdir()) and not cf.is_exported_zarr(path):
@@ -103,12 +98,18 @@ def _check_target(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
 
 
-def _select_days(whole: xr.Dataset, days: list[date]) -> xr.Dataset:
-    dataset = whole.sel(time=slice(str(days[0]), str(days[-1]))).drop_encoding()
+def _as_exported(whole: xr.Dataset, days: list[date]) -> xr.Dataset:
+    dataset = whole.drop_encoding().copy()
+    for array in dataset.data_vars.values():
+        array.attrs.pop("_CRS", None)  # That of an earlier export, which netCDF could not hold.
     now = timestamp()
     history = [whole.attrs.get("history"), f"{now} {cf.EXPORTED} {__version__}"]
     dataset.attrs = {key: value for key, value in whole.attrs.items() if key != "format_version"}
-    dataset.attrs |= time_coverage(days[0], days[-1])
+    dataset.attrs |= time_coverage(days[0], days[-1]) | extent_attributes(grid := grid_of(whole))
+    if grid.crs is not None:  # A dataset may have been cut since its transform was written.
+        dataset = dataset.assign_coords({GRID_MAPPING: coordinates(grid)[GRID_MAPPING]})
+        for array in dataset.data_vars.values():
+            array.attrs |= crs_attributes(grid) if "grid_mapping" in array.attrs else {}
     return dataset.assign_attrs(date_created=now, history="\n".join(filter(None, history)))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.errors import InputError
-from spatial_core.products.dataset.schema import EXTRAS, GRID_MAPPING, VARIABLES
+from spatial_core.products.dataset.schema import DERIVED, EXTRAS, GRID_MAPPING, VARIABLES
 from spatial_core.products.exports.ordering import sorted_along
 
 _MOST_CELLS_IN_MEMORY = 2**22
@@ -37,7 +37,9 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     if GRID_MAPPING not in dataset.coords:
         raise InputError("The product has no CRS, which a GeoTIFF needs. Export it as netcdf.")
     y, x = dataset["mask"].dims[1:]
-    day = dataset[[name for name in (*VARIABLES, *EXTRAS) if name in dataset]].squeeze("time")
+    day = dataset[[name for name in (*VARIABLES, *EXTRAS, *DERIVED) if name in dataset]].squeeze(
+        "time"
+    )
     day = sorted_along(sorted_along(day, x), y, ascending=False)
     (left, dx), (top, dy) = (_edge_and_step(day[axis].to_numpy()) for axis in (x, y))
     profile = {

@@ -4,12 +4,14 @@ import datetime
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter, DayLocator, date2num
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from spatial_core.products.report.blocks import Image
 from spatial_core.products.report.pictures import image_of, label, new_axes
+from spatial_core.products.series.chart import draw_place
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _HEIGHT_INCHES = 2.4
@@ -108,6 +110,12 @@ def over_time(
     _in_percent(axes, target)
     if target is None:
         axes.set_ylim(0, 1.1 * max([*shares.values(), *held.values()]) or 1)
+    return image_of(axes)
+
+
+def series(rows: pd.DataFrame, units: str) -> Image:
+    axes = _axes("", units)
+    draw_place(axes, rows, "day")
     return image_of(axes)
 
 

@@ -1,8 +1,7 @@
-"""Reading what a page shows of one day from its store, thinned to the size at which it is drawn."""
+"""Reading what a page shows of one day, thinned to the size at which it is drawn."""
 
 import datetime
 import itertools
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +9,13 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-import zarr
-from pyproj import CRS
 
 from spatial_core.errors import InputError
 from spatial_core.geometry.grid import Grid
-from spatial_core.location import Location
+from spatial_core.products.archive.opening import OpenedProduct, WithDerived
 from spatial_core.products.archive.quicklook import thinned
-from spatial_core.products.archive.reading import open_revision
-from spatial_core.products.archive.revisions import Revision
 from spatial_core.products.archive.writing import CHUNK_SIDE
 from spatial_core.products.dataset.schema import (
-    DIAGNOSTICS,
-    GRID_MAPPING,
     OBSERVATION_MEAN,
     OBSERVED,
     OUTSIDE,
@@ -41,7 +34,8 @@ _CELLS_AT_ONCE, _BLOCK_COLUMNS = 2**24, 4 * CHUNK_SIDE
 
 @dataclass(frozen=True, eq=False)
 class ReportedDay:
-    store: Location
+    name: str
+    place: str  # Where the product is kept.
     date: datetime.date
     grid: Grid  # At full size, unlike `maps`.
     maps: xr.Dataset  # Thinned, with both axes increasing, as `diagnostics` is.
@@ -95,47 +89,53 @@ class ReportedDay:
         return "grid units" if self.grid.crs is None else "km"
 
 
-def read_day(store: Location, date: datetime.date | None = None) -> ReportedDay:
+def read_day(
+    product: OpenedProduct, date: datetime.date | None = None, derived: WithDerived | None = None
+) -> ReportedDay:
     """Read one day of a product: the given date, or else the last."""
     try:
         # Use threads, so that the work is not sent to a caller's Dask client.
         with dask.config.set(scheduler="threads"):
-            return _read(store, date)
+            return _read(product, date, derived)
     except InputError:
         raise
     except READ_ERRORS as error:
         raise InputError(
-            f"{store} could not be read ({type(error).__name__}: {printable(str(error))}). "
+            f"{product} could not be read ({type(error).__name__}: {printable(str(error))}). "
             "Check it with spatial-core verify, and make it again if it is damaged."
         ) from error
 
 
-def _read(store: Location, date: datetime.date | None) -> ReportedDay:
-    revision = Revision.of(store)
-    product, diagnostics = open_revision(revision), open_revision(revision, DIAGNOSTICS)
-    dates = list(product.indexes["time"].date)
+def _read(
+    product: OpenedProduct, date: datetime.date | None, derived: WithDerived | None
+) -> ReportedDay:
+    dates = product.dates
     date = date or dates[-1]
     if date not in dates:
         raise InputError(
-            f"{store} has no map of {date}. Give a --date among its days, which run from "
+            f"{product} has no map of {date}. Give a --date among its days, which run from "
             f"{dates[0]} to {dates[-1]}."
         )
-    index = dates.index(date)
-    product, diagnostics = product.isel(time=index), diagnostics.isel(time=index)
-    y, x = dims = product["mask"].dims
-    crs = CRS(product[GRID_MAPPING].attrs["crs_wkt"]) if GRID_MAPPING in product.coords else None
-    grid = Grid(product[x].to_numpy(), product[y].to_numpy(), crs)
-    observed, inside = count_cells(revision)
-    sparse = observed[index] <= min(_MOST_DOTS, _DENSEST_DOTS * product["mask"].size)
+    maps = (derived(product, [date]) if derived else product.maps([date])).isel(time=0)
+    (arrays,), diagnostics = product.arrays([date]), product.diagnostics(date)
+    if not set(map(str, dates)) <= set(arrays.provenance.get("days", ())):
+        raise InputError(
+            f"{product} lacks the provenance that a report is made from, as a cube of a root's "
+            "days does. Give the root, or a dataset from `fill` with its attributes."
+        )
+    grid, dims, index = arrays.grid, maps["mask"].dims, arrays.step
+    observed, inside = count_cells(arrays.open("mask"))
+    sparse = observed[index] <= min(_MOST_DOTS, _DENSEST_DOTS * maps["mask"].size)
     as_dots = sparse and max(grid.shape) >= _FEWEST_CELLS_FOR_DOTS
     return ReportedDay(
-        store,
+        product.name,
+        str(product),
         date,
         grid,
-        thinned(product, dims, _LONGEST_SIDE).load(),
+        thinned(maps, dims, _LONGEST_SIDE).load(),
         thinned(diagnostics, dims, _LONGEST_SIDE).load(),
-        _dots(product["mask"], diagnostics.get(OBSERVATION_MEAN), grid) if as_dots else None,
-        json.loads(product.attrs["provenance"]),
+        _dots(maps["mask"], diagnostics.get(OBSERVATION_MEAN), grid) if as_dots else None,
+        dict(arrays.provenance),
         int(inside[index]),
         dict(zip(dates, (observed / inside.clip(1)).tolist(), strict=True)),
     )
@@ -159,9 +159,8 @@ def _dots(mask: xr.DataArray, values: xr.DataArray | None, grid: Grid) -> np.nda
     return np.hstack(dots)
 
 
-def count_cells(revision: Revision) -> tuple[np.ndarray, np.ndarray]:
-    """Count each day's observed cells and its cells in the domain, reading only the mask."""
-    mask = zarr.open_array(revision.zarr_store(), path="mask", mode="r", zarr_format=3)
+def count_cells(mask: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Count each day's observed cells and its cells in the domain, from a lazy array of flags."""
     days, rows, columns = mask.shape
     observed, inside = np.zeros((2, days), int)
     days_at_once = max(_CELLS_AT_ONCE // (rows * columns), 1)

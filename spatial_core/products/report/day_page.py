@@ -7,7 +7,14 @@ import numpy as np
 from matplotlib.colors import ListedColormap, Normalize
 
 from spatial_core.problem import ICE_FRACTION
-from spatial_core.products.archive.quicklook import MEAN_COLOURS, SD_COLOURS, colour_scale, sd_scale
+from spatial_core.products.archive.quicklook import (
+    DERIVED_TITLES,
+    MEAN_COLOURS,
+    SD_COLOURS,
+    colour_scale,
+    derived_scales,
+    sd_scale,
+)
 from spatial_core.products.dataset.reference import stands_for
 from spatial_core.products.dataset.schema import (
     FILLED,
@@ -40,14 +47,22 @@ from spatial_core.validation.thresholds import overall_scores
 
 _MOST_DAYS_UNFOLDED = 14
 _OBSERVED_COLOUR = "#0072b2"
+_DERIVED_MEANINGS = {
+    "anomaly": "The mean less the climatology. Its SD is the map's.",
+    "gradient": "Fronts are bright. Under cloud they are blurred over where they may lie.",
+    "gradient_sd": "Where it is large, a front may lie unseen.",
+}
 
 
-def day_page(day: ReportedDay, notices: Sequence[Notice] = ()) -> Page:
+def day_page(
+    day: ReportedDay, series: Sequence[PageBlock] = (), notices: Sequence[Notice] = ()
+) -> Page:
     basemap, attributes = Basemap.of(day), day.maps.attrs
-    name = day.provenance.get("recipe", {}).get("name", day.store.name)
+    name = day.provenance.get("recipe", {}).get("name", day.name)
     details = (str(day.date), name, f"engine {day.engine}", attributes.get(STAGE))
     sections = [
         _maps_section(day, basemap),
+        Section("Time series", series),
         _days_section(day),
         validation_section(day),
         scales_section(day, basemap),
@@ -96,6 +111,7 @@ def _maps_section(day: ReportedDay, basemap: Basemap) -> Section:
         basemap.picture(title, mean, day.units, meaning, MEAN_COLOURS, scale),
         basemap.picture("SD", sd, day.units, sd_meaning, SD_COLOURS, sd_scale(sd, scale)),
         *_optional_maps(day, basemap, scale),
+        *_derived_maps(day, basemap),
     ]
     return Section("Maps", [Gallery(pictures), _legend(day, basemap)])
 
@@ -142,6 +158,15 @@ def _optional_maps(day: ReportedDay, basemap: Basemap, scale: Normalize) -> Iter
     if ICE_FRACTION in maps:
         values, meaning = maps[ICE_FRACTION], "The share of each cell that ice covers."
         yield basemap.picture("Sea ice", values, "", meaning, "viridis", Normalize(0, 1))
+
+
+def _derived_maps(day: ReportedDay, basemap: Basemap) -> Iterator[Picture]:
+    for name, scale in derived_scales(day.maps).items():
+        own, meaning = day.maps[name], _DERIVED_MEANINGS[name]
+        units = day.units if name == "anomaly" else f"{day.units} per {day.length_units}".strip()
+        title = DERIVED_TITLES[name]
+        norm = Normalize(*scale.get_clim())
+        yield basemap.picture(title, own.to_numpy(), units, meaning, scale.get_cmap(), norm)
 
 
 def _legend(day: ReportedDay, basemap: Basemap) -> Text:

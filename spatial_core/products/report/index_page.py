@@ -14,9 +14,10 @@ from typing import Any
 import dask
 
 from spatial_core.location import Location
+from spatial_core.products.archive.opening import open_any, stored_array
 from spatial_core.products.archive.quicklook import thumbnail
 from spatial_core.products.archive.reading import open_store, read_attributes
-from spatial_core.products.archive.revisions import Revision
+from spatial_core.products.archive.revisions import DamagedProduct, Revision
 from spatial_core.products.archive.root import held_stores, published_stores, stac_folder
 from spatial_core.products.dataset.schema import check_format
 from spatial_core.products.report import charts
@@ -39,9 +40,11 @@ from spatial_core.products.report.blocks import (
 )
 from spatial_core.products.report.day import READ_ERRORS, count_cells
 from spatial_core.products.report.pictures import small_image
+from spatial_core.products.report.series import series_blocks
 from spatial_core.products.report.trust import Concern, Trust, judge_day
 from spatial_core.products.report.validation import COVERAGE, NOMINAL_COVERAGE, SKILL
 from spatial_core.products.report.wording import counted, percent
+from spatial_core.products.series.places import Places
 from spatial_core.validation.thresholds import overall_scores
 
 _THUMBNAIL_SIDE = 180
@@ -86,11 +89,24 @@ class Night:
         return {"Observed": self.observed, "Skill": skill, "Coverage": coverage}
 
 
-def index_page(root: Location, names: Sequence[str]) -> Page:
+def index_page(root: Location, names: Sequence[str], places: Sequence[Places]) -> Page:
     most = _MOST_PICTURES // len(names)
-    sections = [_product_section(name, _read_nights(root, name, most), most) for name in names]
+    sections = [
+        _product_section(name, _read_nights(root, name, most), most, _series(root, name, places))
+        for name in names
+    ]
     hint = Text("For a night's full page, run spatial-core report with --name and --date.")
     return Page("Nightly products", str(root), [hint], sections)
+
+
+def _series(root: Location, name: str, places: Sequence[Places]) -> list[PageBlock]:
+    if not published_stores(root, name):
+        return []
+    try:
+        blocks = series_blocks(open_any(root, name), places)
+    except DamagedProduct as error:
+        blocks = [Notice(f"There is no time series. {error}", "warning")]
+    return [Heading("Time series"), *blocks] if blocks else []
 
 
 def _read_nights(root: Location, name: str, most_pictures: int) -> list[Night]:
@@ -124,7 +140,7 @@ def _with_metadata(night: Night) -> Night:
         raise OSError("Its metadata is missing or damaged.")
     check_format(attributes, night.store.name)
     provenance = json.loads(attributes["provenance"])
-    observed, inside = count_cells(Revision.of(night.store))
+    observed, inside = count_cells(stored_array(Revision.of(night.store), "mask"))
     share = float(observed[-1] / max(inside[-1], 1))
     return replace(
         night,
@@ -143,7 +159,9 @@ def _thumbnail(catalog: Location, night: Night) -> Image:
     return small_image(thumbnail(open_store(night.store).isel(time=-1)), _THUMBNAIL_SIDE)
 
 
-def _product_section(name: str, nights: list[Night], most_pictures: int) -> Section:
+def _product_section(
+    name: str, nights: list[Night], most_pictures: int, series: Sequence[PageBlock]
+) -> Section:
     if not nights:
         return Section(name, [Text("This product has no nights.")])
     title = next((f"{night.title}, " for night in nights if night.title), "")
@@ -157,6 +175,7 @@ def _product_section(name: str, nights: list[Night], most_pictures: int) -> Sect
     ]
     if not any(night.scores for night in nights):
         blocks.append(Text(_UNVALIDATED))
+    blocks += series
     blocks.append(Text("Each thumbnail shows the night's mean, on a colour scale of its own."))
     months = groupby(nights[:most_pictures], lambda night: f"{night.date:%B %Y}")
     for index, (month, in_month) in enumerate(months):

@@ -143,7 +143,7 @@ def _spacetime(day: ReportedDay) -> list[ScaleSummary]:
 
 
 def _local(day: ReportedDay) -> list[ScaleSummary]:
-    if not (fitted := day.parameters.get("local")):
+    if not (fitted := day.parameters.get("local")) or "local_sd" not in day.diagnostics:
         return []
     maps = day.diagnostics
     local_range = _over_finite(np.median, maps.local_range.values)

@@ -60,7 +60,7 @@ def _outline(day: ReportedDay) -> dict[str, str]:
     record, grid, recipe = day.provenance, day.grid, day.provenance.get("recipe", {})
     window, times = record.get("window"), record["timings"].items()
     facts = {
-        "Product": str(day.store),
+        "Product": day.place,
         "Made": f"{day.maps.attrs.get('date_created', MISSING)} by spatial-core "
         f"{record['software'].get('spatial-core', '')}",
         "Recipe": recipe and f"{recipe['name']}, version {recipe.get('version', MISSING)}",

@@ -4,6 +4,7 @@ import base64
 import datetime
 import hashlib
 import os
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from markupsafe import Markup
 
 from spatial_core.errors import InputError
 from spatial_core.location import Location
+from spatial_core.products.archive.opening import InStore, ProductLike, WithDerived, open_single
 from spatial_core.products.archive.publishing import check_writable
 from spatial_core.products.archive.root import (
     held_names,
@@ -27,7 +29,9 @@ from spatial_core.products.report.day import read_day
 from spatial_core.products.report.day_page import day_page
 from spatial_core.products.report.index_page import index_page
 from spatial_core.products.report.pictures import drawing_style
+from spatial_core.products.report.series import series_blocks
 from spatial_core.products.report.wording import percent, printable
+from spatial_core.products.series.places import Places, WholeMap
 from spatial_core.version import __version__
 
 _GENERATOR = "spatial-core report"
@@ -36,24 +40,36 @@ _HEAD_BYTES = 512
 
 
 def write_report(
-    source: Location,
+    source: ProductLike | Location,
     out: Path,
     *,
     name: str | None = None,
     date: datetime.date | None = None,
     overwrite: bool = False,
+    places: Sequence[Places] = (WholeMap(),),
+    derived: WithDerived | None = None,
 ) -> None:
     """Write a product's page for one day, or a root's index, or with `date` a root's night."""
     target = Location.parse(out)
+    if isinstance(source, str | os.PathLike):
+        source = Location.parse(source)
     _check_target(target, source, overwrite)
     with drawing_style():
-        page = (
-            day_page(read_day(source, date)) if is_store(source) else _root_page(source, name, date)
-        )
+        if (product := open_single(source)) is not None:
+            page = day_page(read_day(product, date, derived), series_blocks(product, places))
+        else:
+            assert isinstance(source, Location)
+            page = _root_page(source, name, date, places, derived)
     target.write(_render(page).encode())
 
 
-def _root_page(root: Location, name: str | None, date: datetime.date | None) -> Page:
+def _root_page(
+    root: Location,
+    name: str | None,
+    date: datetime.date | None,
+    places: Sequence[Places],
+    derived: WithDerived | None,
+) -> Page:
     names = sorted({*product_names(root), *held_names(root)})
     if not names:
         raise InputError(f"{root} holds no product. Give the --root of a run, or a .zarr product.")
@@ -61,12 +77,15 @@ def _root_page(root: Location, name: str | None, date: datetime.date | None) -> 
         raise InputError(
             f"{root} has no product '{name}'. Give --name as one of {', '.join(names)}."
         )
+    if date is None and derived:
+        raise InputError(f"{root} is a root, whose index has no maps. Give --date for a night's.")
     if date is None:
-        return index_page(root, [name] if name else names)
-    return _night_page(root, name or only_name(root, names), date)
+        return index_page(root, [name] if name else names, places)
+    night, notices = _night(root, name or only_name(root, names), date)
+    return day_page(read_day(night, date, derived), series_blocks(night, places), notices)
 
 
-def _night_page(root: Location, name: str, date: datetime.date) -> Page:
+def _night(root: Location, name: str, date: datetime.date) -> tuple[InStore, list[Notice]]:
     published, held = published_stores(root, name), held_stores(root, name)
     stores = held | published
     if date not in stores:
@@ -78,16 +97,21 @@ def _night_page(root: Location, name: str, date: datetime.date) -> Page:
     if date in published and date in held:
         text = f"A later revision of this night is held back. For its page, report on {held[date]}"
         notices.append(Notice(text, "warning"))
-    return day_page(read_day(stores[date], date), notices)
+    return InStore(stores[date]), notices
 
 
-def _check_target(target: Location, source: Location, overwrite: bool) -> None:
+def _check_target(target: Location, source: object, overwrite: bool) -> None:
     path = Path(target.path)
     if path.is_dir():
         raise InputError(f"{target} is a folder. Give --out a file name, such as report.html.")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target} does not end in .html, and a report is HTML. Change --out.")
-    if source.is_local and path.is_relative_to(source.path) and is_store(source):
+    if (
+        isinstance(source, Location)
+        and source.is_local
+        and path.is_relative_to(source.path)
+        and is_store(source)
+    ):
         raise InputError(f"{target} lies inside the product, which would spoil it. Change --out.")
     check_writable(target.parent)
     if path.exists() and not overwrite and not _is_report(path):

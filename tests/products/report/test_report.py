@@ -13,6 +13,7 @@ import spatial_core
 from spatial_core import InputError
 from spatial_core.geometry.grid import Grid
 from spatial_core.location import Location
+from spatial_core.products.archive.opening import InStore
 from spatial_core.products.archive.publishing import publish
 from spatial_core.products.archive.stac import publish_day
 from spatial_core.products.dataset.schema import QUALITY
@@ -140,7 +141,7 @@ def test_the_coast_lies_where_it_should(make_product, tmp_path):
         steps = 0.1 * np.arange(30)
         store = Location.parse(tmp_path / f"{west}.zarr")
         publish(make_product(Grid(west + steps, south + steps[::-1], CRS(4326))), store)
-        return Basemap.of(read_day(store)).land
+        return Basemap.of(read_day(InStore(store))).land
 
     riviera = land_of(7, 42)  # Sea in the south-west, and the Alps in the north.
     assert riviera[0, 0] < 0.01 and riviera[-1].min() > 0.99

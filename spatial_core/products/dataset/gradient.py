@@ -1,0 +1,56 @@
+"""The size of a field's gradient, and its SD, from joint draws."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from spatial_core.geometry.grid import Grid
+
+
+def gradient_maps(draws: xr.DataArray, grid: Grid) -> tuple[da.Array, da.Array]:
+    """Return the mean and SD over the draws of |∇field|, per km, by day and lazily.
+
+    The gradient of the posterior mean would fade under cloud, where that mean is smooth. Each draw
+    keeps fronts there, each in its own place, so the size stays typical and its SD grows.
+    """
+    values = da.asarray(draws.data)
+    outside = {2: np.nan, 3: "periodic" if grid.wraps else np.nan}
+    down, across = (
+        da.map_overlap(
+            partial(_slope, axis=axis),
+            values,
+            depth={axis: 1},
+            boundary=outside,
+            dtype=values.dtype,
+        ).rechunk(values.chunks)
+        for axis in (2, 3)
+    )
+    axes = (
+        da.from_array(own, (sizes,))
+        for own, sizes in zip((grid.y, grid.x), values.chunks[2:], strict=True)
+    )
+    y, x = axes
+    metric = da.blockwise(
+        partial(_inverse_metric, grid), "kij", y, "i", x, "j", new_axes={"k": 3}, dtype=np.float32
+    )
+    squared = metric[0] * across**2 + 2 * metric[1] * across * down + metric[2] * down**2
+    sizes = da.where(da.isnan(values), np.nan, da.sqrt(da.maximum(squared, 0)))
+    return sizes.mean(axis=1), sizes.std(axis=1, ddof=1)
+
+
+def _slope(maps: np.ndarray, axis: int) -> np.ndarray:
+    """Return the change per cell: central, one-sided beside the mask's edge, and 0 in a strait."""
+    edge = np.float32(np.nan)
+    ahead, behind = np.diff(maps, axis=axis, append=edge), np.diff(maps, axis=axis, prepend=edge)
+    central = np.where(np.isnan(ahead), behind, ahead) + np.where(np.isnan(behind), ahead, behind)
+    return np.nan_to_num(central / 2)
+
+
+def _inverse_metric(grid: Grid, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the terms that turn slopes per column and per row into a squared slope per km."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        across, down = grid.cell_sides(*np.meshgrid(x, y))
+        xx, xy, yy = ((a * b).sum(-1) for a, b in ((across, across), (across, down), (down, down)))
+        return (np.array([yy, -xy, xx]) / (xx * yy - xy**2)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""A product's means over polygons and values at points, day by day, with their uncertainty."""
