@@ -1,8 +1,9 @@
 """`spatial_core.derive`: a product with its anomaly and the size of its gradient."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -25,7 +26,9 @@ from spatial_core.products.archive.opening import (
 )
 from spatial_core.products.archive.writing import CHUNK_SIDE, DRAWS_IN_A_CHUNK
 from spatial_core.products.dataset.gradient import gradient_maps
-from spatial_core.products.dataset.schema import derived_attributes
+from spatial_core.products.dataset.schema import POSTERIOR_DRAWS, derived_attributes
+
+_DAYS_OF_A_SEASON = 31  # How far from its own date one map of a climatology may serve.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +88,8 @@ def derive(
         name: Which of a root's products.
 
     Returns:
-        The maps, which are lazy unless the product was in memory. `plot`, `report` and `export`
-        take them.
+        The maps with any draws, which are lazy unless the product was in memory. `plot`, `series`
+        and `export` take them, and so does `report` unless they are several days of a root.
 
     Raises:
         InputError: Nothing is asked for, the product lacks draws, or the climatology is unusable.
@@ -98,6 +101,8 @@ def derive(
     maps = wanted(opened, days)
     if maps.posterior_mean.chunks is None:
         maps = maps.load(scheduler="threads")
+    if (draws := opened.kept_draws(days)) is not None:
+        maps = maps.assign({POSTERIOR_DRAWS: draws.variable})
     return with_diagnostics(maps, opened.diagnostics)
 
 
@@ -115,7 +120,26 @@ def _normals(given: RasterLike, maps: xr.Dataset, days: Sequence[datetime.date])
         )
     if holes := raster.settings["holes"]:
         warn(f"The climatology lacks {holes:,} of the map's cells, where the anomaly is empty.")
+    _warn_of_other_season(given, raster.settings, days)
     # Days often share a map, and a long record's maps lie in a temporary file.
     maps_by_id = {id(own.values): own.values for own in raster.by_day.values()}
     lazy = {key: da.from_array(own, CHUNK_SIDE, name=False) for key, own in maps_by_id.items()}
     return da.stack([lazy[id(raster.by_day[day].values)] for day in days]).astype(np.float32)
+
+
+def _warn_of_other_season(
+    given: RasterLike, settings: Mapping[str, Any], days: Sequence[datetime.date]
+) -> None:
+    """Warn if the climatology is one map, and says that it is of another time of year."""
+    scalars = {k: own.item() for k, own in getattr(given, "coords", {}).items() if not own.ndim}
+    stated = scalars.get("dayofyear") or (
+        30.4 * scalars["month"] - 15 if isinstance(scalars.get("month"), int) else 0
+    )
+    if "date" in settings:
+        stated = datetime.date.fromisoformat(settings["date"]).timetuple().tm_yday
+    away = max(abs((day.timetuple().tm_yday - stated + 182) % 365 - 182) for day in days)
+    if stated and away > _DAYS_OF_A_SEASON:
+        warn(
+            f"The climatology is one map, of a time of year up to {away:.0f} days from the "
+            "product's. Give all its months or days."
+        )

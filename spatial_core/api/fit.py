@@ -173,7 +173,8 @@ def fit_panels(
 def _naming_inputs(plan: Plan) -> AbstractContextManager[None]:
     """Put the files' names before errors, since an engine sees only pixels."""
     others = f" and {len(plan.inputs) - 1} more" if len(plan.inputs) > 1 else ""
-    return prefixing(f"{plan.inputs[0]['name']}{others}, ")
+    within = " inside the mask's polygons" * (plan.settings["mask"]["kind"] == "polygons")
+    return prefixing(f"{plan.inputs[0]['name']}{others}{within}, ")
 
 
 def _engine_for(plan: Plan, options: FitOptions, several_days: bool) -> str:

@@ -28,6 +28,8 @@ def as_file(given: Any, label: str, subset: Subset, folder: Callable[[], Path]) 
     """Return a raster's path. Of an object or a URL, the `subset` is saved in the `folder`."""
     if isinstance(given, str | os.PathLike) and not is_url(given):
         return os.fspath(given)
+    if is_url(given) and (named := re.fullmatch(r"([\w .-]+)=(\w+://.*)", given)):
+        return f"{named[1]}={as_file(named[2], named[1], subset, folder)}"
     if not (is_url(given) or isinstance(given, xr.DataArray | xr.Dataset)):
         raise InputError(
             f"{label} is a {type(given).__name__}. Give a path, a URL, or a DataArray with its "

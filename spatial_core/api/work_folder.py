@@ -1,14 +1,28 @@
 """Where `fill` keeps rasters that were given as objects, and the granules and fits of panels."""
 
-from contextlib import ExitStack
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from uuid import uuid4
 
+from spatial_core.errors import InputError
 from spatial_core.ingest.granule.record import Granule
 from spatial_core.ingest.store.observations import ObservationStore, StoredGranule
 from spatial_core.location import PARTIAL, Location
 from spatial_core.scratch import scratch_folder
+
+
+@contextmanager
+def _without_folder(folder: Path) -> Iterator[None]:
+    """Have errors call a raster that was saved here by its name, since the user gave no file."""
+    try:
+        yield
+    except InputError as error:
+        saved = rf"{re.escape(str(folder))}/\d+/([\w.-]+)\.zarr"
+        error.args = (re.sub(saved, r"'\1'", str(error)),)
+        raise
 
 
 class WorkFolder(ExitStack):
@@ -42,6 +56,7 @@ class WorkFolder(ExitStack):
             self.place.path if is_local else self.enter_context(scratch_folder()), "given"
         )
         folder.mkdir()
+        self.enter_context(_without_folder(folder))
         return folder
 
     def put_down(self, granule: Granule) -> StoredGranule:

@@ -106,7 +106,7 @@ def test_data_arrays_serve_as_their_files_do(pixels, tmp_path):
     xr.testing.assert_allclose(found, from_files, atol=1e-3)
     with pytest.raises(InputError, match=r"height is a ndarray.*DataArray"):
         spatial_core.fill(pixels, covariates={"height": height.to_numpy()})
-    with pytest.raises(InputError, match=r"height.*no value"):
+    with pytest.raises(InputError, match=r"^'height' has no value"):
         spatial_core.fill(pixels, covariates={"height": height.assign_coords(lon=height.lon + 100)})
 
 

@@ -316,7 +316,10 @@ def test_cubes_from_stackstac_and_odc_stac_are_placed_and_read_rightly(
             chunksize=32,
         )
         assert_same(found := plan_of(stack, bbox=box), expected)
-        assert_same(plan_of(stack.sel(band="lst"), bbox=box), expected)
+        for part in (stack.sel(band="lst"), stack.to_dataset("band"), stack.to_dataset("band").lst):
+            assert_same(plan_of(part, bbox=box), expected)
+        coarse = (plan_of(own.coarsen(x=2, y=2).mean(), bbox=box) for own in (stack, whole))
+        assert_same(*coarse)
     assert (found[0].variable, found[0].units) == ("lst", "K")
     loaded = odc.stac.load(items, chunks={"x": 32, "y": 32})
     plan, pixels = plan_of(loaded.lst.where(loaded.lst > 0) * 0.02, bbox=box)
@@ -325,3 +328,6 @@ def test_cubes_from_stackstac_and_odc_stac_are_placed_and_read_rightly(
     counts = loaded.emissivity.assign_attrs(units="1")
     plan, pixels = plan_of(counts, bbox=box)
     assert_same((plan, {day: 0.02 * own for day, own in pixels.items()}), expected)
+    # That attribute outlives a comparison, whose zeros are values.
+    _, flags = plan_of((loaded.lst > 14500).where(loaded.lst > 0), bbox=box, likelihood="probit")
+    assert [own.size for own in flags.values()] == [own.size for own in pixels.values()]

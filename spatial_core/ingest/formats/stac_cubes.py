@@ -3,22 +3,30 @@
 import numpy as np
 import xarray as xr
 
+from spatial_core.errors import warn
+
 _KEPT = ("time", "band", "y", "x")
 
 
-def is_from_stackstac(array: xr.DataArray) -> bool:
-    return "spec" in array.attrs or (str(array.name).startswith("stackstac-") and "x" in array.dims)
+def is_from_stackstac(cube: xr.DataArray | xr.Dataset) -> bool:
+    """Know it by its attributes or, since xarray drops those, by the coordinates that it adds."""
+    is_marked = {"spec", "transform"} <= set(cube.attrs) or {"epsg", "id"} <= set(cube.coords)
+    return is_marked and {"x", "y"} <= set(cube.indexes)
 
 
-def unstacked(array: xr.DataArray, variable: str | None) -> xr.Dataset:
+def unstacked(cube: xr.DataArray | xr.Dataset, variable: str | None) -> xr.Dataset:
     """Give each band its own variable, on cell centres. By default stackstac gives corners."""
-    crs = array.attrs.get("crs") or (f"EPSG:{int(array.epsg)}" if "epsg" in array.coords else "")
-    described = _band_descriptions(array)
-    axes = {name: _centres(array, name) for name in "xy"}
-    plain = array.drop_vars([name for name in array.coords if name not in _KEPT]).drop_attrs()
-    plain = plain.assign_coords(axes)
+    crs = cube.attrs.get("crs") or (f"EPSG:{int(cube.epsg)}" if "epsg" in cube.coords else "")
+    plain = cube.drop_vars([name for name in cube.coords if name not in _KEPT])
+    plain = plain.assign_coords(_centres(cube))
+    if isinstance(plain, xr.Dataset):
+        return plain.drop_attrs(deep=False).assign_attrs(crs=str(crs))
+    assert isinstance(cube, xr.DataArray)
+    plain, described = plain.drop_attrs(), _band_descriptions(cube)
     if "band" not in plain.coords:
-        return plain.to_dataset(name=variable or "value").assign_attrs(crs=str(crs))
+        is_named = plain.name is not None and not str(plain.name).startswith("stackstac-")
+        name = str(plain.name) if is_named else variable or "value"
+        return xr.Dataset({name: plain.assign_attrs(described[0])}, attrs={"crs": str(crs)})
     bands = plain if "band" in plain.dims else plain.expand_dims("band")
     layers = {
         str(name): bands.isel(band=n, drop=True).assign_attrs(described[n])
@@ -38,17 +46,33 @@ def _band_descriptions(array: xr.DataArray) -> list[dict[str, str]]:
     return [{"units": own} if own else {} for own in units]
 
 
-def _centres(array: xr.DataArray, axis: str) -> np.ndarray:
-    values = array[axis].to_numpy().astype(float)
-    if (transform := array.attrs.get("transform")) is None:
-        return values
-    edge, step = (transform[2], transform[0]) if axis == "x" else (transform[5], transform[4])
-    on_edges = np.abs(((values - edge) / step + 0.5) % 1 - 0.5).max() < 0.01
-    return values + step / 2 if on_edges else values
+def _centres(cube: xr.DataArray | xr.Dataset) -> dict[str, np.ndarray]:
+    """Move the axes by half a cell if they are those of corners, though they may be coarsened."""
+    axes = {name: cube[name].to_numpy().astype(float) for name in "xy"}
+    if min(own.size for own in axes.values()) < 2:
+        return axes
+    steps = {name: own[1] - own[0] for name, own in axes.items()}
+    # Unless it is told otherwise, stackstac puts the cells' edges on multiples of their size.
+    stated = cube.attrs.get("transform")
+    dx, _, left, _, dy = (steps["x"], 0, 0, 0, steps["y"]) if stated is None else stated[:5]
+    first = (axes["x"][0] - left) / dx - (abs(steps["x"] / dx) - 1) / 2
+    are_corners, are_centres = (abs((own + 0.5) % 1 - 0.5) < 0.01 for own in (first, first - 0.5))
+    if not (are_corners or are_centres):
+        warn(
+            "The cube from stackstac is taken to have its cells' centres as coordinates. If it has "
+            'their corners, as it does by default, stack it again with xy_coords="center".'
+        )
+    if not are_corners:
+        return axes
+    return {"x": axes["x"] + abs(dx) / 2, "y": axes["y"] - abs(dy) / 2}
 
 
-def with_fill_value(attributes: dict) -> dict:
-    """Take odc-stac's `nodata` for the fill, unless there is one already."""
-    mark = attributes.get("nodata")
-    is_number = isinstance(mark, int | float | np.number) and not isinstance(mark, bool)
-    return {"_FillValue": mark} | attributes if is_number else attributes
+def with_fill_value(variable: xr.Variable) -> dict:
+    """Take odc-stac's `nodata` for the fill, of counts that are as it loaded them.
+
+    Arithmetic keeps that attribute, which would then delete real zeros, but drops the encoding.
+    """
+    mark = variable.attrs.get("nodata")
+    is_as_loaded = variable.dtype.kind in "iu" and "grid_mapping" in variable.encoding
+    is_number = isinstance(mark, int | float | np.number)
+    return ({"_FillValue": mark} if is_as_loaded and is_number else {}) | variable.attrs

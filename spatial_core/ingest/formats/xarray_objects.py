@@ -54,10 +54,10 @@ def from_xarray(given: xr.DataArray | xr.Dataset | xr.DataTree, variable: str | 
             given = xr.merge(groups, compat="no_conflicts", join="exact").assign_attrs(given.attrs)
         except ValueError as error:
             raise InputError(f"The DataTree's groups clash ({error}). Give one group.") from error
+    if is_from_stackstac(given):
+        return _contents(unstacked(given, variable), f"The {type(given).__name__}", "xarray")
     if isinstance(given, xr.Dataset):
         return _contents(given, "The Dataset", "xarray")
-    if is_from_stackstac(given):
-        return _contents(unstacked(given, variable), "The DataArray", "xarray")
     if (stack := _dated_bands(given)) is not None:
         return _contents(stack, "The DataArray", "xarray")
     name = str(given.name if given.name is not None else variable or "value")
@@ -91,7 +91,7 @@ def _contents(dataset: xr.Dataset, name: str, kind: InputKind) -> Contents:
 def _array(name: str, variable: xr.Variable) -> Array:
     encoding = variable.encoding
     attributes = {key: encoding[key] for key in ("grid_mapping", "bounds") if key in encoding}
-    attributes |= with_fill_value(variable.attrs)
+    attributes |= with_fill_value(variable)
     was_unpacked = any(key in encoding for key in PACKING_KEYS)
     packed_attributes = dict(attributes)
     if was_unpacked:

@@ -181,7 +181,9 @@ def _read_unguarded(path: Path, kind: str) -> Iterator[tuple[np.ndarray, pd.Data
         )
     _require_few(path.name, len(packed))
     attributes = dict(zip(described["fields"], columns, strict=True))
-    yield packed, pd.DataFrame(attributes, index=range(len(packed))), described["crs"]
+    # GDAL calls any GeoJSON degrees, though it may be in the coordinates of a map with no CRS.
+    crs = None if isinstance(source, bytes) and b'"crs": {' not in source else described["crs"]
+    yield packed, pd.DataFrame(attributes, index=range(len(packed))), crs
 
 
 def _source_for_gdal(path: Path) -> str | bytes:

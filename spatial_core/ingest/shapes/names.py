@@ -15,6 +15,10 @@ from spatial_core.ingest.tables.stations import station_column
 _NAMING = ("label", r"(\w+_)?name(_\w+)?", r"(\w+_)?(id|code)")
 
 
+class NoSuchColumn(InputError):
+    """The column that was to name the places is absent."""
+
+
 def names_in(
     attributes: pd.DataFrame, source: str, label: str | None, among: np.ndarray | None = None
 ) -> list[str]:
@@ -26,7 +30,7 @@ def names_in(
     if label is not None:
         if (key := match_name(label, columns)) is None:
             remedy = f"Give one of: {', '.join(columns)}" if columns else "Leave out --label"
-            raise InputError(f"{source} has no column {label!r}. {remedy}.")
+            raise NoSuchColumn(f"{source} has no column {label!r}. {remedy}.")
         return _as_names(columns[key])
     keys = [key for form in _NAMING for key in columns if re.fullmatch(form, plain_name(key))]
     usual = [*filter(None, [match_name("name", columns), station_column(columns)]), *keys]

@@ -115,7 +115,9 @@ def _as_frame(given: Any) -> Any:
         raise InputError(
             "The points are not pairs of longitude and latitude. Give those."
         ) from None
-    return pd.DataFrame({**named, "lon": lon, "lat": lat})
+    # Pairs that cannot be degrees are in the map's own coordinates.
+    in_degrees = not ((np.abs(lon) > 360) | (np.abs(lat) > 90)).any()
+    return pd.DataFrame(named | ({"lon": lon, "lat": lat} if in_degrees else {"x": lon, "y": lat}))
 
 
 def _table_of(features: Features) -> Table:

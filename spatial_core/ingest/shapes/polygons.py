@@ -1,7 +1,8 @@
 """Checked and named polygons, and where they lie on the globe."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from spatial_core.errors import InputError, warn
 from spatial_core.geometry.grid import EARTH_RADIUS_KM
 from spatial_core.ingest.granule.positions import LONLAT, joint_extent, units_per_degree
 from spatial_core.ingest.granule.record import Bounds
-from spatial_core.ingest.shapes.features import Features, read_features
+from spatial_core.ingest.shapes.features import read_features
 from spatial_core.ingest.shapes.names import names_in
 
 # An edge is straight in its own CRS, and bends in another. Pieces this short hardly do.
@@ -29,6 +30,8 @@ class Polygons:
     names: list[str]
     shapes: np.ndarray  # Valid polygons of shapely, in `crs`.
     crs: CRS | None
+    # By their numbers, those that would cross the antimeridian if they are in degrees, unwrapped.
+    crossing: Mapping[int, shapely.Geometry] = field(default_factory=dict)
 
     @property
     def sha256(self) -> str:
@@ -46,9 +49,17 @@ class Polygons:
                     "which is not longitude and latitude. Swap the two if they are swapped, or "
                     "state its CRS, as with a .prj file or a GeoDataFrame's set_crs."
                 )
-            return self.shapes
+            shapes = self.shapes.copy()
+            for number, unwrapped in self.crossing.items():
+                shapes[number] = unwrapped
+                warn(
+                    f"{self.source}: {self.names[number]!r} is taken to cross the antimeridian, "
+                    "and not to go round the globe."
+                )
+            return shapes
         to_degrees = Transformer.from_crs(self.crs, LONLAT, always_xy=True)
-        dense = shapely.segmentize(self.shapes, EDGE_DEGREES * units_per_degree(self.crs))
+        whole = [self.crossing.get(number, own) for number, own in enumerate(self.shapes)]
+        dense = shapely.segmentize(whole, EDGE_DEGREES * units_per_degree(self.crs))
         found = shapely.transform(dense, to_degrees.transform, interleaved=False)
         if not np.isfinite(shapely.get_coordinates(found)).all():
             raise InputError(
@@ -103,27 +114,39 @@ def read_polygons(given: Any, label: str | None = None) -> Polygons:
             f"{source}: {absent.sum():,} of its features have no geometry and are left out, such "
             f"as {names[absent.argmax()]!r}."
         )
-    kept = np.flatnonzero(~absent)
-    shapes = np.array([_checked(features, names[n], geometries[n]) for n in kept])
-    return Polygons(source, [names[n] for n in kept], shapes, features.crs)
+    names = [name for name, is_absent in zip(names, absent, strict=True) if not is_absent]
+    shapes, crossing = [], {}
+    for number, (name, geometry) in enumerate(zip(names, geometries[~absent], strict=True)):
+        shape = _polygonal(geometry, subject := f"{source}: {name!r}")
+        if (unwrapped := _across_antimeridian(shape, features.crs)) is not None:
+            crossing[number] = _valid(unwrapped, subject)
+        shapes.append(_valid(shape, subject) if unwrapped is None else _mended(shape))
+    return Polygons(source, names, np.array(shapes), features.crs, crossing)
 
 
-def _checked(features: Features, name: str, geometry: shapely.Geometry) -> shapely.Geometry:
-    """Return one valid shape. Rings that only touch, as traced cells' do, are no fault."""
-    subject = f"{features.name}: {name!r}"
+def _polygonal(geometry: shapely.Geometry, subject: str) -> shapely.Geometry:
     if not np.isfinite(shapely.get_coordinates(geometry)).all():
         raise InputError(f"{subject} has a coordinate that is not a number. Correct it.")
     if not (parts := _polygons_in(shapely.force_2d(geometry))).size:
         remedy = "Give points with --points" if "Point" in geometry.geom_type else "Buffer it"
         raise InputError(f"{subject} is a {geometry.geom_type}, not a polygon. {remedy}.")
-    shape = shapely.multipolygons(parts)
+    return shapely.multipolygons(parts)
+
+
+def _across_antimeridian(shape: shapely.Geometry, crs: CRS | None) -> shapely.Geometry | None:
+    """Return a shape unwrapped, if it may be in degrees and has an edge that jumps across."""
     west, south, east, north = shape.bounds
-    in_degrees = features.crs is not None and features.crs.is_geographic
-    in_degrees |= features.crs is None and max(-west, east, -2 * south, 2 * north) <= 180
-    if in_degrees and east - west > _WIDEST_EDGE_DEGREES:
-        before, shape = shape, _unwrapped(shape, _WIDEST_EDGE_DEGREES)
-        if not np.array_equal(*map(shapely.get_coordinates, (before, shape))):
-            warn(f"{subject} is taken to cross the antimeridian, and not to go round the globe.")
+    in_degrees = (
+        max(-west, east, -4 * south, 4 * north) <= 360 if crs is None else crs.is_geographic
+    )
+    if not in_degrees or east - west <= _WIDEST_EDGE_DEGREES:
+        return None
+    unwrapped = _unwrapped(shape, _WIDEST_EDGE_DEGREES)
+    return None if np.array_equal(*map(shapely.get_coordinates, (shape, unwrapped))) else unwrapped
+
+
+def _valid(shape: shapely.Geometry, subject: str) -> shapely.Geometry:
+    """Refuse rings that cross. Those that only touch, as traced cells' do, are mended."""
     for part in shapely.get_parts(shape):
         mended = _mended(part)
         if not mended.area or abs(mended.area - part.area) > 1e-3 * mended.area:

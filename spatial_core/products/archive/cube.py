@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ from spatial_core.products.dataset.schema import (
     FINAL,
     GRID_MAPPING,
     POSTERIOR_DRAWS,
+    PROVENANCE_SUMMARY,
     QUALITY,
     STAGE,
     check_format,
@@ -43,6 +45,7 @@ from spatial_core.validation.thresholds import FLAGGED, PASSED
 # The tolerance in cells: the same tile's edges differ by about a millimetre between products.
 _ALIGNMENT = 1e-3
 _PER_DAY_ATTRIBUTES = ("provenance", "id")
+_USUAL_FIT = {"transform": "none", "likelihood": "gaussian"}
 
 
 class _Flag(NamedTuple):
@@ -173,6 +176,7 @@ def open_product(root: str | os.PathLike[str], name: str) -> xr.Dataset:
     time = template.time.variable
     axes = {"time": xr.Variable("time", np.array(list(days), time.dtype), time.attrs)}
     attributes = _shared_attributes(described) | time_coverage(min(days), max(days))
+    attributes |= _summary(described)
     if (rows, columns) == latest.shape:
         axes |= {str(key): c.variable.load() for key, c in template.coords.items() if key != "time"}
         attributes |= {k: v for k, v in latest.attributes.items() if k.startswith("geospatial_")}
@@ -274,6 +278,20 @@ def _box_within(day: CubeDay, latest: CubeDay) -> np.ndarray:
             "with xarray.open_zarr, or give the recipe a bbox and a resolution."
         )
     return box
+
+
+def _summary(days: list[CubeDay]) -> dict[str, str]:
+    """Keep the little of the days' provenance without which their intervals would be misread."""
+    settings: dict[str, str] = {}
+    unconverged = []
+    for day in days:
+        with suppress(ValueError, KeyError, TypeError):
+            provenance = json.loads(day.attributes["provenance"])
+            unconverged += provenance["convergence"]["unconverged_days"]
+            own = provenance["settings"]
+            settings = {k: own[k] for k, usual in _USUAL_FIT.items() if own.get(k, usual) != usual}
+    summary = {"settings": settings, "convergence": {"unconverged_days": unconverged}}
+    return {PROVENANCE_SUMMARY: json.dumps(summary)} if settings or unconverged else {}
 
 
 def _shared_attributes(days: list[CubeDay]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from pyproj import CRS
@@ -29,6 +30,7 @@ from spatial_core.products.dataset.schema import (
     DRAWS,
     GRID_MAPPING,
     POSTERIOR_DRAWS,
+    PROVENANCE_SUMMARY,
     VARIABLES,
     check_format,
 )
@@ -37,9 +39,11 @@ ProductLike = str | os.PathLike[str] | xr.Dataset
 
 TO_GET_DRAWS = (
     "Make the product with --draws 100 (`draws=100` in Python, `fit.draws` in a recipe); if it has "
-    "them, give its path and not the dataset that xarray opens from it."
+    "them, give its path, or export it with --draws."
 )
-_TO_GIVE = "Give a .zarr product, the --root of a run, an export, or the dataset that fill returns."
+_TO_GIVE = (
+    "Give a .zarr product, a run's --root, its netcdf or zarr export, or a dataset from fill."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +85,10 @@ class OpenedProduct(ABC):
         """Return a day's diagnostics, which are empty if they were not kept."""
 
     @abstractmethod
-    def _draws(self, days: Sequence[date]) -> xr.DataArray | None: ...
+    def kept_draws(self, days: Sequence[date]) -> xr.DataArray | None: ...
 
     def draws(self, days: Sequence[date], purpose: str) -> xr.DataArray:
-        if (draws := self._draws(days)) is None:
+        if (draws := self.kept_draws(days)) is None:
             raise InputError(f"{self} lacks the joint draws that {purpose} needs. {TO_GET_DRAWS}")
         return draws
 
@@ -116,7 +120,7 @@ class InDataset(OpenedProduct):
 
     def arrays(self, days: Sequence[date]) -> list[DayArrays]:
         dataset, steps = self._dataset, {day: n for n, day in enumerate(self.dates)}
-        draws = self._draws(self.dates)
+        draws = self.kept_draws(self.dates)
         shared = (
             grid_of(dataset),
             str(dataset.posterior_mean.attrs.get("units", "")),
@@ -144,7 +148,7 @@ class InDataset(OpenedProduct):
                 return self._kept(day).sel(cells)
         return xr.Dataset(coords=cells)
 
-    def _draws(self, days: Sequence[date]) -> xr.DataArray | None:
+    def kept_draws(self, days: Sequence[date]) -> xr.DataArray | None:
         has_draws = POSTERIOR_DRAWS in self._dataset and "draw" in self._dataset.dims
         return _on_days(self._dataset, days)[POSTERIOR_DRAWS] if has_draws else None
 
@@ -162,7 +166,7 @@ class InStore(InDataset):
     def diagnostics(self, day: date) -> xr.Dataset:
         return of_day(open_revision(self._revision, DIAGNOSTICS), day)
 
-    def _draws(self, days: Sequence[date]) -> xr.DataArray | None:
+    def kept_draws(self, days: Sequence[date]) -> xr.DataArray | None:
         if not (self._revision.store / DRAWS / METADATA_FILE).exists():
             return None
         return _on_days(open_revision(self._revision, DRAWS), days)[POSTERIOR_DRAWS]
@@ -205,7 +209,7 @@ class UnderRoot(OpenedProduct):
     def diagnostics(self, day: date) -> xr.Dataset:
         return self._store(day, DIAGNOSTICS).isel(time=0)
 
-    def _draws(self, days: Sequence[date]) -> xr.DataArray | None:
+    def kept_draws(self, days: Sequence[date]) -> xr.DataArray | None:
         if not (count := min(self._days[day].draws for day in days)):
             return None
         mean = self.maps(days).posterior_mean
@@ -291,6 +295,9 @@ def _as_product(dataset: xr.Dataset, shown: str) -> xr.Dataset:
     dataset = dataset.set_coords({GRID_MAPPING} & set(dataset))
     if space[0] == "lat" and GRID_MAPPING not in dataset.coords:
         dataset = dataset.assign_coords({GRID_MAPPING: ((), 0, CRS.from_epsg(4326).to_cf())})
+    if (twice := pd.Index(dataset.indexes["time"].date).duplicated()).any():
+        day = dataset.indexes["time"].date[twice.argmax()]
+        raise InputError(f'{shown} has {day} twice. Keep one, as with drop_duplicates("time").')
     dataset = dataset if dataset.indexes["time"].is_monotonic_increasing else dataset.sortby("time")
     return dataset.transpose("time", ..., *space)
 
@@ -306,5 +313,5 @@ def stored_array(revision: Revision, name: str) -> zarr.Array:
 
 def _provenance(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     with suppress(KeyError, ValueError, TypeError):
-        return dict(json.loads(attributes["provenance"]))
+        return dict(json.loads(attributes.get("provenance") or attributes[PROVENANCE_SUMMARY]))
     return {}

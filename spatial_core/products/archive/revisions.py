@@ -17,6 +17,7 @@ from spatial_core.products.archive.root import METADATA_FILE
 from spatial_core.products.dataset.schema import DIAGNOSTICS
 
 _ZSTD_MAGIC, _ZSTD_HAS_CHECKSUM = b"\x28\xb5\x2f\xfd", 0b100
+_LEAST_BYTES_FOR_A_THREAD = 1 << 18
 
 
 class DamagedProduct(InputError):
@@ -84,7 +85,7 @@ class _CheckedStore(WrapperStore[Store]):
         if byte_range is not None:
             return await self._get_part(key, prototype, byte_range)
         found, listed = await self._read(key, prototype), self._sums.get(key)
-        if found is not None and hashlib.sha256(found.to_bytes()).hexdigest() == listed:
+        if found is not None and await _sha256(found) == listed:
             return found
         await self._listing(prototype)
         is_chunk = "c" in key.split("/")[1:]
@@ -136,6 +137,14 @@ class _CheckedStore(WrapperStore[Store]):
     async def _has_lost_its_checksums(self) -> bool:
         """Tell our product from a copy that xarray saved, which leaves out chunks of fill."""
         return not self._sums and await self._store.exists(f"{DIAGNOSTICS}/{METADATA_FILE}")
+
+
+async def _sha256(content: Buffer) -> str:
+    """Hash a large chunk on a thread, since every read waits for Zarr's one event loop."""
+    view = content.as_numpy_array().data
+    if view.nbytes < _LEAST_BYTES_FOR_A_THREAD:
+        return hashlib.sha256(view).hexdigest()
+    return (await asyncio.to_thread(hashlib.sha256, view)).hexdigest()
 
 
 def _passes_own_checksum(part: bytes) -> bool:

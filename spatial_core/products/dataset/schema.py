@@ -31,6 +31,9 @@ GRID_MAPPING = "spatial_ref"
 GDAL_CRS = "proj:wkt2"  # The attribute of a Zarr array in which GDAL looks for its CRS.
 DIAGNOSTICS, DRAWS, CARRIED = GROUPS = "diagnostics", "draws", "carried"
 
+# In a cube of many products, this attribute stands in for their provenance.
+PROVENANCE_SUMMARY = "provenance_summary"
+
 # Where a recipe has a window, this attribute says whether its later days had arrived.
 STAGE = "analysis_stage"
 NEAR_REAL_TIME, FINAL = "near-real-time", "final"

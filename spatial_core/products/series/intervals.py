@@ -69,6 +69,7 @@ def _figures(days: Sequence[DayArrays], means: Sequence[DayMeans]) -> dict[str, 
         "covered": averaged("covered").round(3),
         "cells": cells,
         "days": mapped.sum(axis=0),
+        **({"anomaly": averaged("anomaly")} if "anomaly" in days[0].names else {}),
     }
 
 

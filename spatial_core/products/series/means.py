@@ -29,6 +29,7 @@ class DayMeans:
     covered: np.ndarray  # The share of the place that is mapped.
     cells: np.ndarray
     ends: np.ndarray  # The means of a skewed field's 2.5% and 97.5% quantiles, (2, place).
+    anomaly: np.ndarray  # NaN unless the product has that derived map.
     errors: np.ndarray | None  # Draws of the mean's error, (place, draw).
 
 
@@ -37,7 +38,7 @@ class _Sums:
 
     def __init__(self, day: DayArrays, count: int, with_draws: bool) -> None:
         self.day = day
-        self._sums, self._cells = np.zeros((7, count)), np.zeros(count, int)
+        self._sums, self._cells = np.zeros((8, count)), np.zeros(count, int)
         self._draws = np.zeros((count, day.draws), np.float32) if with_draws else None
 
     def add(self, weights: Weights) -> None:
@@ -57,7 +58,15 @@ class _Sums:
         spread = np.zeros(cells.size)
         if self._draws is not None:
             spread = self._add_draws(Weights(window, cells, matrix), mean.astype(np.float32))
-        columns = np.ones(cells.size), mean, at_cells("posterior_sd"), observed, spread, *ends
+        columns = (
+            np.ones(cells.size),
+            mean,
+            at_cells("posterior_sd"),
+            observed,
+            spread,
+            at_cells("anomaly"),
+            *ends,
+        )
         self._sums += [matrix @ column for column in columns]
         self._cells += np.diff(matrix.indptr)
 
@@ -82,7 +91,7 @@ class _Sums:
     def means(self, totals: np.ndarray | None) -> DayMeans:
         weight = self._sums[0]
         with np.errstate(invalid="ignore", divide="ignore"):
-            mean, bound, observed, spread, *ends = self._sums[1:] / weight
+            mean, bound, observed, spread, anomaly, *ends = self._sums[1:] / weight
             covered = np.minimum(weight / (weight if totals is None else totals), 1)
             errors = self._draws
             if errors is not None:
@@ -90,7 +99,9 @@ class _Sums:
                 # they are. Those are the better estimate, and one cell's series then has its SD.
                 errors -= errors.mean(axis=1, keepdims=True)
                 errors *= np.where(spread > 0, bound / (spread * weight), 0)[:, None]
-        return DayMeans(mean, bound, observed, covered, self._cells, np.array(ends), errors)
+        return DayMeans(
+            mean, bound, observed, covered, self._cells, np.array(ends), anomaly, errors
+        )
 
 
 def read_means(days: Sequence[DayArrays], places: Places, with_draws: bool) -> list[DayMeans]:

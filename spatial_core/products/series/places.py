@@ -13,7 +13,7 @@ import shapely
 from spatial_core.geometry.grid import Grid
 from spatial_core.ingest.granule.read_request import Hints
 from spatial_core.ingest.shapes.cover import Window, in_cells, shares_covered, window_of
-from spatial_core.ingest.shapes.names import made_distinct
+from spatial_core.ingest.shapes.names import NoSuchColumn, made_distinct
 from spatial_core.ingest.shapes.points import Points, read_points
 from spatial_core.ingest.shapes.polygons import Polygons, read_polygons
 from spatial_core.products.archive.writing import CHUNK_SIDE
@@ -107,7 +107,12 @@ class WholeMap:
 def read_places(area: Any, points: Any, label: str | None, hints: Hints) -> list[Places]:
     """Read the polygons and the points that are given, with names that differ among them all."""
     polygons = None if area is None else read_polygons(area, label)
-    spots = None if points is None else read_points(points, label, hints)
+    try:
+        spots = None if points is None else read_points(points, label, hints)
+    except NoSuchColumn:
+        if polygons is None:
+            raise
+        spots = read_points(points, None, hints)
     given = [each for each in (polygons, spots) if each is not None]
     source = " with ".join(each.source for each in given)
     names = made_distinct([name for each in given for name in each.names], source)

@@ -37,7 +37,7 @@ def test_a_known_slope_is_found_per_km_on_any_grid(known, grid, chunks):
     )
     np.testing.assert_allclose(maps.gradient, 2 * unit, rtol=0.01)
     np.testing.assert_allclose(maps.gradient_sd, unit, rtol=0.01)
-    assert maps.gradient.units == "K km-1" and "posterior_draws" not in maps
+    assert maps.gradient.units == "K km-1"
 
 
 def test_the_slope_runs_on_round_the_globe(known):
@@ -67,6 +67,10 @@ def test_the_anomaly_is_against_the_days_normal_in_the_maps_units(known, tmp_pat
         maps = spatial_core.derive(dataset, climatology=given)
         np.testing.assert_allclose(maps.anomaly, expected, atol=1e-3)
     assert len(spatial_core.plot(maps).axes) == 7
+    rows = spatial_core.series(maps, points=(12.3, 67.6))
+    np.testing.assert_allclose(rows.anomaly, expected.sel(lon=12.25, lat=67.5), atol=1e-3)
+    with pytest.warns(spatial_core.SpatialCoreWarning, match="time of year up to 15. days"):
+        spatial_core.derive(dataset, climatology=normals.sel(month=1))
     (file,) = spatial_core.export(
         dataset, tmp_path / "day.tif", date="2024-06-15", climatology=path
     )

@@ -183,3 +183,30 @@ def test_a_damaged_day_is_an_error_and_not_a_gap(make_product, tmp_path, one_qui
     (store / "posterior_mean/c/0/0/0").unlink()
     with pytest.raises(InputError, match="damaged"):
         spatial_core.series(store, points=(10.3, 50.2))
+
+
+def test_a_roots_cube_remembers_its_transform(make_product, tmp_path, one_quicklook):
+    for day in (date(2024, 6, 1), date(2024, 6, 2)):
+        night = make_product(days=[day], level=-7.8)
+        provenance = json.loads(night.dataset.provenance)
+        provenance["settings"]["transform"] = "log"
+        night.dataset.attrs["provenance"] = json.dumps(provenance)
+        publish(night, product_store(Location.parse(tmp_path), "chl", day))
+    (file,) = spatial_core.export(tmp_path, tmp_path / "all.nc")
+    for product in (tmp_path, file, spatial_core.open_product(tmp_path, "chl")):
+        rows = spatial_core.series(product, points=(10.15, 50.35))
+        assert (rows["mean"] < rows.sd).all() and (rows.lower > 0).all()
+
+
+def test_a_plane_takes_places_in_its_own_coordinates(known, tmp_path):
+    posterior = known(draws=20, grid=Grid(12.5 + 25 * np.arange(12), 4 + 8.0 * np.arange(10), None))
+    (path := tmp_path / "all.geojson").write_text(shapely.to_geojson(shapely.box(0, 0, 300, 80)))
+    assert spatial_core.series(posterior.dataset, path).cells[0] == 120
+    moved = posterior.dataset.assign_coords(y=posterior.dataset.y + 5000)
+    assert spatial_core.series(moved, points=(30, 5001))["mean"][0] == posterior.mean[0, 1]
+
+
+def test_a_day_that_is_there_twice_is_refused(known):
+    dataset = known(days=2).dataset
+    with pytest.raises(InputError, match="2024-06-04 twice"):
+        spatial_core.series(dataset.isel(time=[0, 1, 1]))
