@@ -41,7 +41,7 @@ run nights
 run backfill --skip-one-worker
 run backfill --stretch month --days 122
 run area_means
-run area_means --finer 1
+run area_means --finer 1 --fields 6
 run series
 run cases heaton-satellite heaton-simulated viirs-swath amsr2-swath viirs-tile --against 439ffc0
 run cases maharashtra alboran madrid hatteras modis-month viirs-pair --against 439ffc0
