@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import tempfile
 import uuid
 from pathlib import Path
@@ -30,6 +31,9 @@ for _name in list(os.environ):
 os.environ["SPATIAL_CORE_CMR_URL"] = "no-search-in-tests"
 for _name in ("NETRC", "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
     os.environ[_name] = str(Path(_prefect_home.name, "absent"))
+
+# A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "quick",
