@@ -132,6 +132,17 @@ def test_too_rough_a_field_leaves_the_noise_as_it_is(make_case, monkeypatch):
     assert np.median(found.noise_sd) == pytest.approx(0.05, rel=0.4)
 
 
+def test_a_field_of_two_scales_does_not_take_in_the_noise(make_case):
+    rng, shape = np.random.default_rng(0), (110, 110)
+    grid, (y, x) = Grid(np.arange(110.0), np.arange(110.0), None), np.indices(shape)
+    truth = 3 * matern_field(shape, 150, rng) + matern_field(shape, 8, rng)
+    seen, values = matern_field(shape, 30, rng) > -0.25, truth + rng.normal(0, 0.2, shape)
+    found = make_case(grid, x[seen], y[seen], values[seen]).fit(engine="mra", effort="quick")
+    assert found.settings["smoothness"] == 0.5
+    assert np.median(found.noise_sd) == pytest.approx(0.2, rel=0.35)
+    assert np.mean((np.abs(found.mean - truth) < 1.96 * found.sd)[seen]) > 0.8
+
+
 def roughness(values):
     return max(np.abs(np.diff(values, 2, axis=axis)).max() for axis in range(values.ndim))
 

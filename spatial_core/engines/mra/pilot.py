@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.mra.importance import Proposal, find_mode, first_guess, laplace
 from spatial_core.engines.mra.model import MraModel
+from spatial_core.engines.mra.nugget import nugget_sd
 from spatial_core.engines.mra.tree import COLUMN, DAY, ROW
 from spatial_core.validation.holdouts import pilot_holdout
 from spatial_core.validation.scores import gaussian_scores
@@ -20,6 +21,8 @@ _MOST_POINTS, _PATCH_CELLS = 12_000, 32
 _FEWEST_POINTS = 100
 # Errors in one gap go together, so the hold-out is scored in this many groups of nearby pixels.
 _GROUPS = 16
+# A noise below this share of the nugget is short of it by more than chance.
+_SHORTFALL = 0.75
 
 
 class PilotFit(NamedTuple):
@@ -64,10 +67,11 @@ def run_pilot(
 
     best, *others = _compare(trial) if chooses else [trial(given or 0.5)]
     progress(0.75)
-    least_noise, likeliest = model.least_noise, max([best, *others], key=lambda t: t.log_posterior)
+    least_noise = model.least_noise
     # Too rough a field would take in all the noise, and claim to know observed cells exactly.
-    if best.smoothness == 0.5 < likeliest.smoothness and "noise_sd" not in model.settings.priors:
-        least_noise = likeliest.noise_sd
+    if chooses and best.smoothness == 0.5 and "noise_sd" not in model.settings.priors:
+        nugget = nugget_sd(model.observed, rng)
+        least_noise = nugget if best.noise_sd < _SHORTFALL * nugget else least_noise
 
     def chosen(own: MraModel) -> MraModel:
         return replace(own, least_noise=least_noise).with_settings(smoothness=best.smoothness)
