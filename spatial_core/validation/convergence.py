@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -92,23 +92,38 @@ class MixingTarget:
 
 # At an ESS of 50 the Monte Carlo error is 14% of the SD in the mean, and 10% in the SD.
 ADEQUATE = MixingTarget(ess=50, deep_ess=50, rhat=1.1)
+# A chain that only drifts from its start has two to four, however long it runs.
+LEAST_SCALES_ESS = 12
+
+
+class Monitors(NamedTuple):
+    """The cells that are traced, numbered among the mask's."""
+
+    cells: np.ndarray  # Some spread over the mask, and as many over the deepest fifth of the gaps.
+    deep: np.ndarray  # Flags the latter.
+    observed: np.ndarray  # Others, which have pixels or else are nearest to some.
+
+
+def is_stuck(coarser: Mixing) -> bool:
+    """Tell whether the pixels pin the scales to each other, from the coarser ones' traces there.
+
+    The map itself may then mix well in every cell, round a wrong division between the scales.
+    """
+    return bool(np.median(coarser.ess) < LEAST_SCALES_ESS)
 
 
 def monitored_cells(
     mask: np.ndarray, n_obs: np.ndarray, judged: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pick cells to trace, numbered among the mask's, and flag those picked as deep in a gap.
-
-    Some are spread over the mask, and as many over the fifth of the gaps furthest from data.
-    All are among the `judged`, if those are given.
-    """
+) -> Monitors:
+    """Pick cells to trace, from among the `judged` if those are given."""
     rng = np.random.default_rng(0)
     depth = ndimage.distance_transform_edt(n_obs == 0)[mask]
     cells = np.arange(depth.size) if judged is None else np.flatnonzero(judged[mask])
     gaps = cells[depth[cells] > 0]
     deepest = gaps[np.argsort(-depth[gaps], kind="stable")[: (gaps.size + 4) // 5]]
-    spread, deep = (
+    spread, deep, observed = (
         np.sort(rng.choice(pool, min(pool.size, _MONITORED_CELLS), replace=False))
-        for pool in (cells, deepest)
+        for pool in (cells, deepest, cells[depth[cells] == depth[cells].min(initial=np.inf)])
     )
-    return np.concatenate([spread, deep]), np.repeat([False, True], [spread.size, deep.size])
+    is_deep = np.repeat([False, True], [spread.size, deep.size])
+    return Monitors(np.concatenate([spread, deep]), is_deep, observed)

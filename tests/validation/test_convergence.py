@@ -22,6 +22,6 @@ def test_one_drifting_or_stuck_chain_has_a_high_rhat():
 def test_deep_cells_come_from_the_far_fifth_of_the_gaps():
     n_obs = np.zeros((20, 110), int)
     n_obs[:, :10] = 1
-    cells, deep = monitored_cells(np.ones(n_obs.shape, bool), n_obs)
+    cells, deep, _ = monitored_cells(np.ones(n_obs.shape, bool), n_obs)
     assert (cells[deep] % 110 >= 90).all()
     assert (cells[~deep] % 110 < 10).any()

@@ -13,7 +13,14 @@ from spatial_core.engines.multiscale.sampling import Draws
 from spatial_core.engines.shared.reporting import coefficient_variables, described
 from spatial_core.models.spde import LOG_RANGE, LOG_SD, SHEAR, STRETCH, wavelength
 from spatial_core.problem import Problem
-from spatial_core.validation.convergence import ADEQUATE, Mixing, Verdict
+from spatial_core.validation.convergence import (
+    ADEQUATE,
+    LEAST_SCALES_ESS,
+    Mixing,
+    Monitors,
+    Verdict,
+    is_stuck,
+)
 
 _NODE_PARAMETERS = ("sd", "range", "stretch", "shear", "noise_sd")
 _ENOUGH_PARAMETER_ESS = 20
@@ -28,10 +35,10 @@ def diagnose(
     draws: Draws,
     model: Hierarchy,
     node_map: Callable[[int, int], np.ndarray],
-    monitored: tuple[np.ndarray, np.ndarray],
+    monitored: Monitors,
 ) -> tuple[xr.Dataset, Verdict]:
     """Return the diagnostics group and the verdict. `node_map` grids a scale's parameter."""
-    (cells, deep), terms, sources = monitored, model.terms, model.observed.sources
+    (cells, deep, _), terms, sources = monitored, model.terms, model.observed.sources
     field = Mixing.of(draws.field)
     names, parameters = _parameter_mixing(draws)
     row, column = (index[cells] for index in np.nonzero(problem.mask))
@@ -113,6 +120,7 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
     is_coarse = np.arange(parameters.ess.size) < draws.priors[0].free.size
     coarse, fine = parameters[is_coarse], parameters[~is_coarse]
     parts = {"field": field[~deep], "deepest_gaps": field[deep]}
+    parts |= {"coarser_scales": Mixing.of(draws.coarser)}
     parts |= {"coarse_parameters": coarse, "parameters": fine}
     figures: dict[str, Any] = {name: part.summary() for name, part in parts.items()}
     judged = [part for part in (parts["field"], parts["deepest_gaps"]) if part.ess.size]
@@ -123,6 +131,14 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
         f"It needs {ADEQUATE.ess} and {ADEQUATE.rhat}. Its mean and SD may be off, most of all in "
         "large gaps. Run with a higher effort."
     )
+    converged = ADEQUATE.met(field, deep)
+    if converged and is_stuck(parts["coarser_scales"]):
+        converged, worth = False, np.median(parts["coarser_scales"].ess)
+        evidence = f"its scales are stuck near their start, with {worth:.0f} effective draws"
+        remedy = (
+            f"They need {LEAST_SCALES_ESS}. Its mean may be far off in gaps. Leave the setting "
+            "interweave on, or run with a higher effort."
+        )
     coarse_settled, fine_settled = (
         not group.ess.size or bool(np.median(group.ess) >= _ENOUGH_PARAMETER_ESS)
         for group in (coarse, fine)
@@ -141,4 +157,4 @@ def _verdict(field: Mixing, deep: np.ndarray, parameters: Mixing, draws: Draws) 
         "node_draws": sum(len(chain) for chain in draws.nodes[1]),
         "node_acceptance": acceptance,
     }
-    return Verdict(ADEQUATE.met(field, deep), evidence, remedy, figures, caveat)
+    return Verdict(converged, evidence, remedy, figures, caveat)

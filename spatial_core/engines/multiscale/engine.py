@@ -54,7 +54,7 @@ def fit(
     model, scales, finest = sampler.model, sampler.scales, sampler.model.finest
     observed = model.observed
     monitored = monitored_cells(problem.mask, observed.n_obs, problem.judged)
-    draws = sampler.run(*monitored)
+    draws = sampler.run(monitored)
     as_map = partial(on_grid, problem.mask)
 
     def node_map(k: int, which: int) -> np.ndarray:

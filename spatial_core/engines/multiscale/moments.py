@@ -92,6 +92,10 @@ class Moments:
             return coarser + self._to_cells @ fine
         return coarser[cells] + self._to_cells[cells] @ fine
 
+    def latest_coarser(self, cells: np.ndarray) -> np.ndarray:
+        """Return the part of the last sweep's draw that the trend and the coarser scales make."""
+        return self._latest[0][cells]
+
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that a checkpoint must keep. Writing into them restores the sums."""
         sums = {"counts": self._counts, "first": self._first, "sums": self._sums}

@@ -22,7 +22,7 @@ from spatial_core.engines.multiscale.state import ChainState
 from spatial_core.models.priors import Prior
 from spatial_core.models.spde import LOG_RANGE
 from spatial_core.problem import FitOptions
-from spatial_core.validation.convergence import Mixing
+from spatial_core.validation.convergence import Mixing, Monitors, is_stuck
 
 # A checkpoint that lacks this array is from a release whose meshes differ.
 CHECKPOINT_MARK = "vertices_near_data"
@@ -40,6 +40,7 @@ class Draws:
 
     moments: Moments
     field: np.ndarray  # At the monitored cells.
+    coarser: np.ndarray  # All but the finest field, at the monitored cells that are observed.
     coarse: np.ndarray
     coefficients: np.ndarray
     nodes: dict[int, np.ndarray]  # By scale, with one draw for each update.
@@ -92,8 +93,8 @@ class BlockSampler:
         field_range = np.exp(self._chain.priors[-1].mean[LOG_RANGE]) / self.model.meshes[-1].spacing
         return bool(field_range > _RANGE_FOR_MIDDLE_SCALE)
 
-    def run(self, cells: np.ndarray, deep: np.ndarray) -> Draws:
-        """Run all the chains, tracing these cells of the mask, of which some are `deep` in gaps."""
+    def run(self, monitors: Monitors) -> Draws:
+        """Run all the chains, tracing the monitored cells."""
         schedule = self.schedule
         while True:
             self._tracker.checkpoint(self._arrays)
@@ -101,9 +102,9 @@ class BlockSampler:
             if sweep < 0:
                 self._warm_up()
             elif sweep < self._sweeps:
-                self._sample(sweep, cells)
+                self._sample(sweep, monitors)
                 if self._number == 0 and sweep + 1 == self._sweeps < schedule.most_sweeps:
-                    self._sweeps += self._further_sweeps(np.array([self._traces["field"]]), deep)
+                    self._sweeps += self._further_sweeps(monitors.deep)
             elif self._number + 1 < schedule.chains:
                 self._next_chain()
                 continue
@@ -120,7 +121,7 @@ class BlockSampler:
             chain.sweep(self.schedule.warm_up_walks(sweep, _WARM_UP_SWEEPS))
         self._tracker.tick("warm-up")
 
-    def _sample(self, sweep: int, cells: np.ndarray) -> None:
+    def _sample(self, sweep: int, monitors: Monitors) -> None:
         chain, state, traces = self._chain, self._chain.state, self._traces
         chain.adapting = False
         if sweep % self.schedule.sweeps_per_update == 0:
@@ -135,7 +136,8 @@ class BlockSampler:
             traces["noise_sd"].append(chain.noise.typical_sd(noise, state.errors))
             traces["log_noise_scale"].append(state.errors.log_scale)
         chain.sweep(self.schedule.walks(sweep), self._moments)
-        traces["field"].append(self._moments.latest_draw(cells))
+        traces["field"].append(self._moments.latest_draw(monitors.cells))
+        traces["coarser"].append(self._moments.latest_coarser(monitors.observed))
         # The joint draws are spread evenly over the planned sweeps of all the chains.
         done, planned = self._number * self.schedule.sweeps + sweep + 1, self.schedule.sweeps
         due = done * self._draws_wanted // (self.schedule.chains * planned)
@@ -171,10 +173,13 @@ class BlockSampler:
             **by_chain,
         )
 
-    def _further_sweeps(self, trace: np.ndarray, deep: np.ndarray) -> int:
+    def _further_sweeps(self, deep: np.ndarray) -> int:
         """Return how many sweeps to add: none once the target is met, else about a third more."""
-        schedule, done = self.schedule, trace.shape[1]
-        if schedule.target.met(Mixing.of(trace), deep):
+        schedule, done = self.schedule, len(self._traces["field"])
+        field, coarser = (
+            Mixing.of(np.array([self._traces[name]])) for name in ("field", "coarser")
+        )
+        if schedule.target.met(field, deep) and not is_stuck(coarser):
             return 0
         more = min(max(done // 3 // _SWEEP_BATCH, 1) * _SWEEP_BATCH, schedule.most_sweeps - done)
         self._tracker.expect(schedule, schedule.chains * (done + more) - done, schedule.chains - 1)

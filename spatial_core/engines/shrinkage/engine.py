@@ -84,7 +84,7 @@ def fit(
     mapped = map_cells(
         posterior, layout.cells, design.at_cells, workers, tracker.stage("mapping", 0.9, 1)
     )
-    cells, deep = monitored_cells(problem.mask, scaled.n_obs[0])
+    cells, deep, _ = monitored_cells(problem.mask, scaled.n_obs[0])
     ones = np.ones(cells.size)
     at_cells = KernelPoints(layout.cells[cells], ones, ones, design.at_cells(cells))
     convergence = _verdict(history, at_cells.rows(basis), deep, binary)

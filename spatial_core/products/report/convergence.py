@@ -49,6 +49,7 @@ _TRACES = (
 _PARTS = {
     "field": "The map",
     "deepest_gaps": "Its deepest gaps",
+    "coarser_scales": "Its coarser scales, where it was observed",
     "coarse_parameters": "Coarse parameters",
     "parameters": "Parameter maps",
 }

@@ -295,3 +295,15 @@ def test_the_map_does_not_depend_on_the_size_of_its_unit(make_case, unit):
         make_case(grid, x, y, size * value).fit(effort="quick", sweeps=12) for size in (1, unit)
     )
     np.testing.assert_allclose(scaled.sd / unit, plain.sd, rtol=0.02)
+
+
+def test_scales_that_are_stuck_are_not_called_converged(make_case):
+    rng = np.random.default_rng(0)
+    grid, x, y = plane(48, 48)
+    truth = matern_field(x.shape, 6, rng) + 2 * matern_field(x.shape, 40, rng)
+    seen, value = np.hypot(x - 30, y - 20) > 7, truth + rng.normal(0, 0.03, x.shape)
+    case = make_case(grid, x[seen], y[seen], value[seen])
+    stuck, sound = (case.fit(sweeps=150, interweave=own).convergence for own in (False, True))
+    assert stuck.figures["field"]["ess_median"] > 100
+    assert not stuck.converged and "stuck near their start" in stuck.summary
+    assert sound.converged
