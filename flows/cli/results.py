@@ -35,6 +35,11 @@ _REFERENCE_COLUMNS = {key: _SOURCE_COLUMNS[key] for key in ("n", "bias", "rmse")
     "patch_sd": ("Allowed", "#.3g"),
     "patch_coverage": ("Patch coverage", ".1%"),
 }
+_STEEPNESS_COLUMNS = {key: _COLUMNS[key] for key in ("n", "rmse", "crps")} | {
+    "coverage_50": ("50%", ".1%"),
+    "coverage": ("95%", ".1%"),
+    "coverage_99": ("99%", ".1%"),
+}
 _MATCHUP_COLUMNS = {
     "n": ("Pairs", ","),
     **{key: _SOURCE_COLUMNS[key] for key in ("bias", "rmse")},
@@ -42,6 +47,7 @@ _MATCHUP_COLUMNS = {
     **{key: _COLUMNS[key] for key in ("crps", "coverage")},
 }
 _LABELS = {
+    "band": "Steepness",
     "cells": "Cells",
     "station": "Station",
     "engine": "Engine",
@@ -99,6 +105,9 @@ def describe_validation(validation: Mapping[str, Any]) -> str:
         "By distance from the nearest observation that day:",
         *_scores(bands, ["stratum", "engine"]),
         "",
+        "By how steep the map is, with the coverage of three intervals:",
+        *_scores(_by_steepness(overall), ["engine", "band"], _STEEPNESS_COLUMNS),
+        "",
         *_by_source(overall),
         *_against_reference(overall),
         "PIT histogram, flat at 10% if the predicted distributions are right:",
@@ -143,6 +152,11 @@ def reference_verdicts(validation: Mapping[str, Any], only_failures: bool = Fals
         for row in validation["rows"]
         if (fit := row.get("reference")) and (fit["passed"] is False or not only_failures)
     ]
+
+
+def _by_steepness(overall: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    fitted = [row for row in overall if row["steepness"]]
+    return [{**row, **own} for row in fitted for own in ({"band": OVERALL}, *row["steepness"])]
 
 
 def _by_source(overall: Sequence[Mapping[str, Any]]) -> list[str]:

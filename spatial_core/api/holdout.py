@@ -32,6 +32,7 @@ from spatial_core.validation.scores import (
     Family,
     PixelScores,
     by_distance,
+    by_steepness,
     score_pixels,
     scores_among,
     summarise,
@@ -94,7 +95,7 @@ def validate(
     pixels = split.withheld
     family: Family = "binary" if binary else "lognormal" if shared.transform == "log" else "normal"
 
-    scores, fits, to_reference = {}, {}, {}
+    scores, fits, to_reference, bands = {}, {}, {}, {}
     for done, options in enumerate(engines):
         started = time.perf_counter()
         report = partial(_report_engine, progress, options.engine, done, len(engines))
@@ -114,6 +115,7 @@ def validate(
         pixels, truth = predicted[pixels.columns], predicted.value.to_numpy()
         sd = np.sqrt(predicted.variance.to_numpy())
         scores[used.engine] = score_pixels(truth, predicted["mean"].to_numpy(), sd, family)
+        bands[used.engine] = by_steepness(predicted.steepness.to_numpy())
         to_reference[used.engine] = _fit_to_reference(
             plan, split, predicted, predict, estimates, family
         )
@@ -133,6 +135,10 @@ def validate(
             # Nested, so that an engine's bands still add up to its row for all pixels.
             if stratum.name == OVERALL:
                 rows[-1]["sources"] = _by_source(plan, pixels, own, baseline)
+                rows[-1]["steepness"] = [
+                    {"band": name} | scores_among(members, own, baseline)
+                    for name, members in bands.get(engine, {}).items()
+                ]
                 rows[-1]["reference"] = to_reference.get(engine)
     return {
         "holdout": ", ".join(split.patterns),

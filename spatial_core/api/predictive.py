@@ -10,6 +10,7 @@ import pandas as pd
 from spatial_core.api.footprints import CellFootprint, footprints_among
 from spatial_core.cluster.workers import Workers
 from spatial_core.geometry.patches import Patch
+from spatial_core.geometry.steepness import steepness
 from spatial_core.panels.finishing import Finisher
 from spatial_core.panels.fit import FITTED_SHARE, PanelledFit
 from spatial_core.problem import Estimate, Measures, Problem
@@ -26,7 +27,7 @@ class Prediction(NamedTuple):
     noise_variance: np.ndarray  # The part of the variance that its neighbours do not share.
 
 
-_COLUMNS = *Prediction._fields, "outlier_probability"
+_COLUMNS = *Prediction._fields, "steepness", "outlier_probability"
 
 
 def predict_pixels(
@@ -34,11 +35,13 @@ def predict_pixels(
     estimates: Mapping[datetime.date, Estimate],
     footprints: Mapping[str, CellFootprint],
 ) -> pd.DataFrame:
-    """Add to a table each pixel's `Prediction` and its cell's probability of an outlier."""
+    """Add to a table each pixel's `Prediction`, steepness and probability of being an outlier."""
     columns, cells = np.zeros((len(_COLUMNS), len(pixels))), pixels.product_cell.to_numpy()
     groups = pixels.groupby(["day", "source", "measures"]).indices
     for (day, source, measures), own in groups.items():
         maps = [*as_measured(estimates[day], source, measures, footprints.get(source))]
+        fitted = estimates[day].transformed
+        maps.append(steepness((fitted.estimate if fitted else estimates[day]).mean))
         if (chance := estimates[day].extras.get("outlier_probability")) is not None:
             maps.append(chance)
         columns[: len(maps), own] = [each.ravel()[cells[own]] for each in maps]

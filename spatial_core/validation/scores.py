@@ -1,6 +1,6 @@
-"""Scores of predictions against withheld values, overall and by distance from the data.
+"""Scores of predictions against withheld values, overall, by distance and by steepness.
 
-Intervals are the central 95% ones.
+Intervals are central, and of 95% unless their names say otherwise.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,6 +17,8 @@ OVERALL = "all"  # The name of the stratum that holds every pixel.
 _TAIL = 0.025
 _Z_975 = ndtri(1 - _TAIL)
 _PIT_BINS = 10
+_OTHER_INTERVALS = {"coverage_50": 0.25, "coverage_99": 0.495}  # Half of each one's probability.
+_STEEPNESS_BANDS = {"flattest 30%": (0, 0.3), "middle 60%": (0.3, 0.9), "steepest 10%": (0.9, 1)}
 _EDGES_IN_CELLS = (1.5, 5, 15, 50, 150)  # The first band touches the observations.
 
 
@@ -98,6 +100,13 @@ def by_distance(distance: np.ndarray, cell_size: float, units: str) -> Iterator[
             yield Stratum(f"{name} {units}".strip(), low, top, members)
 
 
+def by_steepness(steepness: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the members of each non-empty band, by the pixels' ranks."""
+    rank = (np.argsort(np.argsort(steepness, kind="stable")) + 0.5) / steepness.size
+    bands = {name: (low <= rank) & (rank < high) for name, (low, high) in _STEEPNESS_BANDS.items()}
+    return {name: members for name, members in bands.items() if members.any()}
+
+
 def summarise(stratum: Stratum, scores: PixelScores, baseline: PixelScores) -> dict[str, Any]:
     """Return a stratum's row of scores."""
     return {
@@ -111,10 +120,12 @@ def summarise(stratum: Stratum, scores: PixelScores, baseline: PixelScores) -> d
 def scores_among(members: np.ndarray, scores: PixelScores, baseline: PixelScores) -> dict[str, Any]:
     """Sum up some pixels' scores. Skill is the share of the baseline's CRPS that is saved."""
     own, reference = scores.select(members).means(), baseline.crps[members].mean()
+    off = np.abs(scores.pit[members] - 0.5)
     counts, _ = np.histogram(scores.pit[members], _PIT_BINS, (0, 1))
     return {
         "n": int(members.sum()),
         **rounded(own),
+        **{key: round(float(np.mean(off <= half)), 6) for key, half in _OTHER_INTERVALS.items()},
         "skill": round(float(1 - own["crps"] / reference), 4) if reference else None,
         "pit": counts.tolist(),
     }

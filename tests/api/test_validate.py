@@ -13,6 +13,7 @@ from spatial_core.api.withholding import split_plan
 from spatial_core.cluster.workers import InProcessWorkers
 from spatial_core.engines import registry
 from spatial_core.errors import NoObservations
+from spatial_core.geometry.steepness import steepness
 from spatial_core.ingest.reading import read_granule
 from spatial_core.planning.plan import plan
 from spatial_core.planning.sources.traits import StatedTraits
@@ -99,6 +100,22 @@ def test_each_source_is_scored_with_its_own_bias_and_noise(monkeypatch):
     ]
     assert sum(own["n"] for own in row["sources"]) == row["n"]
     assert row["reference"]["passed"]
+
+
+def test_errors_at_fronts_show_in_the_steepest_band(monkeypatch):
+    steep = np.array([steepness(day) for day in TRUTH])
+    noise = np.where(steep > np.quantile(steep, 0.9), 1.5, 0.3)
+    planned = plan([granule(noisy(0, noise, 1), "a")])
+    overall = scores_of_the_truth(monkeypatch, planned, 0.3, {})
+    flat, middle, steepest = overall["steepness"]
+    assert (
+        flat["n"] + middle["n"] + steepest["n"]
+        == overall["n"]
+        == pytest.approx(10 * steepest["n"], abs=10)
+    )
+    assert steepest["coverage"] < 0.6 < overall["coverage"]
+    found = [flat[key] for key in ("coverage_50", "coverage", "coverage_99")]
+    assert found == pytest.approx([0.5, 0.95, 0.99], abs=0.06)
 
 
 def test_a_source_is_predicted_by_its_offsets_maps_in_place_of_its_bias(monkeypatch):

@@ -89,7 +89,11 @@ def validation_section(day: ReportedDay) -> Section:
         blocks.append(Notice(f"The fit for these scores did not converge: {names}.", "warning"))
     blocks.append(_table(overall, units, ("rmse", "coverage", "skill")))
     blocks.append(Gallery([*_by_distance(banded, units), *_calibration(scores)]))
-    blocks += [*_by_source(overall, units), *_against_reference(overall, units)]
+    blocks += [
+        *_by_steepness(overall, units),
+        *_by_source(overall, units),
+        *_against_reference(overall, units),
+    ]
     every = ("n", "rmse", "mae", "bias", "crps", "interval_score", "coverage", "skill")
     seconds = {name: number(own["seconds"], "s") for name, own in record["fits"].items()}
     times = Text("Time to fit: " + ", ".join(map(" ".join, seconds.items())) + ".")
@@ -128,6 +132,23 @@ def _method(record: dict[str, Any], scores: Row) -> str:
         f"{percent(record['share'])} of the observed cells {when} were withheld, {how}. The rest "
         f"were fitted at the effort {record['effort']}, and {scores['n']:,} values scored."
     )
+
+
+def _by_steepness(overall: list[Row], units: str) -> list[PageBlock]:
+    if not (engines := [row for row in overall if row.get("steepness")]):
+        return []
+    rows = [
+        own | {"name": _named(own["band"].capitalize(), row, engines)}
+        for row in engines
+        for own in (row | {"band": OVERALL}, *row["steepness"])
+    ]
+    keys = ("n", "rmse", "coverage_50", "coverage", "coverage_99")
+    meaning = (
+        "Intervals can be right on average, yet too narrow at fronts and too wide elsewhere. The "
+        "three coverages should be near 50%, 95% and 99% in each row."
+    )
+    table = _table(rows, units, keys, "Where the map is", itemgetter("name"))
+    return [Heading("By steepness"), Text(meaning), table]
 
 
 def _by_source(overall: list[Row], units: str) -> list[PageBlock]:
@@ -189,6 +210,8 @@ def _table(
         "crps": ("CRPS", number),
         "interval_score": ("Interval score", number),
         "coverage": ("Coverage", percent),
+        "coverage_50": ("Coverage of 50%", percent),
+        "coverage_99": ("Coverage of 99%", percent),
         "skill": ("Skill", percent),
         "noise_sd": ("Noise SD", number),
         "patch_rmse": ("RMSE of patches", number),
