@@ -175,7 +175,7 @@ def test_an_index_shows_each_night_and_names_those_in_trouble(view, make_product
         product.dataset.attrs |= {"provenance": provenance, QUALITY: status}
         stores[night] = publish_day(product, root, "sst", day)
     page = view(root.url)
-    assert page["figures"] == ["Skill", "Coverage", "Share observed"]
+    assert page["figures"] == ["Skill", "Coverage", "Share observed", "whole map"]
     assert [card.split()[0] for card in page["cards"]] == ["2024-06-04", "2024-06-02", "2024-06-01"]
     assert "Skill 50%" in page["cards"][0] and "held back" in page["cards"][1]
     for trouble in ("Held back: 2024-06-02", "Flagged: 2024-06-04", "No product: 2024-06-03"):
