@@ -10,7 +10,7 @@ ALLOCATOR := GLIBC_TUNABLES=glibc.malloc.trim_threshold=134217728:glibc.malloc.m
 # Three processes even on two cores, since the tests of flows often wait.
 PYTEST := $(ALLOCATOR) $(BIN)/pytest --numprocesses 3 --dist loadfile
 
-.PHONY: install demo viewers test test-slow lint format formats constraints
+.PHONY: install demo viewers test test-slow lint manual format formats constraints
 
 install: $(INSTALLED)
 
@@ -45,6 +45,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+manual: $(INSTALLED)
+	$(BIN)/mkdocs build
 
 format: $(INSTALLED)
 	$(BIN)/ruff check --fix .

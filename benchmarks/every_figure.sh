@@ -59,7 +59,7 @@ run local_ar1
 run shrinkage_studies
 run diurnal
 
-# docs/robust.md, errors.md, stations.md and transforms.md
+# docs/quality.md, errors.md, stations.md and transforms.md
 run cloud_leaks heaton-simulated --leaks scattered --errors robust
 run cloud_leaks heaton-simulated --leaks scattered --errors gaussian --effort quick
 run cloud_leaks heaton-simulated --leaks clumped --errors robust --effort quick
@@ -69,5 +69,5 @@ run shared_errors components
 run shared_errors stations
 run transforms
 
-# docs/disk.md
+# docs/backfill.md
 run disk

@@ -36,7 +36,7 @@ PROJECT = Path(__file__).parents[2]
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
 REAL = {
     "first-product": ["modis_lst/MOD11A1.A2019305.*"],
-    "robust": ["ghrsst_l2p/SS_MODIS_T*"],
+    "quality": ["ghrsst_l2p/SS_MODIS_T*"],
     "transforms": ["obpg_l2/A2007145*"],
     "README": ["viirs_lst/VNP21A1D.A2025142.*"],
 }
@@ -198,6 +198,11 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
             assert target.exists(), f"{page.name}: {file}"
             assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
     assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in PAGES[0].read_text()] == []
+
+
+def test_the_python_reference_has_every_public_name():
+    listed = re.findall(r"^::: spatial_core\.(\w+)", (PROJECT / "docs/python.md").read_text(), re.M)
+    assert {*listed, "__version__"} == set(spatial_core.__all__)
 
 
 def test_the_manual_names_every_package_and_only_files_that_exist():
