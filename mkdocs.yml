@@ -12,6 +12,8 @@ theme:
   name: readthedocs
   highlightjs: false  # It would send each reader to another host; Pygments does the job.
 
+extra_css: [manual.css]
+
 markdown_extensions:
   - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
