@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,17 @@ def predict_pixels(
     footprints: Mapping[str, CellFootprint],
 ) -> pd.DataFrame:
     """Add to a table each pixel's `Prediction`, steepness and probability of being an outlier."""
+
+    @lru_cache(maxsize=1)  # A day's groups come together.
+    def steepness_on(day: datetime.date) -> np.ndarray:
+        fitted = estimates[day].transformed
+        return steepness((fitted.estimate if fitted else estimates[day]).mean)
+
     columns, cells = np.zeros((len(_COLUMNS), len(pixels))), pixels.product_cell.to_numpy()
     groups = pixels.groupby(["day", "source", "measures"]).indices
     for (day, source, measures), own in groups.items():
         maps = [*as_measured(estimates[day], source, measures, footprints.get(source))]
-        fitted = estimates[day].transformed
-        maps.append(steepness((fitted.estimate if fitted else estimates[day]).mean))
+        maps.append(steepness_on(day))
         if (chance := estimates[day].extras.get("outlier_probability")) is not None:
             maps.append(chance)
         columns[: len(maps), own] = [each.ravel()[cells[own]] for each in maps]

@@ -6,22 +6,22 @@ from scipy import ndimage
 _SMOOTHING_CELLS = 3
 
 
+def slope(maps: np.ndarray, axis: int) -> np.ndarray:
+    """Return the change per cell: central, one-sided beside the mask's edge, and 0 in a strait."""
+    edge = np.float32(np.nan)
+    ahead, behind = np.diff(maps, axis=axis, append=edge), np.diff(maps, axis=axis, prepend=edge)
+    central = np.where(np.isnan(ahead), behind, ahead) + np.where(np.isnan(behind), ahead, behind)
+    return np.nan_to_num(central / 2)
+
+
 def steepness(values: np.ndarray) -> np.ndarray:
     """Return the size of the change per cell, averaged over a few cells. It is NaN outside the map.
 
     The size is averaged, and not the map, so that a narrow filament counts as a front does.
     """
     inside = np.isfinite(values)
-    squares = np.zeros(values.shape, np.float32)
-    for axis in (0, 1):
-        ahead = np.diff(values, axis=axis, append=np.nan).astype(np.float32)
-        behind = np.roll(ahead, 1, axis)
-        central = np.where(np.isnan(ahead), behind, ahead) + np.where(
-            np.isnan(behind), ahead, behind
-        )
-        squares += np.nan_to_num(central / 2) ** 2
+    size = np.hypot(slope(values, 0), slope(values, 1))
     total, weight = (
-        ndimage.gaussian_filter(own, _SMOOTHING_CELLS, output=np.float32)
-        for own in (np.sqrt(squares), inside)
+        ndimage.gaussian_filter(own, _SMOOTHING_CELLS, output=np.float32) for own in (size, inside)
     )
     return np.divide(total, weight, out=np.full_like(total, np.nan), where=inside)

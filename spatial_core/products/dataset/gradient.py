@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.geometry.grid import Grid
+from spatial_core.geometry.steepness import slope
 
 
 def gradient_maps(draws: xr.DataArray, grid: Grid) -> tuple[da.Array, da.Array]:
@@ -19,7 +20,7 @@ def gradient_maps(draws: xr.DataArray, grid: Grid) -> tuple[da.Array, da.Array]:
     outside = {2: np.nan, 3: "periodic" if grid.wraps else np.nan}
     down, across = (
         da.map_overlap(
-            partial(_slope, axis=axis),
+            partial(slope, axis=axis),
             values,
             depth={axis: 1},
             boundary=outside,
@@ -38,14 +39,6 @@ def gradient_maps(draws: xr.DataArray, grid: Grid) -> tuple[da.Array, da.Array]:
     squared = metric[0] * across**2 + 2 * metric[1] * across * down + metric[2] * down**2
     sizes = da.where(da.isnan(values), np.nan, da.sqrt(da.maximum(squared, 0)))
     return sizes.mean(axis=1), sizes.std(axis=1, ddof=1)
-
-
-def _slope(maps: np.ndarray, axis: int) -> np.ndarray:
-    """Return the change per cell: central, one-sided beside the mask's edge, and 0 in a strait."""
-    edge = np.float32(np.nan)
-    ahead, behind = np.diff(maps, axis=axis, append=edge), np.diff(maps, axis=axis, prepend=edge)
-    central = np.where(np.isnan(ahead), behind, ahead) + np.where(np.isnan(behind), ahead, behind)
-    return np.nan_to_num(central / 2)
 
 
 def _inverse_metric(grid: Grid, y: np.ndarray, x: np.ndarray) -> np.ndarray:
