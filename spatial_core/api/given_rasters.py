@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from spatial_core.errors import InputError
-from spatial_core.ingest.formats.remote import is_url, open_remote
+from spatial_core.ingest.formats.remote import is_path, is_url, open_remote
 from spatial_core.ingest.formats.xarray_objects import from_xarray
 from spatial_core.ingest.granule.contents import Array, Contents
 from spatial_core.ingest.granule.limits import MAX_KEPT_PIXELS
@@ -26,7 +26,7 @@ _CHUNK_SIDE = 512
 
 def as_file(given: Any, label: str, subset: Subset, folder: Callable[[], Path]) -> str:
     """Return a raster's path. Of an object or a URL, the `subset` is saved in the `folder`."""
-    if isinstance(given, str | os.PathLike) and not is_url(given):
+    if is_path(given):
         return os.fspath(given)
     if is_url(given) and (named := re.fullmatch(r"([\w .-]+)=(\w+://.*)", given)):
         return f"{named[1]}={as_file(named[2], named[1], subset, folder)}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeGuard, get_args
+from typing import Any, get_args
 
 import dask
 import pandas as pd
@@ -24,7 +24,7 @@ from spatial_core.cluster.stopwatch import stage
 from spatial_core.cluster.workers import Workers
 from spatial_core.engines.registry import check_options, setting_names, with_implied_engine
 from spatial_core.errors import Crashed, InputError, folded_warnings, warn_of
-from spatial_core.ingest.formats.remote import expand_url, is_url
+from spatial_core.ingest.formats.remote import expand_url, is_path, is_url
 from spatial_core.ingest.granule.file_names import date_of_folder
 from spatial_core.ingest.granule.read_request import Hints
 from spatial_core.ingest.granule.record import Bounds, Granule
@@ -295,15 +295,15 @@ class FillRequest:
     def _auxiliary_files(self) -> list[str | Path]:
         """List the files that are not observations, though an input folder may hold them."""
         rasters = *(self.covariates or {}).values(), *(self.categories or {}).values(), self.ice
-        background = split_variable(self.background)[1] if _is_path(self.background) else None
+        background = split_variable(self.background)[1] if is_path(self.background) else None
         words = NO_ICE, "land", "sea", "sea+seen", "none"
         return [
             *([self.breaks] if isinstance(self.breaks, str | Path) else []),
-            *([self.grid] if _is_path(self.grid) and Path(self.grid).is_file() else []),
+            *([self.grid] if is_path(self.grid) and Path(self.grid).is_file() else []),
             *(
                 any_day(own)
                 for own in (*rasters, background, self.mask)
-                if _is_path(own) and own not in words
+                if is_path(own) and own not in words
             ),
         ]
 
@@ -314,8 +314,8 @@ class FillRequest:
         items = [
             own for item in self._items for own in (expand_url(item) if is_url(item) else [item])
         ]
-        paths = [os.fspath(item) for item in items if _is_path(item)]
-        sources = [item for item in items if not _is_path(item)]
+        paths = [os.fspath(item) for item in items if is_path(item)]
+        sources = [item for item in items if not is_path(item)]
         if paths or not sources:
             sources += expand_inputs(paths, variable, apart=self._auxiliary_files())
         dates = [date_of_folder(each) if isinstance(each, Path) else None for each in sources]
@@ -337,7 +337,3 @@ class FillRequest:
             {"name": path.name, "reason": str(crash).replace(str(path), path.name)}
             for path, crash in crashes.items()
         ]
-
-
-def _is_path(given: object) -> TypeGuard[str | Path]:
-    return isinstance(given, str | os.PathLike) and not is_url(given)

@@ -1,11 +1,12 @@
 """Opening a Zarr store or a GeoTIFF at a URL, of which only the parts that are read are fetched."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from glob import has_magic
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from fsspec.core import url_to_fs
@@ -24,6 +25,10 @@ _BLOCK_BYTES, _CACHED_BLOCKS = 1 << 16, 256
 
 def is_url(given: object) -> bool:
     return isinstance(given, str) and "://" in given
+
+
+def is_path(given: object) -> TypeGuard[str | Path]:
+    return isinstance(given, str | os.PathLike) and not is_url(given)
 
 
 def name_at(url: str) -> str:
