@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, cast
 
 from spatial_core.api.fit import fit_product
@@ -14,17 +13,11 @@ from spatial_core.cluster.workers import Workers
 from spatial_core.digests import digest
 from spatial_core.engines.registry import default_engine
 from spatial_core.errors import InputError, NoObservations, warn
-from spatial_core.ingest.cf.variables import plain_name
 from spatial_core.ingest.granule.quantities import convertible, leading_input
-from spatial_core.ingest.granule.record import Bounds, DayOrNight
-from spatial_core.ingest.shapes.polygons import Polygons
+from spatial_core.ingest.granule.record import Bounds
 from spatial_core.location import Location
-from spatial_core.planning.ice.charts import IceChart
-from spatial_core.planning.ice.cover import NO_ICE
 from spatial_core.planning.plan import Plan, plan
-from spatial_core.planning.rasters.resampling import rasters_sha256
 from spatial_core.planning.selection import Each
-from spatial_core.planning.sources.traits import StatedTraits
 from spatial_core.problem import Continuity, FitOptions, Progress
 from spatial_core.products.archive.checkpoints import StoredCheckpoints
 from spatial_core.products.archive.reading import read_provenance
@@ -35,14 +28,14 @@ from spatial_core.products.dataset.reference import titled
 
 from ..recipes.schema import Recipe
 from .discovery import Discovery
-from .exclusions import Cleansing, Exclusions
+from .exclusions import Exclusions
+from .identity import DayIdentity
 from .input_report import describe_service, report_inputs
 from .intake import DayGranules, IngestedGranule
 from .misread import of_another_reading
-from .rasters import WindowRasters
 from .record.damage import is_whole
 from .record.earlier_maps import find_earlier_maps
-from .record.reference import RecordedReference, find_recorded, find_standing
+from .record.reference import find_standing
 from .record.view import Record
 from .record.warm_start import WarmStart, find_warm_start, record_units, warn_of_new_units
 from .shared_files import without_repeats
@@ -95,6 +88,12 @@ class ProductDay:
         return list(distinct.values())
 
     @cached_property
+    def identity(self) -> DayIdentity:
+        return DayIdentity(
+            self.recipe, self._record, self.date, self.inputs, self._neighbours, self._exclusions
+        )
+
+    @cached_property
     def input_report(self) -> dict[str, Any]:
         """The provenance's account of each source's granules, and of the window's failures."""
         own = [each for _, each in self.inputs if each in self._own]
@@ -106,93 +105,10 @@ class ProductDay:
         window = self.granules, *self._neighbours.granules.values()
         return next(filter(None, (each.access_failure for each in window)), None)
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of all that decides the product. Granules count by content, not by name."""
-        return self._fingerprint_with({})
-
-    def _fingerprint_with(self, recorded: Mapping[str, str]) -> str:
-        contents = sorted(
-            digest(label, read.sha256, read.variable, read.screen, read.units, read.pixels_sha256)
-            for label, read in ((label, each.granule) for label, each in self.inputs)
-        )
-        # A break that is listed later changes only the days that it reaches.
-        last = max(self._neighbours.granules, default=self.date)
-        stated = {
-            label: [
-                each.uncertainty.model_dump(),
-                [str(b) for b in each.breaks if b.day <= max(last, self.date)],
-            ]
-            for label, each in self._stated.items()
-        }
-        fit, attributes = self.recipe.fit, self.recipe.product_attributes
-        checks = self.recipe.model_dump(include={"validation", "thresholds"}, exclude_none=True)
-        settings = self._model_with(recorded), fit.effort, fit.seed, fit.draws, self._window_record
-        # What a recipe leaves unsaid is left out, so that the first release's days stay current.
-        keys = {"time_of_day", "bad_overpasses", "implausible"}
-        chosen = self.recipe.model_dump(include=keys, exclude_defaults=True)
-        chosen |= {
-            label: s.footprint.model_dump() for label, s in self._stated.items() if s.footprint
-        }
-        chosen |= fit.model_dump(
-            include={"rounding", "bounds", "panel_size"}, exclude_defaults=True
-        )
-        chosen |= {"ice": ice} if (ice := self._ice_contents()) else {}
-        chosen |= self._rasters.slices(recorded)
-        return digest(*settings, attributes, contents, stated, checks | chosen)
-
-    def _ice_contents(self) -> object:
-        """Return digests of the ice that the day uses: its chart's slices, or its granules' own."""
-        if (given := self.recipe.ice) is None:
-            return sorted(filter(None, (each.granule.ice_sha256 for _, each in self.inputs)))
-        return None if given == NO_ICE else IceChart(given, [self.date]).contents(self.date)
-
-    @cached_property
-    def _rasters(self) -> WindowRasters:
-        granules, window = [each.granule for _, each in self.inputs], self.recipe.window
-        before, after = (window.before, window.after) if window else (0, 0)
-        days = {d for g in granules for d in g.days if -before <= (d - self.date).days <= after}
-        variable = leading_input(granules).variable if granules else "background"
-        return WindowRasters(self.recipe, sorted({self.date, *days}), variable)
-
-    def _is_current(self, provenance: Mapping[str, Any]) -> bool:
-        stored, recorded = provenance.get("fingerprint"), self._rasters.recorded(provenance)
-        has_same_inputs = stored == self.fingerprint or (
-            stored == self._fingerprint_with(recorded) and self._rasters.are_as_recorded(recorded)
-        )
-        return has_same_inputs and self._cleansing.is_done_in(provenance)
-
-    @cached_property
-    def _cleansing(self) -> Cleansing:
-        if self._exclusions is None:
-            return Cleansing()
-        return self._exclusions.cleansing(self.date, self._model_digest, self._record)
-
-    @cached_property
-    def _stated(self) -> dict[str, StatedTraits]:
-        by_source = {source.name: source.stated for source in self.recipe.sources}
-        return {label: by_source[ingested.source.name] for label, ingested in self.inputs}
-
     @property
     def _reference_sensors(self) -> list[str]:
         name = self.recipe.sources[0].name
         return sorted({each.granule.source for _, each in self.inputs if each.source.name == name})
-
-    @cached_property
-    def _recorded(self) -> RecordedReference:
-        return find_recorded(self.recipe, self._record, self.date)
-
-    @property
-    def _asked_time(self) -> DayOrNight | None:
-        """The recipe's time of day, unless its record stands for that one without being asked."""
-        stated = self.recipe.stated_time
-        return stated if stated and stated != self._recorded.apparent_time else None
-
-    @property
-    def _window_record(self) -> dict[str, Any]:
-        """The provenance's entry for the window, if there is one."""
-        window = self.recipe.window
-        return {"window": window.model_dump() | {"stage": self._neighbours.stage}} if window else {}
 
     @property
     def is_current(self) -> bool:
@@ -200,7 +116,7 @@ class ProductDay:
         root, name = self.root, self.recipe.name
         stores = published_store(root, name, self.date), held_stores(root, name).get(self.date)
         return any(
-            self._is_current(read_provenance(store)) and self._is_whole(store)
+            self.identity.matches(read_provenance(store)) and self._is_whole(store)
             for store in filter(None, stores)
         )
 
@@ -211,7 +127,7 @@ class ProductDay:
 
     def up_to_date_held_store(self) -> Location | None:
         store = held_stores(self.root, self.recipe.name).get(self.date)
-        current = store and self._is_whole(store) and self._is_current(read_provenance(store))
+        current = store and self._is_whole(store) and self.identity.matches(read_provenance(store))
         return store if current else None
 
     def up_to_date_store(self) -> Location | None:
@@ -221,7 +137,7 @@ class ProductDay:
         used = {each["name"] for each in provenance.get("inputs", [])}
         days = self._neighbours.granules.values()
         lost = [name for day in (self.granules, *days) for name in day.lost if name in used]
-        if lost := lost or self._rasters.lost(provenance):
+        if lost := lost or self.identity.rasters.lost(provenance):
             if store and not self._is_whole(store):
                 raise InputError(
                     f"{store} is damaged, and cannot be made again as it was, since "
@@ -233,7 +149,9 @@ class ProductDay:
                 "Delete it to make the day from what there is."
             )
             return store
-        return store if store and self._is_whole(store) and self._is_current(provenance) else None
+        return (
+            store if store and self._is_whole(store) and self.identity.matches(provenance) else None
+        )
 
     def validate(self, planned: Plan, workers: Workers, progress: Progress) -> dict[str, Any]:
         """Score a fit on withheld pixels, or say why it was skipped if none can be spared."""
@@ -258,15 +176,23 @@ class ProductDay:
         recipe, (options, earlier) = self.recipe, self._options_and_start(planned)
         title = {"title": titled(recipe.title, planned.settings)} if recipe.title else {}
         record = {
-            "fingerprint": self.fingerprint,
-            "recipe": {"name": recipe.name, "version": recipe.version, "model": self._model_digest}
-            | ({"time_of_day": self._asked_time} if self._asked_time else {}),
+            "fingerprint": self.identity.fingerprint,
+            "recipe": {
+                "name": recipe.name,
+                "version": recipe.version,
+                "model": self.identity.model_digest,
+            }
+            | ({"time_of_day": self.identity.asked_time} if self.identity.asked_time else {}),
             **earlier.account(self.date, planned.days),
             **self._record.account(earlier.started_from),
-            **self._window_record,
+            **self.identity.window_record,
             **self.input_report,
             **({"unused_inputs": unused} if (unused := self._unused(planned)) else {}),
-            **({"exclusions": self._cleansing.record} if self._cleansing.record else {}),
+            **(
+                {"exclusions": self.identity.cleansing.record}
+                if self.identity.cleansing.record
+                else {}
+            ),
             **({"validation": validation} if validation else {}),
         }
         if self._record.is_spinning_up:
@@ -316,10 +242,10 @@ class ProductDay:
                 background=recipe.background,
                 references=list(dict.fromkeys(label for label, _ in self.inputs)),
                 standing=find_standing(
-                    recipe, self._record, self.date, self._reference_sensors, self._recorded
+                    recipe, self._record, self.date, self._reference_sensors, self.identity.recorded
                 ),
                 time_of_day=recipe.time_of_day,
-                stated=self._stated,
+                stated=self.identity.stated,
                 units=record_units(self._record, self.date),
                 output_units=recipe.output_units,
                 grid_like=recipe.grid_like,
@@ -331,7 +257,7 @@ class ProductDay:
                 bad_overpasses=recipe.bad_overpasses,
                 panels=recipe.panels and recipe.panels._replace(each=each),
                 earlier_maps=find_earlier_maps(
-                    self._record, self._model_digest, self.date, self._units
+                    self._record, self.identity.model_digest, self.date, self._units
                 ),
             )
         warn_of_new_units(self._record, self.date, planned.units)
@@ -361,7 +287,7 @@ class ProductDay:
 
     @cached_property
     def _work_name(self) -> str:
-        key = digest(self.fingerprint, self._warm_start.identity, software_versions())
+        key = digest(self.identity.fingerprint, self._warm_start.identity, software_versions())
         return f"{self.date}-{key}"
 
     def folder(self) -> Location:
@@ -407,37 +333,11 @@ class ProductDay:
         return next((each["settings"].get("grid") for each in others), None)
 
     @cached_property
-    def _model_digest(self) -> str:
-        """A digest of the settings under which one day's parameters mean the same as another's."""
-        return self._model_with({})
-
-    def _model_with(self, recorded: Mapping[str, str]) -> str:
-        recipe = self.recipe
-        grid = recipe.grid.model_dump(exclude_defaults=True)
-        if isinstance(mask := recipe.mask, Polygons):
-            grid["mask"] = mask.sha256
-        for key in ("mask", "like"):
-            if key in grid and Path(grid[key]).is_absolute():
-                grid[key] = rasters_sha256(grid[key], "mask")
-        if recipe.output_units:  # Parameters and carried fields are in those units.
-            grid["output_units"] = recipe.output_units
-        rasters = self._rasters.identities(recorded)
-        sources: list[Any] = [(each.name, each.variable, each.measures) for each in recipe.sources]
-        turned_to_day = recipe.stated_time == "day" and self._asked_time is not None
-        if recipe.reference_sensor or turned_to_day:  # The map means something else.
-            sensor = recipe.reference_sensor and plain_name(recipe.reference_sensor)
-            sources.append((sensor, turned_to_day))
-        fit = recipe.options
-        return digest(
-            grid, rasters, sources, fit.engine, fit.likelihood, fit.errors, fit.transform, fit.model
-        )
-
-    @cached_property
     def _warm_start(self) -> WarmStart:
-        model, earlier = self._model_digest, list(self._record.before(self.date).values())
+        model, earlier = self.identity.model_digest, list(self._record.before(self.date).values())
         # The night before may have held as static what is now a series.
         provenance = read_provenance(earlier[-1]) if earlier else {}
-        as_static = self._model_with(self._rasters.recorded(provenance))
+        as_static = self.identity.model_with(self.identity.rasters.recorded(provenance))
         model = as_static if provenance.get("recipe", {}).get("model") == as_static else model
         return find_warm_start(self._record, model, self.date, self._window_start, self._units)
 

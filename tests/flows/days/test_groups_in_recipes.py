@@ -82,7 +82,7 @@ def store_as_first_release(day):
     provenance = {
         "inputs": planned.inputs,
         "settings": {"grid": planned.settings["grid"]},
-        "recipe": {"model": day._model_digest},
+        "recipe": {"model": day.identity.model_digest},
         "engine": "multiscale",
         "convergence": {},
         "days": {str(day.date): {"parameters": {"sources": {"RADIOMETER-A": {"reference": True}}}}},
@@ -117,9 +117,9 @@ def test_a_first_release_record_stands_for_the_day_if_it_stored_no_night(
     third = day_of(keys, 3)
     settings = third.plan().settings
     assert settings["reference"]["time_of_day"] == expected
-    assert third._model_digest == stored["recipe"]["model"]
+    assert third.identity.model_digest == stored["recipe"]["model"]
     asked = day_of(f"{keys}\ntime_of_day: day", 3)
-    assert (asked._model_digest == third._model_digest) == (expected == "day")
+    assert (asked.identity.model_digest == third.identity.model_digest) == (expected == "day")
 
     write_provenance(third.root / "products/sst/2024-06-03.zarr", stored | {"settings": settings})
     for day in (2, 4):
@@ -133,7 +133,9 @@ def test_a_named_sensor_is_matched_among_those_seen(observe, day_of, without_fit
     for platform, day in (("A", 1), ("B", 1), ("C-1", 2), ("C_1", 2)):
         observe(platform, day)
     assert naming("radiometer_b").plan().references[0] == "RADIOMETER-B"
-    assert naming("radiometer_b").fingerprint == naming("RADIOMETER-B").fingerprint
+    assert (
+        naming("radiometer_b").identity.fingerprint == naming("RADIOMETER-B").identity.fingerprint
+    )
     with pytest.raises(InputError, match=r"matches no sensor.*ir/RADIOMETER-A, ir/RADIOMETER-B;"):
         naming("RADIOMETER").plan()
     with pytest.raises(InputError, match="matches several sensors"):
@@ -192,7 +194,7 @@ def test_a_recipe_or_its_references_screen_may_ask_for_the_day(observe, day_of):
     for keys in ("}]\ntime_of_day: day", ", screen: {local_hours: [9, 15]}}]"):
         day = day_of("sources: [{inputs: in" + keys)
         assert pixels(day) == {"RADIOMETER-A": pixels(usual)["RADIOMETER-A (day)"]}
-        assert day.fingerprint != usual.fingerprint
+        assert day.identity.fingerprint != usual.identity.fingerprint
 
 
 def test_a_recipe_states_any_footprint(observe, day_of):
@@ -203,6 +205,6 @@ def test_a_recipe_states_any_footprint(observe, day_of):
     ]
     found = [day.plan().traits["RADIOMETER-A"].footprint for day in days]
     assert found == [None, (40, 40, "beam", "km"), (0.5, 0.25, "box", "degrees")]
-    assert len({day.fingerprint for day in days}) == 3
+    assert len({day.identity.fingerprint for day in days}) == 3
     with pytest.raises(InputError, match=r"footprint.*a width in km"):
         day_of("sources: [{inputs: in, footprint: wide}]")

@@ -40,6 +40,6 @@ def test_units_and_grid_are_those_that_the_recipe_asks_for(tmp_path):
 
     keys = "", "output_units: Celsius", "grid: {like: coarse}", "grid: {like: fine.nc}"
     days = [day_of(each) for each in (*keys, "implausible: keep")]
-    assert len({day.fingerprint for day in days}) == len(days)
+    assert len({day.identity.fingerprint for day in days}) == len(days)
     assert days[1].plan().units == "degC"
     assert [day.plan().grid.shape for day in days[2:4]] == [(8, 8), (16, 16)]
